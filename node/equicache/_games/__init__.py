@@ -1,0 +1,1 @@
+"""The mathematics of each game. Nothing here does I/O."""

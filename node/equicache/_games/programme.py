@@ -1,0 +1,149 @@
+"""The group's gain as a linear programme, for the replication game and the graph game alike.
+
+Each term of the gain is earned if any cache of some set holds an object, so it is
+weight * min(1, sum of x). With fractional x this is L(phi) of Ma, Yeh and Huang, Eq. (24).
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from equicache._games.stakes import Stakes, stakes_of
+from equicache._model.arrays import Floats, Ints, no_ints, where
+from equicache._model.setup import Setup
+
+MAX_CELLS = 500_000  # nodes times objects
+TIME_LIMIT_S = 20.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    placements: dict[str, list[str]]
+    exact: bool  # False if the time ran out first
+
+
+def fits(setup: Setup) -> bool:
+    if len(setup.entries) * len(setup.demand(setup.entries[0].name)) > MAX_CELLS:
+        return False
+    return setup.rate_table()[1].size <= MAX_CELLS
+
+
+class Programme:
+    """Column node * objects + object is x; the columns after those are the terms' minima."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._entries = entries = setup.entries
+        self._names, _ = setup.rate_table()
+        self._index = {name: i for i, name in enumerate(self._names)}
+        n, m = len(entries), len(self._names)
+        position = {entry.name: i for i, entry in enumerate(entries)}
+        size = np.zeros(m)
+        sets: dict[tuple[int, ...], int] = {}
+        terms: list[tuple[Ints, Ints, Floats]] = [(no_ints(), no_ints(), np.empty(0))]
+        for i, entry in enumerate(entries):
+            demand = setup.demand(entry.name)
+            column = self._columns(demand.names)
+            size[column] = np.maximum(size[column], demand.sizes())
+            plain = replace(entry, permanent=(), blacklist=())
+            stakes = stakes_of(setup.rules, plain, demand, [p for p in position if p != entry.name])
+            for peers, objects, weight in _terms(stakes):
+                caches = tuple(sorted([i, *(position[peer] for peer in peers)]))
+                number = sets.setdefault(caches, len(sets))
+                earns = weight > 0
+                keys = number * m + column[objects[earns]]
+                terms.append((np.full(len(keys), i), keys, weight[earns]))
+        owner, key, weight = (np.concatenate(part) for part in zip(*terms, strict=True))
+        distinct, term = np.unique(key, return_inverse=True)
+        width = n * m + len(distinct)
+        self._gains = sparse.csr_array((weight, (owner, n * m + term)), shape=(n, width))
+
+        rows, columns = [no_ints()], [no_ints()]
+        for caches, number in sets.items():
+            own = np.arange(*distinct.searchsorted([number * m, (number + 1) * m]))
+            rows += [own] * len(caches)
+            columns += [cache * m + distinct[own] % m for cache in caches]
+        row, column = np.concatenate(rows), np.concatenate(columns)
+        self._cover = sparse.csr_array(
+            (np.ones(len(row)), (row, column)), shape=(len(distinct), n * m)
+        )
+        self._low, self._high = np.zeros(width), np.ones(width)
+        self._high[: n * m] = np.bincount(column, minlength=n * m) > 0
+        for i, entry in enumerate(entries):
+            self._high[i * m + self._columns(entry.blacklist)] = 0
+            fixed = i * m + self._columns(entry.permanent)
+            self._low[fixed] = self._high[fixed] = 1
+        need = np.concatenate([size if entry.in_bytes else np.ones(m) for entry in entries])
+        room = sparse.csr_array(
+            (need, (np.arange(n).repeat(m), np.arange(n * m))), shape=(n, width)
+        )
+        minima = sparse.hstack([-self._cover, sparse.eye_array(len(distinct))], format="csr")
+        self._constraints = [
+            LinearConstraint(room, ub=[entry.capacity for entry in entries]),
+            LinearConstraint(minima, ub=0),
+        ]
+        self._scale = 1000 / (float(weight.max(initial=0)) or 1.0)  # for the solver's tolerances
+
+    def bound(self) -> float | None:
+        """Return a gain that no placement exceeds, or None if the time ran out."""
+        if not self._gains.nnz:
+            return 0.0
+        solution = self._solve([], integral=False)
+        return None if solution is None or not solution[2] else solution[1]
+
+    def optimum(self, no_worse_than: Mapping[str, Sequence[str]] | None = None) -> Optimum | None:
+        """Return the best placement, if asked among those where every node gains as much as given."""
+        n, m = len(self._entries), len(self._names)
+        if not self._gains.nnz:
+            return Optimum({entry.name: list(entry.permanent) for entry in self._entries}, True)
+        floors = []
+        if no_worse_than is not None:
+            x = np.zeros(n * m)
+            for i, entry in enumerate(self._entries):
+                x[i * m + self._columns(no_worse_than[entry.name])] = 1
+            gains = self._gains @ np.concatenate([x, np.minimum(1, self._cover @ x)])
+            floors = [
+                LinearConstraint(self._gains * self._scale, lb=gains * self._scale * (1 - 1e-12))
+            ]
+        solution = self._solve(floors, integral=True)
+        if solution is None:
+            return None
+        held = solution[0][: n * m].reshape(n, m) > 0.5
+        placements = {
+            e.name: [self._names[o] for o in where(held[i])] for i, e in enumerate(self._entries)
+        }
+        return Optimum(placements, solution[2])
+
+    def _solve(
+        self, more: list[LinearConstraint], integral: bool
+    ) -> tuple[Floats, float, bool] | None:
+        binary = np.arange(len(self._low)) < self._cover.shape[1]
+        found = milp(
+            -self._scale * self._gains.sum(axis=0),
+            constraints=[*self._constraints, *more],
+            integrality=(binary & integral).astype(np.int64),
+            bounds=Bounds(self._low, self._high),
+            options={"time_limit": TIME_LIMIT_S, "mip_rel_gap": 0.0},
+        )
+        if found.x is None or found.fun is None:
+            return None
+        return found.x, -found.fun / self._scale, found.status == 0
+
+    def _columns(self, names: Sequence[str]) -> Ints:
+        return np.array([self._index[n] for n in names if n in self._index], dtype=np.int64)
+
+
+def _terms(stakes: Stakes) -> Iterator[tuple[Sequence[str], Ints, Floats]]:
+    """Yield (peers, objects, weight): the weight is saved if this node or those peers hold it."""
+    for number, route in enumerate(stakes.routes):
+        everything = stakes.route is None
+        objects = where((stakes.alone > 0) & (everything or stakes.route == number))
+        nearer = np.zeros(len(objects))
+        for hop in range(min(1, len(route)) if everything else len(route)):
+            value = stakes.shared(objects, np.full(len(objects), hop))
+            yield route[:hop], objects, value - nearer
+            nearer = value
+        yield route, objects, stakes.alone[objects] - nearer

@@ -1,0 +1,5 @@
+from equicache._games.voter import Voter
+
+
+class SmoothVoter(Voter):
+    pass

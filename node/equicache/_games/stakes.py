@@ -1,0 +1,128 @@
+"""What each object is worth to one node, in the replication game and in the graph game.
+
+In both, a node's cost is a constant plus the value of every object that it does not hold, and
+that value depends only on the first peer along the object's route that holds it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from equicache._games.response import knapsack
+from equicache._model.arrays import Floats, Ints
+from equicache._model.demand import Demand
+from equicache._model.routing import router
+from equicache._model.rules import Entry, Rules
+
+NOBODY = -1
+
+
+@dataclass(frozen=True)
+class Stakes:
+    demand: Demand
+    room: int  # what permanent objects leave
+    size: Ints | None  # None where the capacity counts objects
+    floor: float  # the cost if every object were local
+    worth: float  # what that would save
+    alone: Floats  # each object's value if no peer holds it; 0 for a permanent one
+    bias: Floats | None  # multiplies values in decisions: 0 bars an object, over 1 prices a move
+    routes: Sequence[Sequence[str]]  # the peers to try, in order
+    route: Ints | None  # each object's route; None if all take the first, where any peer is as good
+    shared: Callable[[Ints, Ints], Floats]
+
+    def value(self, objects: Ints, hop: Ints) -> Floats:
+        """Return what holding `objects` saves when the peer at `hop` has each, or NOBODY."""
+        return np.where(hop == NOBODY, self.alone[objects], self.shared(objects, hop))
+
+    def biased(self, objects: Ints | slice, value: Floats) -> Floats:
+        return value if self.bias is None else value * self.bias[objects]
+
+
+def stakes_of(
+    rules: Rules, entry: Entry, demand: Demand, peers: Sequence[str], bias: Floats | None = None
+) -> Stakes:
+    rate = demand.rate if demand.weight is None else demand.rate * demand.weight
+    routes: list[Sequence[str]] = []
+    route: Ints | None = None
+    if rules.protocol == "tsls":
+        # Eq. (4) of Deli and Stavrakakis, which ranks held and new objects alike.
+        local, remote, origin = demand.access_costs(rules.costs)
+        alone = rate * (origin - local)
+        floor = float((rate * local).sum()) if np.any(local) else 0.0
+        near = np.broadcast_to(remote - local, rate.shape)
+        routes.append(peers)
+
+        def shared(objects: Ints, hop: Ints) -> Floats:
+            return np.multiply(rate[objects], near[objects])
+
+    else:
+        # Eq. (17) of Ma, Yeh and Huang: the rate times the cost up to the first holder.
+        network, live = router(rules.graph), set(peers)
+        paths = network.paths(entry.name, demand)
+        alone, floor = np.zeros(len(demand)), 0.0
+        route = path_of = np.zeros(len(demand), dtype=np.int64)
+        distance = np.zeros((len(paths) + 1, max(map(len, paths), default=1)))
+        for number, (path, objects) in enumerate(paths.items()):
+            costs = network.distances(path)
+            caches = [i for i in range(1, len(path) - 1) if path[i] in live]
+            routes.append([path[i] for i in caches])
+            distance[number, : len(caches)] = [costs[i] for i in caches]
+            route[objects] = number
+            alone[objects] = rate[objects] * costs[-1]
+
+        def shared(objects: Ints, hop: Ints) -> Floats:
+            return np.multiply(rate[objects], distance[path_of[objects], hop])
+
+    worth = float(alone.sum())
+    if entry.permanent:
+        alone[demand.known(entry.permanent)] = 0
+    if entry.blacklist:
+        bias = np.ones(len(demand)) if bias is None else bias.copy()
+        bias[demand.known(entry.blacklist)] = 0
+    size = demand.sizes().clip(0) if entry.in_bytes else None
+    room = demand.spare_room(entry)
+    return Stakes(demand, room, size, floor, worth, alone, bias, routes, route, shared)
+
+
+class Ranking:
+    """The objects of any value, best first and ties by fingerprint, sorted only as far as read."""
+
+    def __init__(self, stakes: Stakes, first: Ints | None = None) -> None:
+        """The objects in `first` come before all others."""
+        self.priority = stakes.biased(slice(None), stakes.alone)
+        self._stakes = stakes
+        self._first = first
+        self.total = int(np.count_nonzero(stakes.alone))
+        self._order = np.empty(0, dtype=np.int64)
+
+    def top(self, count: int) -> Ints:
+        count = min(count, self.total)
+        if count > len(self._order):
+            self._sort(min(count + count // 2, self.total))
+        return self._order[:count]
+
+    def _sort(self, count: int) -> None:
+        priority = self.priority
+        cut = np.partition(priority, len(priority) - count)[len(priority) - count]
+        order = (priority >= cut if cut > 0 else self._stakes.alone > 0).nonzero()[0]
+        if self._first is not None:
+            order = np.union1d(order, self._first)
+        order = order[np.argsort(-priority[order])]
+        ranked = priority[order]
+        if np.any(ranked[1:] == ranked[:-1]):
+            order = order[np.lexsort((self._stakes.demand.keys[order], -ranked))]
+        if self._first is not None:
+            early = np.isin(order, self._first)
+            order = np.concatenate([order[early], order[~early]])
+        self._order = order
+
+
+def alone_placement(stakes: Stakes, ranking: Ranking | None = None) -> Ints:
+    """Return the objects that the node would store if no other cache existed."""
+    ranking = ranking or Ranking(stakes)
+    if stakes.size is None:
+        best = ranking.top(stakes.room)
+        return best[ranking.priority[best] > 0]
+    objects = ranking.top(ranking.total)
+    return objects[knapsack(ranking.priority[objects], stakes.size[objects], stakes.room)[0]]

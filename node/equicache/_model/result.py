@@ -1,0 +1,103 @@
+"""The results that commands print and the Python calls return. docs/results.md defines them."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from equicache._model.rules import Protocol
+
+RESULT_VERSION = 1
+Ending = Literal["settled", "cycle", "limit", "negotiating"]
+Count = Annotated[int, Meta(ge=0)]
+
+
+class _Json(Struct, omit_defaults=True, kw_only=True):
+    def to_json(self) -> str:
+        """Return this object as JSON text."""
+        return msgspec.json.format(msgspec.json.encode(self), indent=2).decode()
+
+
+class Wire(_Json, kw_only=True):
+    messages: Count
+    bytes_published: Count
+    bytes_delivered: Count
+
+
+class NodeResult(_Json, kw_only=True):
+    pid: int | None = None
+    placement: list[str] | None = None
+    cost: float | None = None
+    cost_alone: float | None = None
+    regret: float | None = None
+    dropped: Count | None = None
+    distrusted_by: dict[str, str] | None = None
+    delay_observed: float | None = None
+    distribution: dict[str, float] | None = None
+    utility: float | None = None
+    utility_simulated: float | None = None
+
+
+class Result(_Json, kw_only=True):
+    version: int
+    protocol: Protocol
+    settled: bool
+    equilibrium: bool | None = None
+    ending: Ending | None = None
+    epsilon: float | None = None
+    rounds: Count | None = None
+    moves: list[Count] | None = None
+    epoch: Count | None = None
+    order: list[str] | None = None
+    nodes: dict[str, NodeResult]
+    wire: Wire | None = None
+    # graph
+    loops: list[list[str]] | None = None
+    gain: float | None = None
+    gain_bound: float | None = None
+    gain_ratio: float | None = None
+    anarchy_bound: float | None = None
+    anarchy_bounds: dict[str, float] | None = None
+    # psephos
+    replication: dict[str, dict[str, float]] | None = None
+    welfare: float | None = None
+    welfare_at_replication: float | None = None
+    welfare_best_known: float | None = None
+    welfare_over_time: list[tuple[float, float]] | None = None
+    welfare_fluid: list[tuple[float, float]] | None = None
+    welfare_observed: float | None = None
+    delay_observed: float | None = None
+    # d2d
+    utility: float | None = None
+
+
+class Verdict(_Json, kw_only=True):
+    holds: bool
+    problems: list[str]
+
+
+class Figures(_Json, kw_only=True):
+    """How one node, or the whole group, fares under a strategy."""
+
+    requests: float
+    cost: float
+    cost_per_request: float
+    local_share: float
+    peer_share: float
+    origin_share: float
+    moved: int | None = None
+    served_to_peers: float | None = None
+    worse_than_alone: bool | None = None
+    placement: list[str] | None = None
+
+
+class Strategy(Figures, kw_only=True):
+    mistreated: list[str]
+    nodes: dict[str, Figures]
+    exact: bool | None = None
+
+
+class Comparison(_Json, kw_only=True):
+    version: int
+    warmup: float | None = None
+    strategies: dict[str, Strategy]

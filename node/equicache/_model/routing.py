@@ -1,0 +1,112 @@
+"""Which way each request travels. Routes are part of a graph game's input, not of its solution."""
+
+from collections import defaultdict
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from equicache._model.arrays import Ints, where
+from equicache._model.demand import Demand
+from equicache._model.errors import InputError
+from equicache._model.rules import ANY_OBJECT, Entry, GraphRules, Rules
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+Path = tuple[str, ...]
+
+
+class Router:
+    def __init__(self, rules: GraphRules) -> None:
+        self._rules = rules
+        self._cost = {(a, b): cost for a, b, cost in rules.links}
+        servers = defaultdict(list)
+        for name, vertex in rules.servers:
+            servers[name].append(vertex)
+        self._servers = {name: tuple(sorted(vertices)) for name, vertices in servers.items()}
+        given = () if rules.routing == "tree" else rules.paths
+        self._given = {(via[0], name): via for name, via in given}
+        self._named = sorted({*self._servers, *(name for name, _ in given)} - {ANY_OBJECT})
+        self._trees: dict[tuple[str, ...], dict[str, list[str]]] = {}
+
+    def preload(self) -> None:
+        """Find all shortest paths now, so that forked processes share the work."""
+        for servers in self._servers.values():
+            self._tree(servers)
+
+    def servers(self, name: str) -> tuple[str, ...]:
+        found = self._servers.get(name) or self._servers.get(ANY_OBJECT)
+        if not found:
+            raise InputError(f'object {name!r} has no server: name one in servers, or use "*"')
+        return found
+
+    def path(self, node: str, name: str) -> Path:
+        """Return the vertices from `node` to the first server of the object."""
+        servers = self.servers(name)
+        named = name in self._servers
+        via = self._given.get((node, name)) or (not named and self._given.get((node, ANY_OBJECT)))
+        if via:
+            return via[: 1 + min(i for i, vertex in enumerate(via) if vertex in servers)]
+        tree = self._tree(servers)
+        if node not in tree:
+            how = " along the spanning tree" if self._rules.routing == "tree" else ""
+            raise InputError(
+                f"node {node!r} cannot reach server {' or '.join(map(repr, servers))} "
+                f"of object {name!r}{how}"
+            )
+        return tuple(reversed(tree[node]))
+
+    def paths(self, node: str, demand: Demand) -> dict[Path, Ints]:
+        """Group the objects that `node` requests by their path."""
+        groups: dict[Path, list[Ints]] = defaultdict(list)
+        left = demand.rate > 0
+        for name, i in zip(self._named, demand.locate(self._named).tolist(), strict=True):
+            if i >= 0 and left[i]:
+                left[i] = False
+                groups[self.path(node, name)].append(np.array([i]))
+        rest = where(left)
+        if len(rest):
+            groups[self.path(node, demand.names[rest[0]])].append(rest)
+        return {path: np.concatenate(parts) for path, parts in groups.items()}
+
+    def distances(self, path: Path) -> list[float]:
+        """Return the cost of fetching from each vertex of `path`; the first is 0."""
+        return list(accumulate((self._cost[link] for link in pairwise(path)), initial=0.0))
+
+    def _tree(self, servers: tuple[str, ...]) -> dict[str, list[str]]:
+        import networkx as nx  # Only graph games pay for this import.
+
+        if servers not in self._trees:
+            self._trees[servers] = nx.multi_source_dijkstra_path(self._reversed(), servers)
+        return self._trees[servers]
+
+    def _reversed(self) -> "nx.DiGraph[str]":
+        import networkx as nx
+
+        links = sorted(self._cost)
+        if self._rules.routing == "tree":
+            one_way = 2 * sum(self._cost.values()) + 1  # Two-way links serve both ends: go first.
+            support: nx.Graph[str] = nx.Graph()
+            for a, b in links:
+                support.add_edge(a, b, weight=self._cost[a, b] + self._cost.get((b, a), one_way))
+            tree = nx.minimum_spanning_tree(support)
+            links = [link for link in links if tree.has_edge(*link)]
+        graph: nx.DiGraph[str] = nx.DiGraph()
+        graph.add_nodes_from(sorted(self._rules.vertices))
+        graph.add_weighted_edges_from((b, a, self._cost[a, b]) for a, b in links)
+        return graph
+
+
+router = lru_cache(maxsize=2)(Router)
+
+
+def demand_problem(rules: Rules, entry: Entry, demand: Demand) -> str | None:
+    """Say why this node cannot play with this demand under these rules, if it cannot."""
+    if rules.protocol == "graph":
+        try:
+            router(rules.graph).paths(entry.name, demand)
+        except InputError as error:
+            return str(error)
+    return demand.problem(entry, rules.costs)

@@ -1,0 +1,110 @@
+"""What the members of a group must agree on, and what each decides for itself."""
+
+import zlib
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+Protocol = Literal["tsls", "graph", "psephos", "d2d"]
+Codec = Literal["bloom", "pybloom", "exact"]
+Merit = Literal["capacity", "rate", "hybrid"]
+
+MAX_NODES = 4096
+MAX_NAME_BYTES = 128
+ANY_OBJECT = "*"
+
+
+class Costs(Struct, frozen=True):
+    local: float = 0.0
+    remote: float = 1.0
+    origin: float = 10.0
+
+
+class SummaryRules(Struct, frozen=True):
+    codec: Codec = "bloom"
+    false_positive_rate: float = 0.01
+
+
+class TslsRules(Struct, frozen=True):
+    k: int | None = None
+    turns: Merit = "hybrid"
+
+
+class GraphRules(Struct, frozen=True):
+    vertices: tuple[str, ...] = ()
+    links: tuple[tuple[str, str, float], ...] = ()  # (asker, asked, cost), one per direction
+    servers: tuple[tuple[str, str], ...] = ()  # (object or ANY_OBJECT, vertex)
+    paths: tuple[tuple[str, tuple[str, ...]], ...] = ()  # (object, vertices from the requester)
+    routing: Literal["shortest", "tree"] = "shortest"
+    method: Literal["best-response", "add-swap"] = "best-response"
+
+
+class PsephosRules(Struct, frozen=True):
+    duration: float = 2000.0
+    alpha: float = 0.01
+    beta: float = 0.03
+    slotted: bool = False
+    votes: Literal["published", "smooth"] = "published"
+    classes: tuple[tuple[str, ...], ...] = ()  # the members of each class
+    rates: tuple[tuple[float, ...], ...] = ()  # given, or measured from the trace
+    trace: tuple[tuple[float, int, int], ...] | None = None  # (time, member, member)
+
+
+class D2dRules(Struct, frozen=True):
+    range: float = 5.0
+    cooperation: Literal["full", "partial", "none"] = "full"
+    slots: int | None = None
+
+
+class Rules(Struct, frozen=True):
+    protocol: Protocol = "tsls"
+    group: str = "default"
+    seed: int = 0
+    costs: Costs = Costs()
+    summary: SummaryRules = SummaryRules()
+    tsls: TslsRules = TslsRules()
+    graph: GraphRules = GraphRules()
+    psephos: PsephosRules = PsephosRules()
+    d2d: D2dRules = D2dRules()
+
+    def digests(self) -> dict[str, int]:
+        """Return a checksum per section in force, so that a mismatch can be named."""
+        sections = ["protocol", "seed", "summary", self.protocol]
+        if self.protocol == "tsls":
+            sections.append("costs")
+        return {name: zlib.crc32(msgspec.msgpack.encode(getattr(self, name))) for name in sections}
+
+
+class Utility(Struct, frozen=True):
+    shape: Literal["linear", "exponential", "deadline"] = "linear"
+    parameter: float = 0.0
+
+
+class Entry(Struct, frozen=True):
+    """One node's own settings. `kind` names the `[[nodes]]` table that it came from."""
+
+    name: str
+    kind: str
+    capacity: int
+    in_bytes: bool = False
+    permanent: tuple[str, ...] = ()
+    blacklist: tuple[str, ...] = ()
+    access_rate: float = 1.0
+    utility: Utility = Utility()
+    density: float = 0.0
+    weight: float | None = None
+
+
+def name_problem(name: str) -> str | None:
+    """Say why `name` cannot be one level of an MQTT topic, if it cannot."""
+    if not name:
+        return "is empty"
+    for mark in "/+#":
+        if mark in name:
+            return f"contains {mark!r}, which MQTT reserves"
+    if not name.isprintable():
+        return "contains a character that is not printable"
+    if len(name.encode()) > MAX_NAME_BYTES:
+        return f"is longer than {MAX_NAME_BYTES} bytes"
+    return None

@@ -1,0 +1,52 @@
+"""A loaded scenario."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from equicache._model.arrays import Floats, Ints
+from equicache._model.demand import Demand, Zipf
+from equicache._model.rules import Entry, Rules
+
+
+@dataclass(frozen=True)
+class Requests:
+    """A trace in order: for each request, an index into the entries and one into `names`."""
+
+    node: Ints
+    object: Ints
+    names: list[str]
+    size: Ints  # per name
+
+
+@dataclass(frozen=True)
+class Setup:
+    rules: Rules
+    entries: tuple[Entry, ...]
+    sources: Mapping[str, Demand | Zipf] = field(default_factory=dict)
+    label: str = "scenario"
+    bare: bool = False  # made from traces or a table alone, without a scenario
+    replay: Callable[[], Requests] | None = None  # present where the demand came from traces
+
+    def demand(self, name: str) -> Demand:
+        source = self.sources.get(name)
+        if source is None:
+            return Demand.empty()
+        return source.generate() if isinstance(source, Zipf) else source
+
+    def rate_table(self) -> tuple[list[str], Floats]:
+        """Return all objects, and the rates with shape (entries, objects)."""
+        demands = [self.demand(entry.name) for entry in self.entries]
+        index: dict[str, int] = {}
+        columns: dict[int, list[int]] = {}
+        for demand in demands:
+            if id(demand.names) not in columns:
+                columns[id(demand.names)] = [index.setdefault(n, len(index)) for n in demand.names]
+        for entry in self.entries:
+            for name in entry.permanent:
+                index.setdefault(name, len(index))
+        table = np.zeros((len(demands), len(index)))
+        for row, demand in zip(table, demands, strict=True):
+            row[columns[id(demand.names)]] = demand.rate
+        return list(index), table

@@ -1,0 +1,1 @@
+"""Messages, topics and summaries, as docs/protocol.md specifies them."""

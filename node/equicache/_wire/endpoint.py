@@ -1,0 +1,180 @@
+"""Turns bodies into payloads and back: framing, splitting, checking and counting."""
+
+import struct
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
+import xxhash
+
+from equicache._model.errors import InputError
+from equicache._model.rules import name_problem
+from equicache._wire import messages as m
+from equicache._wire import topics
+from equicache._wire.summaries import U64
+from equicache._wire.topics import OPERATOR, Channel
+
+WIRE_VERSION = 1
+DEFAULT_MAX_PAYLOAD = 60_000
+MIN_MAX_PAYLOAD = 512
+MAX_PAYLOAD = 2**20
+MAX_BODY = 2**28
+MAX_PENDING_BYTES = 2 * MAX_BODY
+_OVERHEAD = 64  # the frame and a Part's fields
+_PART_COST = 256  # charged per piece kept, so that tiny pieces cannot pile up either
+
+_ALLOWED: dict[Channel, frozenset[type]] = {
+    Channel.ALL: frozenset(
+        {m.Beat, m.Bye, m.Taken, m.Epoch, m.Opening, m.Turn, m.Stock, m.Restock, m.Purge}
+    ),
+    Channel.TO: frozenset(
+        {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet, m.Stock, m.Purge, m.Resync}
+    ),
+    Channel.REPORT: frozenset({m.Ack, m.Report}),
+    Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),
+    Channel.DEMAND: frozenset({m.Epoch, m.Inject, m.Query}),
+}
+
+
+class Foreign(NamedTuple):
+    """A sound frame of a wire version that this release does not speak."""
+
+    version: int
+
+
+class Incoming(NamedTuple):
+    sender: str
+    life: int
+    body: m.Body | Foreign
+
+
+class Send(NamedTuple):
+    recipient: str | None  # None is every node
+    body: m.Body
+
+
+@dataclass
+class Traffic:
+    """Payloads and their bytes. What nodes report is counted by the operator that receives it."""
+
+    messages: int = 0
+    published: int = 0
+    delivered: int = 0
+    dropped: int = 0
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_frame = msgspec.msgpack.Decoder(tuple[U64, U64, U64, bytes]).decode
+_decode_body = msgspec.msgpack.Decoder(m.Body).decode
+_MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
+
+
+def frame(life: int, body: bytes, version: int = WIRE_VERSION) -> bytes:
+    return _encode((version, life, _checksum(version, life, body), body))
+
+
+def _checksum(version: int, life: int, body: bytes) -> int:
+    return xxhash.xxh32_intdigest(struct.pack("<QQ", version, life) + body)
+
+
+@lru_cache(maxsize=1)  # The simulated network hands one payload to many nodes in a row.
+def _open(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
+    parsed = topics.parse(topic)
+    if parsed is None or len(payload) > MAX_PAYLOAD:
+        return None
+    channel, sender = parsed
+    if sender != OPERATOR and name_problem(sender):
+        return None
+    try:
+        version, life, checksum, data = _decode_frame(payload)
+        if checksum != _checksum(version, life, data):
+            return None
+        body = _decode_body(data) if version == WIRE_VERSION else Foreign(version)
+    except _MALFORMED:
+        return None
+    return channel, Incoming(sender, life, body)
+
+
+class Endpoint:
+    """One process's end of the wire."""
+
+    def __init__(
+        self, group: str, name: str, life: int, max_payload: int = DEFAULT_MAX_PAYLOAD
+    ) -> None:
+        self.group, self.name, self.life = group, name, life
+        self.subscriptions = topics.subscriptions(group, name)
+        self.traffic = Traffic()
+        self._piece = max_payload - _OVERHEAD
+        self._pending: dict[tuple[str, int, int, int], dict[int, bytes]] = {}
+        self._pending_bytes = 0
+
+    def will(self) -> tuple[str, bytes]:
+        return topics.topic_for(self.group, self.name, None), frame(self.life, _encode(m.Bye()))
+
+    def encode(self, send: Send) -> tuple[str, list[bytes]]:
+        data = _encode(send.body)
+        if len(data) > MAX_BODY:
+            raise InputError(
+                f"a message of {len(data):,} bytes passes the limit of {MAX_BODY:,}: "
+                "use fewer objects per node, or inject in several parts"
+            )
+        pieces = [data]
+        if len(data) > self._piece:
+            digest, starts = xxhash.xxh3_64_intdigest(data), range(0, len(data), self._piece)
+            pieces = [
+                _encode(m.Part(digest, index, len(starts), data[start : start + self._piece]))
+                for index, start in enumerate(starts)
+            ]
+        payloads = [frame(self.life, piece) for piece in pieces]
+        if send.recipient != OPERATOR:
+            self.traffic.messages += len(payloads)
+            self.traffic.published += sum(map(len, payloads))
+        return topics.topic_for(self.group, self.name, send.recipient), payloads
+
+    def decode(self, topic: str, payload: bytes) -> Incoming | None:
+        """Return a whole, well-formed message; count anything else as dropped."""
+        traffic = self.traffic
+        traffic.delivered += len(payload)
+        if self.name == OPERATOR:
+            traffic.messages += 1
+            traffic.published += len(payload)
+        opened = _open(topic, payload)
+        if opened is not None:
+            channel, message = opened
+            if isinstance(message.body, m.Part):
+                try:
+                    whole = self._assemble(message, message.body)
+                    if whole is None:
+                        return None
+                    message = message._replace(body=_decode_body(whole))
+                except _MALFORMED:
+                    pass
+            if type(message.body) in _ALLOWED[channel] or isinstance(message.body, Foreign):
+                return message
+        traffic.dropped += 1
+        return None
+
+    def _assemble(self, message: Incoming, part: m.Part) -> bytes | None:
+        """Keep pieces by the digest of their whole, so that a resend fills the holes."""
+        if not part.index < part.count <= MAX_BODY // (MIN_MAX_PAYLOAD - _OVERHEAD):
+            raise ValueError("a piece is out of range")
+        key = (message.sender, message.life, part.digest, part.count)
+        pieces = self._pending.setdefault(key, {})
+        if part.index not in pieces:
+            pieces[part.index] = part.data
+            self._pending_bytes += len(part.data) + _PART_COST
+        if len(pieces) < part.count:
+            while self._pending_bytes > MAX_PENDING_BYTES or len(self._pending) > 4096:
+                self._forget(next(iter(self._pending)))
+                self.traffic.dropped += 1
+            return None
+        self._forget(key)
+        whole = b"".join(pieces[index] for index in range(part.count))
+        if len(whole) > MAX_BODY or xxhash.xxh3_64_intdigest(whole) != part.digest:
+            raise ValueError("the pieces do not add up")
+        return whole
+
+    def _forget(self, key: tuple[str, int, int, int]) -> None:
+        pieces = self._pending.pop(key)
+        self._pending_bytes -= sum(map(len, pieces.values())) + _PART_COST * len(pieces)

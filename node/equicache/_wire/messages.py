@@ -1,0 +1,293 @@
+"""Every message body. Each is a msgpack array: its tag, then its fields in order."""
+
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, MAX_VALUE, Demand
+from equicache._model.result import Ending
+from equicache._model.rules import MAX_NAME_BYTES, MAX_NODES, Protocol
+from equicache._wire.summaries import U64, Summary
+
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_BYTES)]
+Names = Annotated[tuple[Name, ...], Meta(max_length=MAX_NODES)]
+Object = Annotated[str, Meta(max_length=MAX_OBJECT_CHARS)]
+Text = Annotated[str, Meta(max_length=1024)]
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Amount = Annotated[float, Meta(ge=0, le=1e300)]
+Digests = Annotated[dict[Name, U64], Meta(max_length=16)]
+
+
+class Record(Struct, array_like=True, frozen=True):
+    pass
+
+
+class Part(Record, tag=0):
+    """A piece of a body that is too large for one payload."""
+
+    digest: U64
+    index: Count
+    count: Count
+    data: bytes
+
+
+# Membership
+
+
+class Beat(Record, tag=1):
+    sequence: Count
+    joined: bool
+    rules: Digests
+    revision: Count  # rises whenever the sender wants a new epoch
+    paused: bool  # an injection is under way
+    ballot: U64  # of the epoch that the sender plays or last played
+    committed: Count
+
+
+class Bye(Record, tag=2):
+    pass
+
+
+class Taken(Record, tag=3):
+    """Tells the process with this life that its name is in use."""
+
+    life: U64
+
+
+class Seat(Record):
+    name: Name
+    life: U64
+    revision: Count
+
+
+class Epoch(Record, tag=4):
+    ballot: U64
+    attempt: Count
+    number: Count
+    seats: Annotated[tuple[Seat, ...], Meta(min_length=1, max_length=MAX_NODES)]
+
+
+# One epoch's game
+
+
+class Opening(Record, tag=5):
+    """Phases DT and 0 together: the pair that decides turns, and the initial placement."""
+
+    ballot: U64
+    capacity: Count
+    rate: Amount
+    classic: bool  # greedy start, unit sizes and group-wide costs: one round is enough
+    watches: Names | None  # None stands for every member
+    placement: Summary
+
+
+class Move(Record):
+    evicted: Summary
+    inserted: Summary
+    kept: Summary  # what the sender still holds although `evicted` finds it
+
+
+class Turn(Record, tag=6):
+    ballot: U64
+    index: Count
+    digest: U64  # the sum of the sender's fingerprints after the turn
+    more: bool  # the limit k cut the move short
+    room: bool  # add-swap: the sender would add an object
+    move: Move | None
+
+
+class Ask(Record, tag=7):
+    ballot: U64
+    id: Count
+    width: Annotated[int, Meta(ge=1, le=8)]
+    high: bytes
+    low: bytes
+
+
+class Answer(Record, tag=8):
+    ballot: U64
+    id: Count
+    held: bytes
+    check: U64
+
+
+class Need(Record, tag=9):
+    """Asks for a message again: a turn or a contact by its index, or else the opening."""
+
+    ballot: U64
+    index: Count | None
+
+
+class Meet(Record, tag=10):
+    ballot: U64
+    index: Count
+    shuffles: Count  # changes whenever the cache does
+    cache: Summary
+    reports: dict[Object, Amount]
+
+
+# Serving
+
+
+class Stock(Record, tag=11):
+    """What a serving node has on disk, and how to fetch it."""
+
+    version: Count
+    address: Text
+    key: Annotated[bytes, Meta(max_length=64)]
+    stored: Summary
+    pinned: Count  # how much of its capacity the sender's committed placement fills
+    capacity: Count
+
+
+class Restock(Record, tag=12):
+    """The change from the sender's previous version."""
+
+    version: Count
+    added: Summary
+    removed: Summary
+
+
+class Purge(Record, tag=13):
+    """The sender's latest invalidations; the last has the number `sequence`."""
+
+    sequence: Count
+    keys: bytes
+
+
+class Resync(Record, tag=14):
+    """Asks for a `Stock`, and for the invalidations after `purges`."""
+
+    purges: Count | None
+
+
+# Operator
+
+
+class Rows(Record):
+    """A demand table: little-endian arrays with one value per name."""
+
+    names: Annotated[list[Object], Meta(max_length=MAX_OBJECTS)]
+    rate: bytes
+    size: bytes | None
+    weight: bytes | None
+    costs: bytes | None
+
+    def __post_init__(self) -> None:
+        demand = self.demand()
+        if len(set(self.names)) != len(self.names):
+            raise ValueError("an object is listed twice")
+        costs = None if demand.costs is None else demand.costs[~np.isnan(demand.costs)]
+        for values in (demand.rate, demand.weight, costs):
+            if values is not None and not np.all((values >= 0) & (values <= MAX_VALUE)):
+                raise ValueError("a value is negative, too large or not a number")
+        if demand.size is not None and np.any((demand.size < -1) | (demand.size > MAX_SIZE)):
+            raise ValueError("a size is out of range")
+
+    @classmethod
+    def of(cls, demand: Demand) -> "Rows":
+        size, weight, costs = (
+            None if values is None else values.astype(kind).tobytes()
+            for values, kind in (
+                (demand.size, "<i8"),
+                (demand.weight, "<f8"),
+                (demand.costs, "<f8"),
+            )
+        )
+        return cls(list(demand.names), demand.rate.astype("<f8").tobytes(), size, weight, costs)
+
+    def demand(self) -> Demand:
+        n = len(self.names)
+        return Demand(
+            self.names,
+            np.frombuffer(self.rate, "<f8").reshape(n),
+            None if self.size is None else np.frombuffer(self.size, "<i8").reshape(n),
+            None if self.weight is None else np.frombuffer(self.weight, "<f8").reshape(n),
+            None if self.costs is None else np.frombuffer(self.costs, "<f8").reshape(3, n),
+        )
+
+
+class Inject(Record, tag=20):
+    batch: U64
+    replace: bool
+    rows: Rows
+
+
+class Ack(Record, tag=21):
+    batch: U64
+    refusal: Text | None
+
+
+class Pause(Record, tag=22):
+    """Keeps an epoch from starting until all of a batch has arrived."""
+
+    batch: U64
+    paused: bool
+
+
+class Query(Record, tag=23):
+    nonce: U64
+    full: bool
+
+
+class Certificate(Record):
+    cost: Amount
+    cost_alone: Amount
+    regret: Amount
+    gain: Amount
+    sized: bool
+
+
+class Journey(Record):
+    """A PSEPHOS run, as one user saw it."""
+
+    duration: Amount
+    changes: list[tuple[Amount, list[Object], list[Object]]]  # (time, added, removed)
+    requests: Count  # in the second half, as are the two sums
+    delay: Amount
+    utility: Annotated[float, Meta(ge=-1e300, le=1e300)]
+
+
+class Outcome(Record):
+    placement: list[Object]
+    ending: Ending
+    order: Names = ()  # sent only by its first member
+    moves: tuple[Count, ...] = ()  # objects inserted in each round that had a move; likewise
+    certificate: Certificate | None = None
+    journey: Journey | None = None
+
+
+class Report(Record, tag=24):
+    nonce: U64
+    pid: Count
+    kind: Name
+    protocol: Protocol
+    rules: U64
+    members: Names  # whom the sender believes live
+    ballot: U64
+    progress: Count
+    committed: U64  # a ballot
+    epoch: Count
+    current: bool  # the commit covers these members and all acknowledged demand
+    traffic: tuple[Count, Count, Count, Count]  # messages, published, delivered, dropped
+    distrusts: Annotated[dict[Name, Text], Meta(max_length=MAX_NODES)]
+    outcome: Outcome | None
+
+
+GameBody = Opening | Turn | Ask | Answer | Need | Meet
+ServingBody = Stock | Restock | Purge | Resync
+Body = (
+    Part
+    | Beat
+    | Bye
+    | Taken
+    | Epoch
+    | GameBody
+    | ServingBody
+    | Inject
+    | Ack
+    | Pause
+    | Query
+    | Report
+)

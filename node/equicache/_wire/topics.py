@@ -1,0 +1,62 @@
+"""Topics. The last level of whatever a node publishes is its name, which a broker can enforce."""
+
+from enum import Enum
+
+ROOT = "equicache"
+OPERATOR = ""  # No node can have this name.
+
+
+class Channel(Enum):
+    ALL = "all"  # all/SENDER
+    TO = "to"  # to/RECIPIENT/SENDER
+    REPORT = "report"  # report/SENDER, to the operator
+    CONTROL = "control"  # from the operator to all
+    DEMAND = "demand"  # demand/RECIPIENT, from the operator
+
+
+def topic_for(group: str, sender: str, recipient: str | None) -> str:
+    """Return the topic from `sender` to `recipient`; None stands for every node."""
+    if sender == OPERATOR:
+        tail = "control" if recipient is None else f"demand/{recipient}"
+    elif recipient is None:
+        tail = f"all/{sender}"
+    else:
+        tail = f"report/{sender}" if recipient == OPERATOR else f"to/{recipient}/{sender}"
+    return f"{ROOT}/{group}/{tail}"
+
+
+def subscriptions(group: str, name: str) -> list[str]:
+    """Return filters that do not overlap: some brokers deliver once per matching filter."""
+    tails = (
+        ["report/+"] if name == OPERATOR else ["all/+", f"to/{name}/+", "control", f"demand/{name}"]
+    )
+    return [f"{ROOT}/{group}/{tail}" for tail in tails]
+
+
+def parse(topic: str) -> tuple[Channel, str] | None:
+    """Return a topic's channel and sender."""
+    match topic.split("/")[2:]:
+        case ["all", sender] if sender:
+            return Channel.ALL, sender
+        case ["to", _, sender] if sender:
+            return Channel.TO, sender
+        case ["report", sender] if sender:
+            return Channel.REPORT, sender
+        case ["control"]:
+            return Channel.CONTROL, OPERATOR
+        case ["demand", _]:
+            return Channel.DEMAND, OPERATOR
+    return None
+
+
+def member_may(name: str, topic: str, *, publish: bool) -> bool:
+    """Apply the access rules of broker/acl to a topic, or to a filter that is subscribed to."""
+    levels = topic.split("/")
+    if levels[0] != ROOT:
+        return False
+    tail = levels[2:]
+    if publish:
+        direct = len(tail) == 3 and tail[0] == "to" and tail[2] == name
+        return direct or tail in (["all", name], ["report", name])
+    heard = tail[:-1] in (["all"], ["to", name]) and tail[-1] != "#"
+    return heard or tail in (["control"], ["demand", name])
