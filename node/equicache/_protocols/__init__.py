@@ -1,0 +1,1 @@
+"""State machines: events and the time go in, actions come out."""

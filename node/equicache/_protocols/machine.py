@@ -1,0 +1,99 @@
+"""What a state machine and the shell that drives it say to each other."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple, Protocol
+
+from equicache._model.demand import Demand
+from equicache._wire.endpoint import Incoming, Send
+from equicache._wire.messages import GameBody, Outcome
+
+
+@dataclass(frozen=True)
+class Connected:
+    """The shell has connected, or reconnected, and its subscriptions are in place."""
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The machine's deadline has come."""
+
+
+class Note(NamedTuple):
+    level: int  # of the logging module
+    text: str
+
+
+class SaveDemand(NamedTuple):
+    """If this cannot be saved, the shell must not send the acknowledgement that follows it."""
+
+    demand: Demand
+    batches: tuple[int, ...]
+
+
+class SavePlacement(NamedTuple):
+    epoch: int
+    placement: list[str]
+
+
+class Reconnect(NamedTuple):
+    reason: str
+
+
+class Refused(NamedTuple):
+    """The group does not take this node. It must stop."""
+
+    reason: str
+
+
+Event = Incoming | Connected | Tick
+Action = Send | Note | SaveDemand | SavePlacement | Reconnect | Refused
+
+
+class Machine(Protocol):
+    def step(self, event: Event, now: float) -> list[Action]: ...
+
+    @property
+    def deadline(self) -> float: ...
+
+
+class Game(Protocol):
+    """One epoch's play. It appends what it sends to the outbox that it was given."""
+
+    outcome: Outcome | None
+    progress: int
+    retry: "Retry"
+
+    def receive(self, sender: str, body: GameBody, now: float) -> None:
+        """Raises ValueError for a message that no honest peer would send."""
+
+    def tick(self, now: float) -> None: ...
+
+
+class Retry:
+    """A timer that doubles its wait, up to `longest`, until there is progress."""
+
+    def __init__(self, first: float, longest: float) -> None:
+        self._first, self._longest = first, longest
+        self._wait = first
+        self.deadline = inf
+
+    def restart(self, now: float) -> None:
+        self._wait = self._first
+        self.deadline = now + self._wait
+
+    def stop(self) -> None:
+        self.deadline = inf
+
+    def due(self, now: float) -> bool:
+        if now < self.deadline:
+            return False
+        self._wait = min(2 * self._wait, self._longest)
+        self.deadline = now + self._wait
+        return True
+
+
+def recovery_timer(members: int) -> Retry:
+    """Time requests for lost messages. A large group waits longer, as all would ask at once."""
+    first = 0.25 + 0.02 * members
+    return Retry(first, 4 * first)

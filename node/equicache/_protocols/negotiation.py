@@ -1,0 +1,216 @@
+"""One epoch of TSLS or of the graph game, from one node's side.
+
+TSLS and TSLS(k): Laoutaris, Telelis, Zissimopoulos and Stavrakakis, Section 6.
+The graph game: Ma, Yeh and Huang, Algorithms 1 and 2.
+"""
+
+from collections.abc import Generator
+from itertools import islice
+
+import numpy as np
+
+from equicache._games import order
+from equicache._games.stakes import stakes_of
+from equicache._model.arrays import Ints, fingerprints
+from equicache._protocols.holdings import Holdings
+from equicache._protocols.inquiry import Inquiry
+from equicache._protocols.machine import recovery_timer
+from equicache._protocols.peer_view import PeerView
+from equicache._protocols.player import Decision, Player
+from equicache._protocols.table import Table
+from equicache._protocols.turns import BASE_ROUND_LIMIT, Turns
+from equicache._wire import confirm
+from equicache._wire.endpoint import Send
+from equicache._wire.messages import Answer, Ask, GameBody, Need, Opening, Outcome, Turn
+from equicache._wire.summaries import summarise
+
+MAX_EARLY_TURNS = 4096  # beyond one per member; the rest are asked for again when their time comes
+MAX_NEEDS = 8  # openings asked for at a time
+
+
+class Negotiation:
+    def __init__(self, table: Table, now: float) -> None:
+        rules, entry, demand = table.rules, table.entry, table.demand
+        self._table, self._me = table, entry.name
+        self.outcome: Outcome | None = None
+        self.progress = 0
+        self.retry = recovery_timer(len(table.members))
+
+        graph = rules.protocol == "graph"
+        self._add_swap = graph and rules.graph.method == "add-swap" and not entry.in_bytes
+        self._limit = None if graph else rules.tsls.k
+        peers = [n for n in table.members if n != self._me and n not in table.ignored]
+        stakes = stakes_of(rules, entry, demand, peers, table.bias)
+        self._player = Player(stakes, table.committed, greedy=not self._add_swap)
+        keys = [demand.keys[self._player.start], fingerprints(entry.permanent)]
+        self._keys = np.sort(np.concatenate(keys))
+        self._digest = int(self._keys.sum())
+
+        plain = not entry.in_bytes and demand.costs is None and table.bias is None
+        opening = Opening(
+            table.ballot,
+            entry.capacity,
+            0.0 if graph or rules.tsls.turns == "capacity" else float(demand.rate.sum()),
+            self._player.fresh and plain and not graph,
+            tuple(sorted({peer for route in stakes.routes for peer in route})) if graph else None,
+            summarise(self._keys, table.summary_rules, table.salt(-1)),
+        )
+        self._own_view = PeerView(opening.placement)
+        self._openings = {self._me: opening}
+        self._turns: Turns | None = None
+        self._own_turns: dict[int, Turn] = {}
+        self._early: dict[tuple[str, int], Turn] = {}
+        self._inserted = 0
+        self._inquiry = Inquiry(table.ballot, table.outbox)
+        self._batches = 0
+        self._asked: dict[str, Ints] = {}
+        self._answers: list[tuple[Ints, Ints]] = []
+        self._play = self._script()
+        table.outbox.append(Send(None, opening))
+        self._resume(now)
+
+    def receive(self, sender: str, body: GameBody, now: float) -> None:
+        table = self._table
+        if isinstance(body, Turn):
+            if body.move is not None:
+                table.check_codec(body.move.evicted, body.move.inserted, body.move.kept)
+            awaited = self._turns.index if self._turns else 0
+            space = len(self._early) < len(table.members) + MAX_EARLY_TURNS
+            if body.index == awaited or (body.index > awaited and space):
+                self._early[sender, body.index] = body
+                if self._turns and not self._inquiry and body.index == awaited:
+                    self._resume(now)
+        elif isinstance(body, Opening) and sender not in self._openings:
+            table.check_codec(body.placement)
+            self._openings[sender] = body
+            self._resume(now)
+        elif isinstance(body, Ask):
+            # The asker has seen all our turns, and we take no more until it has taken its own.
+            table.outbox.append(Send(sender, confirm.answer(body, self._keys)))
+        elif isinstance(body, Answer):
+            held = self._inquiry.read(sender, body)
+            if held is not None:
+                slots = self._asked.pop(sender)
+                self._answers.append((slots[held], slots[~held]))
+                self.retry.restart(now)
+                if not self._inquiry:
+                    self._resume(now)
+        elif isinstance(body, Need):
+            own = self._openings[self._me]
+            again = own if body.index is None else self._own_turns.get(body.index)
+            if again is not None:
+                table.outbox.append(Send(sender, again))
+
+    def tick(self, now: float) -> None:
+        if not self.retry.due(now):
+            return
+        table = self._table
+        if self._turns is None:
+            silent = islice((n for n in table.members if n not in self._openings), MAX_NEEDS)
+            table.outbox.extend(Send(name, Need(table.ballot, None)) for name in silent)
+        elif self._inquiry:
+            self._inquiry.repeat()
+        else:
+            table.outbox.append(Send(self._turns.player, Need(table.ballot, self._turns.index)))
+
+    def _resume(self, now: float) -> None:
+        self.progress += 1
+        self.retry.restart(now)
+        next(self._play, None)
+        if self.outcome is not None:
+            self.retry.stop()
+
+    def _script(self) -> Generator[None, None, None]:
+        """The whole epoch. Each `yield` waits for a message."""
+        table, player = self._table, self._player
+        while len(self._openings) < len(table.members):
+            yield
+        turns = self._turns = self._seat()
+        position = turns.order.index(self._me)
+        while not turns.over:
+            index = turns.ready(position)
+            if index is not None and index not in self._own_turns:
+                yield from self._confirming(self._take_turn(turns, index))
+            turn = self._early.pop((turns.player, turns.index), None)
+            if turn is not None and turn.move is not None and turns.player != self._me:
+                self._inserted += turn.move.inserted.count
+                try:
+                    player.holdings.moved(turns.player, turn.move)
+                except ValueError:
+                    turn = None
+            if turn is None:
+                yield
+            else:
+                turns.apply(turn)
+        yield from self._confirming(self._conclude(turns))
+
+    def _seat(self) -> Turns:
+        rules, openings, stakes = self._table.rules, self._openings, self._player.stakes
+        views = {name: PeerView(opening.placement) for name, opening in openings.items()}
+        self._player.holdings = Holdings(views, stakes.routes, any_holder=stakes.route is None)
+        if rules.protocol == "graph":
+            watches = {
+                name: (openings.keys() & set(opening.watches or ())) - {name}
+                for name, opening in openings.items()
+            }
+            return Turns(order.by_level(watches), watches, seed=rules.seed)
+        pairs = {name: (opening.capacity, opening.rate) for name, opening in openings.items()}
+        rounds = BASE_ROUND_LIMIT
+        if self._limit is not None:
+            rounds += 4 * min(max(c for c, _ in pairs.values()), 10**6) // self._limit
+        # Propositions 2 to 4: from the greedy start, no later move can outdate an earlier one.
+        one_round = self._limit is None and all(o.classic for o in openings.values())
+        sequence = order.by_merit(pairs, rules.tsls.turns)
+        return Turns(sequence, None, one_round=one_round, round_limit=rounds)
+
+    def _take_turn(self, turns: Turns, index: int) -> Decision[None]:
+        table, player = self._table, self._player
+        more = room = False
+        if turns.ending is not None:
+            out, new = yield from player.retreat()
+        else:
+            add = int(turns.adder == self._me) if self._add_swap else None
+            expected = 0 if self._own_turns or self._limit else self._inserted
+            out, new = yield from player.respond(expected, self._limit, add)
+            if self._limit is not None:
+                more = len(new) > 0 if table.entry.in_bytes else len(new) == self._limit
+            room = self._add_swap and player.has_room
+        move = None
+        if len(out) or len(new):
+            gone, come = np.sort(player.holdings.keys[out]), np.sort(player.holdings.keys[new])
+            stay = np.delete(self._keys, self._keys.searchsorted(gone))
+            self._keys = np.insert(stay, stay.searchsorted(come), come)
+            self._digest = (self._digest + int(come.sum()) - int(gone.sum())) % 2**64
+            move = self._own_view.describe(gone, come, stay, table.summary_rules, table.salt(index))
+            self._own_view.apply(move)
+        turn = Turn(table.ballot, index, self._digest, more, room, move)
+        self._own_turns[index] = self._early[self._me, index] = turn
+        table.outbox.append(Send(None, turn))
+
+    def _conclude(self, turns: Turns) -> Decision[None]:
+        table = self._table
+        certificate = (yield from self._player.certify()) if table.certify else None
+        placement = [*table.entry.permanent, *table.demand.named(self._player.placement())]
+        first = turns.order[0] == self._me
+        self.outcome = Outcome(
+            placement,
+            turns.ending or "limit",
+            tuple(turns.order) if first else (),
+            tuple(turns.moves) if first else (),
+            certificate,
+        )
+
+    def _confirming(self, decision: Decision[None]) -> Generator[None, None, None]:
+        """Run a decision, putting the hints that it relies on to the peers, one batch each."""
+        holdings = self._player.holdings
+        for doubts in decision:
+            self._batches += 1
+            self._asked = holdings.by_holder(doubts)
+            for peer, slots in self._asked.items():
+                count = holdings.views[peer].count
+                self._inquiry.ask(peer, self._batches, holdings.keys[slots], count)
+            while self._inquiry:
+                yield
+            confirmed, denied = map(np.concatenate, zip(*self._answers, strict=True))
+            self._answers.clear()
+            holdings.learn(confirmed, denied)

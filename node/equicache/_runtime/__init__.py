@@ -1,0 +1,1 @@
+"""The shell around the state machines: sockets, processes, files and clocks."""

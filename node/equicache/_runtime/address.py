@@ -1,0 +1,82 @@
+"""Addresses as users write them."""
+
+import os
+import ssl
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from msgspec import Struct
+
+from equicache._model.errors import InputError
+from equicache._wire.endpoint import DEFAULT_MAX_PAYLOAD, MAX_PAYLOAD, MIN_MAX_PAYLOAD
+
+
+class Broker(Struct, frozen=True):
+    host: str
+    port: int
+    tls: bool = False
+    username: str | None = None
+    password: str | None = None
+    ca_file: str | None = None
+    max_payload: int = DEFAULT_MAX_PAYLOAD
+
+    def __repr__(self) -> str:
+        """Leave the credentials out of every message."""
+        return f"{'mqtts' if self.tls else 'mqtt'}://{join_address(self.host, self.port)}"
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        try:
+            return ssl.create_default_context(cafile=self.ca_file) if self.tls else None
+        except OSError as error:
+            raise InputError(
+                f"{self.ca_file}: cannot be read as a CA certificate: {error}"
+            ) from None
+
+
+def parse_broker(url: str, username: str | None = None, ca_file: str | None = None) -> Broker:
+    """Read a broker's URL. The environment gives what it omits; `username` is the last resort."""
+    try:
+        parts = urlsplit(url)
+        port = parts.port
+    except ValueError:
+        parts = None
+    if not parts or parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
+        raise InputError("the broker's URL must look like mqtt://HOST:PORT or mqtts://HOST:PORT")
+    env = os.environ
+    password = unquote(parts.password) if parts.password else env.get("EQUICACHE_PASSWORD") or None
+    if password is None and (file := env.get("EQUICACHE_PASSWORD_FILE")):
+        try:
+            password = Path(file).read_text(encoding="utf-8").strip()
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"EQUICACHE_PASSWORD_FILE: cannot read {file}: {error}") from None
+    user = unquote(parts.username) if parts.username else env.get("EQUICACHE_USERNAME") or None
+    tls = parts.scheme == "mqtts"
+    broker = Broker(
+        parts.hostname,
+        port or (8883 if tls else 1883),
+        tls,
+        user or (username if password else None),
+        password,
+        ca_file or env.get("EQUICACHE_CA_FILE") or None,
+        max_payload(),
+    )
+    broker.tls_context()
+    return broker
+
+
+def max_payload() -> int:
+    text = os.environ.get("EQUICACHE_MAX_PAYLOAD") or str(DEFAULT_MAX_PAYLOAD)
+    if not text.isdecimal() or not MIN_MAX_PAYLOAD <= int(text) <= MAX_PAYLOAD:
+        raise InputError(f"EQUICACHE_MAX_PAYLOAD must be from {MIN_MAX_PAYLOAD} to {MAX_PAYLOAD}")
+    return int(text)
+
+
+def parse_listen(text: str, option: str) -> tuple[str, int]:
+    host, colon, port = text.rpartition(":")
+    if not colon or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"{option} must look like HOST:PORT, not {text!r}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

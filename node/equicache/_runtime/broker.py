@@ -1,0 +1,132 @@
+"""The embedded broker: amqtt, with the same access rules as the deployed Mosquitto."""
+
+import asyncio
+import hmac
+import ipaddress
+import logging
+import os
+import secrets
+import signal
+import socket
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from amqtt.broker import Broker
+from amqtt.contexts import Action
+from amqtt.errors import BrokerError
+from amqtt.plugins.base import BaseAuthPlugin, BaseTopicPlugin
+from amqtt.session import Session
+
+from equicache._model.errors import GroupError, InputError
+from equicache._runtime.lifeline import exit_when_closed
+from equicache._wire.topics import member_may
+
+OPERATOR_ACCOUNT = "operator"
+MAX_CONNECTIONS = 8192
+_MODULE = "equicache._runtime.broker"
+
+
+class Passwords(BaseAuthPlugin):
+    @dataclass
+    class Config:
+        directory: str = field(default="")
+
+    async def authenticate(self, *, session: Session) -> bool:
+        directory = self._get_config_option("directory")
+        if not directory:
+            return True
+        # Compare with the files that exist, so that a client's text never becomes a path.
+        for file in await asyncio.to_thread(list, Path(directory).glob("*.password")):
+            if file.stem == session.username:
+                secret = file.read_bytes().strip()
+                return bool(secret) and hmac.compare_digest(
+                    secret, (session.password or "").encode()
+                )
+        return False
+
+
+class AccessRules(BaseTopicPlugin):
+    @dataclass
+    class Config:
+        pass
+
+    async def topic_filtering(
+        self,
+        *,
+        session: Session | None = None,
+        topic: str | None = None,
+        action: Action | None = None,
+    ) -> bool:
+        if session is None or not session.username or not topic:
+            return False
+        if session.username == OPERATOR_ACCOUNT:
+            return True
+        return member_may(session.username, topic, publish=action == Action.PUBLISH)
+
+
+class _GuardedBroker(Broker):
+    async def _authenticate(self, session: Session, listener: Any) -> bool:
+        """Refuse a will that its client could not publish: amqtt would send it unchecked."""
+        if not await super()._authenticate(session, listener):
+            return False
+        will = session.will_topic if session.will_flag else None
+        return will is None or await self._topic_filtering(session, will, Action.PUBLISH)
+
+
+def create_credentials(directory: Path, members: Iterable[str]) -> None:
+    """Give the operator and each member a password file, unless it has one."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for name in (OPERATOR_ACCOUNT, *members):
+            if not (file := directory / f"{name}.password").exists():
+                with os.fdopen(
+                    os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w"
+                ) as out:
+                    out.write(secrets.token_urlsafe(24) + "\n")
+    except OSError as error:
+        raise InputError(f"{directory}: cannot keep credentials here: {error.strerror}") from None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+async def serve(
+    host: str, port: int, credentials: Path | None, ready: Callable[[int], None]
+) -> None:
+    """Run until SIGTERM or SIGINT."""
+    if credentials is None and not _is_loopback(host):
+        raise InputError(f"refusing to listen on {host} without credentials: add --credentials DIR")
+    for name in ("amqtt", "transitions", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    plugins: dict[str, Any] = {f"{_MODULE}.Passwords": {"directory": str(credentials or "")}}
+    if credentials is not None:
+        plugins[f"{_MODULE}.AccessRules"] = {}
+    bind = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    listener = {"type": "tcp", "bind": bind, "max_connections": MAX_CONNECTIONS}
+    broker = _GuardedBroker({"listeners": {"default": listener}, "plugins": plugins})
+    try:
+        await broker.start()
+    except BrokerError as error:
+        raise GroupError(f"cannot listen on {bind}: {error.__cause__ or error}") from None
+    listening: socket.socket = next(iter(broker._servers["default"].instance.sockets))
+    stop = asyncio.Event()
+    if sys.platform != "win32":
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    ready(listening.getsockname()[1])
+    await stop.wait()
+
+
+if __name__ == "__main__":
+    from equicache._runtime.loop import new_loop
+
+    exit_when_closed(0)
+    new_loop().run_until_complete(serve("127.0.0.1", 0, None, lambda port: print(port, flush=True)))
+    os._exit(0)

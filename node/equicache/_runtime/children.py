@@ -1,0 +1,42 @@
+"""The helper processes of a run. Each ends when its standard input closes."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+STOP_S = 5.0
+Child = subprocess.Popen[bytes]
+
+
+@contextlib.contextmanager
+def child(module: str) -> Iterator[Child]:
+    root = str(Path(__file__).parents[2])
+    path = os.environ.get("PYTHONPATH")
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    if root not in sys.path[1:] or path:  # The package was found beside a script, or by PYTHONPATH.
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [path, root]))
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", f"equicache._runtime.{module}"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=env,
+        start_new_session=True,  # Ctrl-C reaches only the launcher, which stops the rest in order.
+    )
+    assert process.stdin is not None
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(OSError):
+            process.stdin.close()
+        try:
+            process.wait(STOP_S)
+        except subprocess.TimeoutExpired:
+            if sys.platform == "win32":
+                process.kill()
+            else:
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()

@@ -1,0 +1,19 @@
+"""What the launcher tells the process that starts the nodes."""
+
+from msgspec import Struct
+
+from equicache._model.demand import Zipf
+from equicache._model.rules import Entry, Rules
+from equicache._runtime.address import Broker
+
+
+class NodePlan(Struct, frozen=True):
+    entry: Entry
+    zipf: Zipf | None
+
+
+class Plan(Struct, frozen=True):
+    broker: Broker
+    group: str
+    rules: Rules
+    nodes: list[NodePlan]

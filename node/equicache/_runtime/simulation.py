@@ -1,0 +1,54 @@
+"""`run --simulate`: a whole group in one process."""
+
+import os
+import time
+from collections.abc import Callable
+
+from equicache._model.demand import Demand, Zipf
+from equicache._model.errors import GroupError
+from equicache._model.setup import Setup
+from equicache._protocols.member import Member, Memory
+from equicache._protocols.operator import Operator, Reports
+from equicache._runtime.network import Host, Network
+from equicache._wire.endpoint import Endpoint, Traffic
+from equicache._wire.topics import OPERATOR
+
+
+def given_demands(setup: Setup) -> dict[str, Demand]:
+    """Return the demand that must be sent. A generator's is computed by its node."""
+    return {name: source for name, source in setup.sources.items() if isinstance(source, Demand)}
+
+
+def simulate_group(
+    setup: Setup,
+    network: Network | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+    start_after: Callable[[], float] = lambda: 0.0,
+    timeout: float | None = None,
+) -> tuple[Reports, Traffic]:
+    network = network or Network()
+    operator = Operator[Reports](nonce=1)
+    operator.begin(
+        operator.run_group((entry.name for entry in setup.entries), given_demands(setup))
+    )
+    endpoint = Endpoint(setup.rules.group, OPERATOR, 0)
+    network.add(Host(endpoint, operator))
+    for entry in setup.entries:
+        source = setup.sources.get(entry.name)
+        memory = Memory(source.generate()) if isinstance(source, Zipf) else Memory()
+        own = Endpoint(setup.rules.group, entry.name, life=1)
+        member = Member(setup.rules, entry, own, memory, live=False, pid=os.getpid())
+        network.add(Host(own, member), start_after())
+    steps, started = 0, time.monotonic()
+
+    def done() -> bool:
+        nonlocal steps
+        steps += 1
+        if steps % 500 == 0:
+            progress(f"simulating: {steps:,} steps")
+            if timeout is not None and time.monotonic() - started > timeout:
+                raise GroupError(f"the run did not end within {timeout:g} s")
+        return operator.finished
+
+    network.run(done=done)
+    return operator.outcome(), endpoint.traffic

@@ -1,0 +1,95 @@
+"""The process that starts a run's nodes and reports the first that dies.
+
+It imports the node's code once and forks, so that nodes start at once and share that memory. It
+is a process of its own so that the user's script is never imported again, and never forked.
+"""
+
+import contextlib
+import gc
+import multiprocessing
+import multiprocessing.connection
+import os
+import signal
+import sys
+import threading
+
+import msgspec
+
+from equicache._model.errors import EquicacheError
+from equicache._model.routing import router
+from equicache._protocols.member import Member, Memory
+from equicache._runtime.lifeline import exit_when_closed
+from equicache._runtime.loop import new_loop, run_loop
+from equicache._runtime.mqtt import Link
+from equicache._runtime.plan import NodePlan, Plan
+from equicache._wire.endpoint import Endpoint
+
+
+def _node(plan: Plan, node: NodePlan, lifeline: int | None) -> None:
+    if lifeline is None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        threading.Thread(target=lambda: (parent.join(), os._exit(0)), daemon=True).start()
+    else:
+        exit_when_closed(lifeline)
+    memory = Memory(node.zipf.generate()) if node.zipf else Memory()
+    endpoint = Endpoint(plan.group, node.entry.name, 1, plan.broker.max_payload)
+    member = Member(plan.rules, node.entry, endpoint, memory, live=False, pid=os.getpid())
+
+    async def main() -> None:
+        await Link(plan.broker, endpoint, member).run_once()
+
+    try:
+        run_loop(main())
+    except (EquicacheError, MemoryError) as error:
+        print(f"node {node.entry.name!r} failed: {error or 'out of memory'}", flush=True)
+
+
+def main() -> None:
+    new_loop().close()  # Import the loop before the fork, too.
+    lifeline = os.dup(0)  # multiprocessing closes a child's standard input.
+    line = sys.stdin.buffer.readline()
+    if not line:
+        return
+    plan = msgspec.json.decode(line, type=Plan)
+    if zipf := next((node.zipf for node in plan.nodes if node.zipf), None):
+        zipf.preload()
+    if plan.rules.protocol == "graph":
+        router(plan.rules.graph).preload()
+    gc.freeze()
+    forks = sys.platform == "linux"
+    start = multiprocessing.get_context("fork").Process if forks else multiprocessing.Process
+    children = [
+        start(target=_node, args=(plan, node, lifeline if forks else None), name=node.entry.name)
+        for node in plan.nodes
+    ]
+    try:
+        for child in children:
+            child.start()
+        threading.Thread(target=_report_death, args=(children,), daemon=True).start()
+        os.read(lifeline, 1)
+    except OSError as error:
+        print(f"cannot start {len(children)} node processes: {error}", flush=True)
+    finally:
+        started = [child for child in children if child.pid]
+        for child in started:
+            child.kill()  # A frozen node would not notice its lifeline.
+        for child in started:
+            child.join()
+    os._exit(0)
+
+
+def _report_death(children: "list[multiprocessing.process.BaseProcess]") -> None:
+    ended = multiprocessing.connection.wait([child.sentinel for child in children])
+    child = next(child for child in children if child.sentinel in ended)
+    child.join(1)
+    code = child.exitcode or 0
+    how = (
+        f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
+    )
+    with contextlib.suppress(OSError):
+        print(f"node {child.name!r} (pid {child.pid}) {how}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
