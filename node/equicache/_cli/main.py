@@ -1,0 +1,66 @@
+"""The entry point: logging, signals and exit statuses."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads cost start-up time.
+
+import typer
+
+from equicache._cli import live, study
+from equicache._cli.output import printable
+from equicache._model.errors import EquicacheError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (study.run, study.verify, study.demand, study.compare):
+    app.command()(command)
+for operation in (live.node, live.broker, live.inject, live.status):
+    app.command()(operation)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("equicache", version("equicache"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A cooperative cache whose members negotiate a Nash equilibrium over MQTT."""
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + printable(
+            record.getMessage()
+        )
+
+
+def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    log = logging.getLogger("equicache")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    try:
+        app(prog_name="equicache")
+    except (EquicacheError, MemoryError) as error:
+        print(f"error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 3)

@@ -1,0 +1,65 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from equicache._inputs.batch import DEMAND_FIELDS, TRACE_FIELDS, ReadOptions
+from equicache._model.errors import InputError
+
+Inputs = Annotated[
+    list[str],
+    Argument(
+        metavar="INPUT",
+        help="A scenario (.toml), a trace, or one trace per node. - is standard input.",
+    ),
+]
+Traces = Annotated[
+    list[str],
+    Argument(metavar="TRACE", help="A trace, or one trace per node. - is standard input."),
+]
+Nodes = Annotated[int | None, Option(metavar="N", help="Spread a trace over this many nodes.")]
+Capacity = Annotated[
+    str | None, Option(metavar="C", help="Each node's room: objects (50) or bytes (64MiB).")
+]
+Json = Annotated[
+    str | None,
+    Option("--json", metavar="PATH", help="Write the result as JSON; - is standard output."),
+]
+Html = Annotated[Path | None, Option("--html", metavar="PATH", help="Write a self-contained page.")]
+WithHost = Annotated[
+    bool, Option("--with-host", help="Put the logged host in front of each object.")
+]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="FIELD=COLUMN",
+        help="Name or number a table's column, such as object=3.",
+    ),
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="The text encoding, if it is not Unicode.")
+]
+BrokerUrl = Annotated[
+    str, Option("--broker", metavar="URL", envvar="EQUICACHE_BROKER", help="mqtt:// or mqtts://")
+]
+CaFile = Annotated[
+    str | None,
+    Option(metavar="FILE", envvar="EQUICACHE_CA_FILE", help="Trust this CA for mqtts://."),
+]
+Group = Annotated[str, Option(metavar="NAME", envvar="EQUICACHE_GROUP", help="The group's name.")]
+
+
+def read_options(with_host: bool, columns: list[str] | None, encoding: str | None) -> ReadOptions:
+    chosen = {}
+    for text in columns or ():
+        field, _, column = text.partition("=")
+        if field not in (*TRACE_FIELDS, *DEMAND_FIELDS) or not column:
+            fields = ", ".join((*TRACE_FIELDS, *DEMAND_FIELDS))
+            raise InputError(
+                f"--column must look like FIELD=COLUMN, with one of {fields}; not {text!r}"
+            )
+        chosen[field] = column
+    return ReadOptions(with_host, chosen, encoding)

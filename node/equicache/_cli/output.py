@@ -1,0 +1,109 @@
+"""Where things are shown: results on standard output, everything else on standard error."""
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from rich import box
+from rich.console import Console, Group
+from rich.table import Table
+from rich.text import Text
+
+from equicache._model.errors import InputError
+from equicache._reports.summary import Grid
+
+_QUIET_S = 2.0
+_PROGRESS_EVERY_S = 5.0
+
+
+def printable(text: str) -> str:
+    """Keep users' text from acting on the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def render(grids: Iterable[Grid], lines: Iterable[str], *, titles: bool = False) -> Group:
+    parts: list[Table | Text] = []
+    for grid in grids:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        for number, title in enumerate(grid.header):
+            table.add_column(title, justify="right" if number else "left", overflow="fold")
+        for row in grid.rows:
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        parts += [*[Text(grid.title, "bold")] * titles, table, Text()]
+    return Group(*parts, *(Text(printable(line)) for line in lines))
+
+
+class Output:
+    """Checks the paths before any work is done, and writes each file whole or not at all."""
+
+    def __init__(self, json: str | None, html: Path | None, inputs: Iterable[str] = ()) -> None:
+        self._json, self._html = json, html
+        for path in (html, Path(json) if json not in (None, "-") and json else None):
+            if path is None:
+                continue
+            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise InputError(f"{path}: cannot write a file here")
+            if any(Path(name).resolve() == path.resolve() for name in inputs):
+                raise InputError(f"{path}: the output would replace the input")
+        self.console = Console(stderr=json == "-", highlight=False)
+        if not self.console.is_terminal:
+            self.console.width = 1000
+
+    def save(self, to_json: Callable[[], str], to_html: Callable[[], str]) -> None:
+        if self._json == "-":
+            sys.stdout.buffer.write(to_json().encode() + b"\n")
+            sys.stdout.flush()
+        elif self._json:
+            _write(Path(self._json), to_json() + "\n")
+        if self._html:
+            _write(self._html, to_html())
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        if path.exists() and not path.is_file():
+            path.write_text(text, encoding="utf-8")
+            return
+        path = path.resolve()
+        draft = path.with_name(f".{path.name}.{os.getpid()}")
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def progress(activity: str) -> Iterator[Callable[[str], None]]:
+    """Say what is going on, once the work has taken a while. Yields the way to update that."""
+    done, started = threading.Event(), time.monotonic()
+
+    def update(text: str) -> None:
+        nonlocal activity
+        activity = text or activity
+
+    def report() -> None:
+        terminal = sys.stderr.isatty()
+        pause = _QUIET_S
+        while not done.wait(pause):
+            line = f"{printable(activity)} ({time.monotonic() - started:.0f} s)"
+            print(
+                f"\x1b[K{line}\r" if terminal else f"{line}\n", end="", file=sys.stderr, flush=True
+            )
+            pause = 0.25 if terminal else _PROGRESS_EVERY_S
+        if terminal:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=report, name="progress", daemon=True)
+    thread.start()
+    try:
+        yield update
+    finally:
+        done.set()
+        thread.join()

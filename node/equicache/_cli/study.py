@@ -1,0 +1,141 @@
+"""The commands that work on files: run, verify, demand and compare."""
+
+import contextlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from equicache._api import compare_setup, play
+from equicache._cli import options as o
+from equicache._cli.output import Output, printable, progress, render
+from equicache._inputs.demand_table import write_demand_table
+from equicache._inputs.result_file import read_result
+from equicache._inputs.scenario import load_setup, read_traces
+from equicache._inputs.source import Source
+from equicache._model.demand import Demand
+from equicache._model.errors import InputError
+from equicache._reports import page, summary
+from equicache._reports.verify import verify_result
+from equicache._runtime.address import parse_broker
+
+
+def run(
+    inputs: o.Inputs,
+    nodes: o.Nodes = None,
+    capacity: o.Capacity = None,
+    broker: Annotated[
+        str | None, Option(metavar="URL", help="Use this broker, not the embedded one.")
+    ] = None,
+    simulate: Annotated[
+        bool, Option("--simulate", help="Use one process and a simulated network.")
+    ] = False,
+    timeout: Annotated[
+        float | None, Option(metavar="SECONDS", help="Give up after this long.")
+    ] = None,
+    json: o.Json = None,
+    html: o.Html = None,
+    with_host: o.WithHost = False,
+    column: o.Columns = None,
+    encoding: o.Encoding = None,
+    ca_file: o.CaFile = None,
+) -> None:
+    """Start one process per node, negotiate a placement, verify it and stop again."""
+    if broker is not None and simulate:
+        raise InputError("give either --broker or --simulate, not both")
+    address = None if broker is None else parse_broker(broker, "operator", ca_file)
+    output = Output(json, html, inputs)
+    with progress("reading the input") as update:
+        options = o.read_options(with_host, column, encoding)
+        setup = load_setup([*map(Source.of, inputs)], nodes, capacity, options)
+        update("solving")
+        result, verdict = play(
+            setup, simulated=simulate, broker=address, timeout=timeout, progress=update
+        )
+    output.save(result.to_json, lambda: page.result_page(result, setup))
+    lines = [*summary.facts(result), summary.verdict(result)]
+    if verdict.holds:
+        lines.append("Verified from the input and the placements alone.")
+    else:
+        lines += [f"Check: {problem}" for problem in verdict.problems[:10]]
+    output.console.print(render([summary.node_grid(result)], lines))
+    raise Exit(0 if verdict.holds else 1)
+
+
+def verify(
+    inputs: o.Inputs,
+    result: Annotated[str, Argument(metavar="RESULT", help="A result written by --json.")],
+    nodes: o.Nodes = None,
+    capacity: o.Capacity = None,
+    with_host: o.WithHost = False,
+    column: o.Columns = None,
+    encoding: o.Encoding = None,
+) -> None:
+    """Recompute every node's best response, and name a profitable move if there is one."""
+    with progress("verifying"):
+        claims = read_result(Source.of(result))
+        options = o.read_options(with_host, column, encoding)
+        setup = load_setup([*map(Source.of, inputs)], nodes, capacity, options)
+        verdict, admitted = verify_result(setup, claims)
+    last = f"Verified. {summary.verdict(claims)}" if verdict.holds else "The result does not hold."
+    print(*map(printable, [*verdict.problems, *admitted, last]), sep="\n")
+    raise Exit(0 if verdict.holds else 1)
+
+
+def demand(
+    traces: o.Traces,
+    nodes: o.Nodes = None,
+    with_host: o.WithHost = False,
+    column: o.Columns = None,
+    encoding: o.Encoding = None,
+) -> None:
+    """Print the demand that a trace gives, as CSV."""
+    demands: dict[str, Demand] = {}
+    with progress("reading"):
+        options = o.read_options(with_host, column, encoding)
+        for reading in read_traces([*map(Source.of, traces)], nodes, options):
+            for name, rows in reading.demands.items():
+                demands[name] = demands.get(name, Demand.empty()).plus(rows)
+    with open(sys.stdout.fileno(), "w", encoding="utf-8", newline="", closefd=False) as out:
+        write_demand_table(demands, out)
+
+
+def compare(
+    inputs: o.Inputs,
+    nodes: o.Nodes = None,
+    capacity: o.Capacity = None,
+    warmup: Annotated[
+        float, Option(metavar="SHARE", help="The part of the trace that is not counted.")
+    ] = 0.5,
+    json: o.Json = None,
+    html: o.Html = None,
+    with_host: o.WithHost = False,
+    column: o.Columns = None,
+    encoding: o.Encoding = None,
+) -> None:
+    """Replay a trace under equicache and under the usual alternatives, node by node."""
+    output = Output(json, html, inputs)
+    with contextlib.ExitStack() as stack, progress("reading the input") as update:
+        sources = [_rereadable(Source.of(name), stack) for name in inputs]
+        setup = load_setup(sources, nodes, capacity, o.read_options(with_host, column, encoding))
+        comparison = compare_setup(setup, warmup, update)
+    output.save(comparison.to_json, lambda: page.comparison_page(comparison, setup))
+    grids, lines = summary.comparison_grids(comparison), summary.comparison_facts(comparison)
+    output.console.print(render(grids, lines, titles=True))
+
+
+def _rereadable(source: Source, stack: contextlib.ExitStack) -> Source:
+    """Copy a pipe to a temporary file: a replay reads its trace a second time."""
+    if source.path is not None and not source.path.is_fifo():
+        return source
+    copy = (
+        Path(stack.enter_context(tempfile.TemporaryDirectory())) / (source.path or Path("-")).name
+    )
+    with copy.open("wb") as out:
+        shutil.copyfileobj(
+            stack.enter_context(source.path.open("rb")) if source.path else sys.stdin.buffer, out
+        )
+    return Source(copy, source.label)

@@ -1,0 +1,1 @@
+"""Readers that turn scenarios, traces and topologies into plain values."""

@@ -1,0 +1,187 @@
+"""The equilibrium check: every node's cost and best response, from the input and the placements.
+
+It shares no code with the solver or the protocols, and the import rules in pyproject.toml keep
+it so.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from equicache._model.arrays import Bools, Floats, Ints
+from equicache._model.demand import Demand, Numbered
+from equicache._model.routing import router
+from equicache._model.rules import Entry
+from equicache._model.setup import Setup
+
+Placements = Mapping[str, Sequence[str]]
+NEGLIGIBLE = 1e-9  # of a node's gain
+_SOLVED_EXACTLY = 16  # candidates, with byte capacities
+
+
+@dataclass(frozen=True)
+class Finding:
+    cost: float
+    cost_alone: float
+    alone_slack: float  # how far below `cost_alone` the true optimum may lie
+    gain: float
+    regret: float  # with byte capacities, an upper bound
+    saving: float  # what the move below really saves
+    drop: list[str]
+    add: list[str]
+    used: int  # of the capacity
+    requests: tuple[float, float, float]  # rate served locally, by a peer, by the origin
+
+
+def audit(
+    setup: Setup, placements: Placements, demands: Mapping[str, Demand] | None = None
+) -> dict[str, Finding]:
+    """`demands` may hold some nodes' demand, generated ahead of time."""
+    census = _Census(placements)
+
+    def examine(entry: Entry) -> Finding:
+        demand = (demands or {}).get(entry.name) or setup.demand(entry.name)
+        return _examine(setup, entry, demand, placements, census)
+
+    with ThreadPoolExecutor(max_workers=4, thread_name_prefix="audit") as pool:
+        findings = pool.map(examine, setup.entries)
+        return {entry.name: finding for entry, finding in zip(setup.entries, findings, strict=True)}
+
+
+class _Census:
+    """How many copies of each object the group holds."""
+
+    def __init__(self, placements: Placements) -> None:
+        self._copies = Counter(name for placement in placements.values() for name in set(placement))
+        self._numbered: dict[int, tuple[Ints, Ints]] = {}
+
+    def held(self, demand: Demand) -> tuple[Ints, Ints]:
+        """Return the objects of `demand` that have a copy, and the number of copies."""
+        if not isinstance(demand.names, Numbered):
+            copies = np.array([self._copies.get(name, 0) for name in demand.names], dtype=np.int64)
+            return copies.nonzero()[0], copies[copies > 0]
+        if len(demand) not in self._numbered:
+            at, copies = demand.locate(self._copies), np.array(list(self._copies.values()))
+            order = np.argsort(at)[np.count_nonzero(at < 0) :]
+            self._numbered[len(demand)] = at[order], copies[order]
+        return self._numbered[len(demand)]
+
+
+def _examine(
+    setup: Setup, entry: Entry, demand: Demand, placements: Placements, census: _Census
+) -> Finding:
+    mine = demand.known(placements[entry.name])
+    held = np.zeros(len(demand), dtype=np.bool_)
+    held[mine] = True
+    rate = demand.rate if demand.weight is None else demand.rate * demand.weight
+    # `far` and `miss` are what a request costs beyond a local hit: alone, and in this group.
+    if setup.rules.protocol == "tsls":
+        local, remote, origin = demand.access_costs(setup.rules.costs)
+        base = float(np.sum(rate * local)) if np.any(local) else 0.0
+        far = rate * (origin - local)
+        objects, copies = census.held(demand)
+        helped = objects[copies > held[objects]]
+        miss = far.copy()
+        miss[helped] = rate[helped] * np.broadcast_to(remote - local, rate.shape)[helped]
+    else:
+        base = 0.0
+        far, miss, helped = _along_paths(setup, entry.name, demand, rate, placements)
+
+    fixed, barred = demand.known(entry.permanent), demand.known(entry.blacklist)
+    size = demand.sizes().clip(0) if entry.in_bytes else None
+    used = len(placements[entry.name]) if size is None else int(size[mine].sum())
+    room = entry.capacity - (len(entry.permanent) if size is None else int(size[fixed].sum()))
+    own_rate, peer_rate = (
+        float(demand.rate[mine].sum()),
+        float(demand.rate[helped[~held[helped]]].sum()),
+    )
+    requests = (own_rate, peer_rate, max(0.0, float(demand.rate.sum()) - own_rate - peer_rate))
+    worth = float(far.sum())
+    unavoidable = float(far[barred].sum()), float(miss[np.setdiff1d(barred, mine)].sum())
+    lost = float(miss[np.setdiff1d(fixed, mine)].sum())
+    for values in (far, miss):
+        values[fixed] = values[barred] = 0
+
+    alone, alone_ceiling = _best(far, size, room)
+    best, ceiling = _best(miss, size, room)
+    add, drop = best[~held[best]], np.setdiff1d(mine, np.union1d(best, fixed))
+    saving = float(miss[add].sum() - miss[drop].sum())
+    regret = saving + (ceiling - float(miss[best].sum()))
+    add, drop = add[np.argsort(-miss[add])], drop[np.argsort(miss[drop])]
+    slack = alone_ceiling - float(far[alone].sum())
+    far[alone] = miss[mine] = 0
+    excess = float(miss.sum()) + unavoidable[1] + lost
+    gain = max(0.0, worth - excess)
+    return Finding(
+        cost=base + excess,
+        cost_alone=base + float(far.sum()) + unavoidable[0],
+        alone_slack=slack,
+        gain=gain,
+        regret=regret if regret > NEGLIGIBLE * gain else 0.0,
+        saving=saving if saving > NEGLIGIBLE * gain else 0.0,
+        drop=demand.named(drop),
+        add=demand.named(add),
+        used=used,
+        requests=requests,
+    )
+
+
+def _along_paths(
+    setup: Setup, node: str, demand: Demand, rate: Floats, placements: Placements
+) -> tuple[Floats, Floats, Ints]:
+    network = router(setup.rules.graph)
+    link_cost = {(a, b): cost for a, b, cost in setup.rules.graph.links}
+    far, miss = np.zeros(len(demand)), np.zeros(len(demand))
+    helped: Bools = np.zeros(len(demand), dtype=np.bool_)
+    for path, objects in network.paths(node, demand).items():
+        travelling, distance = objects, 0.0
+        for hop in range(1, len(path)):
+            distance += link_cost[path[hop - 1], path[hop]]
+            miss[travelling] = rate[travelling] * distance
+            if hop < len(path) - 1 and placements.get(path[hop]):
+                found = np.isin(travelling, demand.known(placements[path[hop]]))
+                helped[travelling[found]] = True
+                travelling = travelling[~found]
+        far[objects] = rate[objects] * distance
+    return far, miss, helped.nonzero()[0]
+
+
+def _best(value: Floats, size: Ints | None, room: int) -> tuple[Ints, float]:
+    """Return the best objects found that fit, and a value that no choice exceeds."""
+    if size is None:
+        best = np.arange(len(value))
+        if room < len(value):
+            # The first few objects give a floor for the cut, which spares sorting most of the rest.
+            sample = value[: 4 * room + 1]
+            best = (value >= np.partition(sample, -max(1, room))[-max(1, room)]).nonzero()[0]
+            best = best[np.argpartition(value[best], -max(1, room))[len(best) - max(0, room) :]]
+        best = best[value[best] > 0]
+        return best, float(value[best].sum())
+
+    worth, need = value.tolist(), size.tolist()
+    items = [i for i in range(len(worth)) if worth[i] > 0 and need[i] <= room]
+    if len(items) <= _SOLVED_EXACTLY:
+        by_space: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
+        for i in items:
+            for space, (total, taken) in list(by_space.items()):
+                if (
+                    space + need[i] <= room
+                    and total + worth[i] > by_space.get(space + need[i], (-1,))[0]
+                ):
+                    by_space[space + need[i]] = (total + worth[i], [*taken, i])
+        best = np.array(max(by_space.values())[1], dtype=np.int64)
+        return best, float(value[best].sum())
+    items.sort(key=lambda i: (worth[i] / need[i] if need[i] else np.inf, worth[i]), reverse=True)
+    taken, total, ceiling = [], 0.0, None
+    for i in items:
+        if need[i] <= room:
+            taken.append(i)
+            total, room = total + worth[i], room - need[i]
+        elif ceiling is None:
+            ceiling = total + worth[i] * room / need[i]
+    single = max(items, key=worth.__getitem__)
+    best = np.array([single] if worth[single] > total else taken, dtype=np.int64)
+    return best, float(value[best].sum()) if ceiling is None else ceiling

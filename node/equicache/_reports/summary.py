@@ -1,0 +1,191 @@
+"""Results as tables and sentences. The terminal and the page both show these."""
+
+from dataclasses import dataclass
+
+from equicache._model.result import Comparison, Figures, Result, Strategy
+
+REPLAYED = ("alone-lru", "digest-lru", "hash-lru", "equicache")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The first column names the row."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 1000 or value == int(value)
+        else f"{value:.4g}"
+        if abs(value) < 0.01
+        else f"{value:.4f}"
+    )
+
+
+def saving(cost: float | None, alone: float | None) -> float:
+    return 1 - cost / alone if alone and cost is not None else 0.0
+
+
+def node_grid(result: Result) -> Grid:
+    nodes = result.nodes.items()
+    if result.protocol == "d2d":
+        header = ["group", "files cached", "utility", "simulated"]
+        rows = [
+            [
+                name,
+                str(sum(p > 0 for p in (n.distribution or {}).values())),
+                number(n.utility),
+                number(n.utility_simulated),
+            ]
+            for name, n in nodes
+        ]
+    elif result.protocol == "psephos":
+        header = ["node", "objects", "mean delay seen"]
+        rows = [[name, str(len(n.placement or ())), number(n.delay_observed)] for name, n in nodes]
+    else:
+        header = ["node", "objects", "cost alone", "cost in group", "saving", "regret"]
+        rows = [
+            [
+                name,
+                str(len(n.placement or ())),
+                number(n.cost_alone),
+                number(n.cost),
+                f"{saving(n.cost, n.cost_alone):.1%}",
+                number(n.regret),
+            ]
+            for name, n in nodes
+        ]
+    return Grid("Nodes", header, rows)
+
+
+def facts(result: Result) -> list[str]:
+    lines = []
+    if result.wire is not None:
+        rounds = "" if result.rounds is None else f"rounds: {result.rounds:,}; "
+        lines.append(
+            f"Epoch {result.epoch}; {rounds}messages: {result.wire.messages:,}; "
+            f"bytes: {result.wire.bytes_published:,} published, {result.wire.bytes_delivered:,} delivered"
+        )
+    if result.gain is not None:
+        bound = ""
+        if result.gain_ratio is not None:
+            bound = (
+                f", which is {result.gain_ratio:.1%} of the upper bound {number(result.gain_bound)}"
+            )
+        lines.append(f"Gain {number(result.gain)}{bound}")
+    for name, value in (result.anarchy_bounds or {}).items():
+        lines.append(f"{name.replace('_', ' ').capitalize()} promises {value:.1%} of the optimum")
+    lines += [f"Mixed request loop: {' -> '.join([*loop, loop[0]])}" for loop in result.loops or ()]
+    if result.welfare is not None:
+        lines.append(
+            f"Welfare F {number(result.welfare)}; at the mean replication "
+            f"{number(result.welfare_at_replication)}; best known {number(result.welfare_best_known)}"
+        )
+    if result.delay_observed is not None:
+        lines.append(
+            f"Requests saw a mean delay of {number(result.delay_observed)}, "
+            f"and so a welfare of {number(result.welfare_observed)}"
+        )
+    for name, node in result.nodes.items():
+        for accuser, reason in (node.distrusted_by or {}).items():
+            lines.append(f"{accuser} no longer relies on {name}: it {reason}")
+    return lines
+
+
+def verdict(result: Result) -> str:
+    if result.protocol == "d2d":
+        return f"Weighted utility: {number(result.utility)}."
+    if result.ending == "negotiating":
+        return "Not settled: the members have not all committed an epoch that covers their demand."
+    if result.protocol == "psephos":
+        return "The votes ran to the end."
+    worse = [name for name, n in result.nodes.items() if saving(n.cost, n.cost_alone) < -1e-9]
+    fairness = (
+        f"Worse off than alone: {', '.join(worse)}." if worse else "No node does worse than alone."
+    )
+    if not result.settled:
+        why = (
+            "the placements began to repeat"
+            if result.ending == "cycle"
+            else "the round limit was reached"
+        )
+        state = (
+            "an equilibrium all the same"
+            if result.equilibrium
+            else "no equilibrium, though one may exist"
+        )
+        remedy = ' Try routing = "tree", which has no mixed request loop.' if result.loops else ""
+        return f"Not settled: {why}. The last placement is {state}. {fairness}{remedy}"
+    if result.equilibrium:
+        return f"Nash equilibrium: no node gains by changing its placement. {fairness}"
+    if result.epsilon is None:
+        return f"No equilibrium: a node would gain by changing its placement. {fairness}"
+    return (
+        f"Settled, but not a proven equilibrium: by changing, no node can add more than "
+        f"{result.epsilon:.3%} to its gain (a factor of {1 + result.epsilon:.5g}). {fairness}"
+    )
+
+
+def comparison_grids(comparison: Comparison) -> list[Grid]:
+    grids = []
+    for replayed, title in ((True, "Replay"), (False, "Fixed placements")):
+        strategies = {n: s for n, s in comparison.strategies.items() if (n in REPLAYED) == replayed}
+        if not strategies:
+            continue
+        header = [
+            "strategy",
+            "cost/request",
+            "local",
+            "peer",
+            "origin",
+            *["moved", "to peers"] * replayed,
+        ]
+        rows = [[name, *_cells(strategy)] for name, strategy in strategies.items()]
+        grids.append(Grid(f"{title}: the whole group", header, rows))
+        rows = [
+            [node, *(_cost(strategy.nodes[node]) for strategy in strategies.values())]
+            for node in next(iter(strategies.values())).nodes
+        ]
+        grids.append(
+            Grid(
+                f"{title}: each node's cost per request (! is worse than alone)",
+                ["node", *strategies],
+                rows,
+            )
+        )
+    return grids
+
+
+def comparison_facts(comparison: Comparison) -> list[str]:
+    lines, strategies = [], comparison.strategies
+    if "equicache" in strategies:
+        rival = min(REPLAYED[:-1], key=lambda name: strategies[name].cost)
+        if strategies[rival].cost:
+            share = strategies["equicache"].cost / strategies[rival].cost
+            lines.append(f"equicache costs {share:.2f} of {rival}, the best of the others.")
+    for name, strategy in strategies.items():
+        if strategy.mistreated:
+            lines.append(f"{name} leaves worse off than alone: {', '.join(strategy.mistreated)}.")
+        if strategy.exact is False:
+            lines.append(f"{name} is the best found in the time allowed, and may not be the best.")
+    if not any(strategy.mistreated for strategy in strategies.values()):
+        lines.append("No strategy leaves a node worse off than alone.")
+    return lines
+
+
+def _cost(figures: Figures) -> str:
+    return f"{'! ' if figures.worse_than_alone else ''}{figures.cost_per_request:.4f}"
+
+
+def _cells(strategy: Strategy) -> list[str]:
+    shares = (strategy.local_share, strategy.peer_share, strategy.origin_share)
+    load = (
+        [] if strategy.moved is None else [number(strategy.moved), number(strategy.served_to_peers)]
+    )
+    return [_cost(strategy), *(f"{share:.1%}" for share in shares), *load]

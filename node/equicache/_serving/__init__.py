@@ -1,0 +1,1 @@
+"""The caching reverse proxy of a serving node."""
