@@ -111,8 +111,13 @@ class Member:
         self.outbox.clear()
         return actions
 
+    # A serving node overrides the next four.
+
     def _more_rules(self) -> dict[str, int]:
         return {}
+
+    def _serving(self, sender: str, life: int, body: m.ServingBody, now: float) -> None:
+        pass
 
     def _distrusts(self) -> dict[str, str]:
         return {}
@@ -175,6 +180,8 @@ class Member:
             group.bye(sender, life, now)
         elif isinstance(body, m.Taken):
             group.taken(sender, body)
+        elif isinstance(body, m.ServingBody):
+            self._serving(sender, life, body, now)
         elif isinstance(body, Foreign):
             self._endpoint.traffic.dropped += 1
             if sender != OPERATOR:
@@ -193,7 +200,8 @@ class Member:
 
     def _commit(self, outcome: m.Outcome, now: float) -> None:
         assert self._playing is not None
-        done = self._committed = self._playing
+        before, done = self._committed, self._playing
+        self._committed = done
         new = len(set(outcome.placement).difference(self.memory.placement))
         self.outcome, self.memory.placement, self.memory.epoch = (
             outcome,
@@ -212,7 +220,9 @@ class Member:
             text += (
                 f", cost {proof.cost:.6g} (alone {proof.cost_alone:.6g}), regret {proof.regret:.3g}"
             )
-        self.outbox += [SavePlacement(done.number, outcome.placement), Note(logging.INFO, text)]
+        routine = before and (before.lives, before.demand_version) == (done.lives, done.demand_version)
+        level = logging.DEBUG if routine and outcome.ending == "settled" else logging.INFO
+        self.outbox += [SavePlacement(done.number, outcome.placement), Note(level, text)]
 
     def _inject(self, inject: m.Inject, now: float) -> None:
         memory = self.memory
@@ -225,7 +235,7 @@ class Member:
             memory.demand = demand
             memory.batches = (*memory.batches, inject.batch)[-REMEMBERED_BATCHES:]
             self._demand_version += 1
-            self._injected(inject)
+            self._injected()
             if self.membership:
                 self.outbox.append(Note(logging.INFO, f"received demand for {len(rows)} objects"))
                 self.membership.pause(inject.batch, True, now)
@@ -234,7 +244,7 @@ class Member:
         self.outbox.append(SaveDemand(memory.demand, memory.batches))
         self.outbox.append(Send(OPERATOR, m.Ack(inject.batch, None)))
 
-    def _injected(self, inject: m.Inject) -> None:
+    def _injected(self) -> None:
         if self.entry.in_bytes:
             self._trim()
             if self.negotiating:  # That game plays with sizes that may have grown.
@@ -242,7 +252,7 @@ class Member:
 
     def _trim(self) -> None:
         """Keep the placement within a capacity that shrank, or sizes that grew."""
-        entry, demand = self.entry, self._sized_demand()
+        entry, demand = self.entry, self.memory.demand
         fixed = {*entry.permanent, *entry.blacklist}
         names = [name for name in self.memory.placement if name not in fixed]
         need = np.ones(len(names), dtype=np.int64)
@@ -250,9 +260,6 @@ class Member:
             need = np.append(demand.sizes().clip(0), 0)[demand.locate(names)]
         fit = int(np.searchsorted(need.cumsum(), demand.spare_room(entry), side="right"))
         self.memory.placement = [*entry.permanent, *names[:fit]]
-
-    def _sized_demand(self) -> Demand:
-        return self.memory.demand
 
     def _report(self, query: m.Query) -> None:
         traffic, group = self._endpoint.traffic, self.membership

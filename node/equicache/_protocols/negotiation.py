@@ -49,14 +49,14 @@ class Negotiation:
         plain = not entry.in_bytes and demand.costs is None and table.bias is None
         opening = Opening(
             table.ballot,
-            entry.capacity,
+            entry.capacity if table.announced is None else table.announced,
             0.0 if graph or rules.tsls.turns == "capacity" else float(demand.rate.sum()),
             self._player.fresh and plain and not graph,
             tuple(sorted({peer for route in stakes.routes for peer in route})) if graph else None,
             summarise(self._keys, table.summary_rules, table.salt(-1)),
         )
         self._own_view = PeerView(opening.placement)
-        self._openings = {self._me: opening}
+        self.openings = {self._me: opening}
         self._turns: Turns | None = None
         self._own_turns: dict[int, Turn] = {}
         self._early: dict[tuple[str, int], Turn] = {}
@@ -80,9 +80,9 @@ class Negotiation:
                 self._early[sender, body.index] = body
                 if self._turns and not self._inquiry and body.index == awaited:
                     self._resume(now)
-        elif isinstance(body, Opening) and sender not in self._openings:
+        elif isinstance(body, Opening) and sender not in self.openings:
             table.check_codec(body.placement)
-            self._openings[sender] = body
+            self.openings[sender] = body
             self._resume(now)
         elif isinstance(body, Ask):
             # The asker has seen all our turns, and we take no more until it has taken its own.
@@ -96,7 +96,7 @@ class Negotiation:
                 if not self._inquiry:
                     self._resume(now)
         elif isinstance(body, Need):
-            own = self._openings[self._me]
+            own = self.openings[self._me]
             again = own if body.index is None else self._own_turns.get(body.index)
             if again is not None:
                 table.outbox.append(Send(sender, again))
@@ -106,7 +106,7 @@ class Negotiation:
             return
         table = self._table
         if self._turns is None:
-            silent = islice((n for n in table.members if n not in self._openings), MAX_NEEDS)
+            silent = islice((n for n in table.members if n not in self.openings), MAX_NEEDS)
             table.outbox.extend(Send(name, Need(table.ballot, None)) for name in silent)
         elif self._inquiry:
             self._inquiry.repeat()
@@ -123,7 +123,7 @@ class Negotiation:
     def _script(self) -> Generator[None, None, None]:
         """The whole epoch. Each `yield` waits for a message."""
         table, player = self._table, self._player
-        while len(self._openings) < len(table.members):
+        while len(self.openings) < len(table.members):
             yield
         turns = self._turns = self._seat()
         position = turns.order.index(self._me)
@@ -145,7 +145,7 @@ class Negotiation:
         yield from self._confirming(self._conclude(turns))
 
     def _seat(self) -> Turns:
-        rules, openings, stakes = self._table.rules, self._openings, self._player.stakes
+        rules, openings, stakes = self._table.rules, self.openings, self._player.stakes
         views = {name: PeerView(opening.placement) for name, opening in openings.items()}
         self._player.holdings = Holdings(views, stakes.routes, any_holder=stakes.route is None)
         if rules.protocol == "graph":

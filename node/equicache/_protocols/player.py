@@ -29,6 +29,8 @@ class Player:
         self.stakes = stakes
         start = stakes.demand.known(committed)
         start = start[stakes.biased(start, stakes.alone[start]) > 0]
+        need = np.ones(len(start)) if stakes.size is None else stakes.size[start]
+        start = start[need.cumsum() <= stakes.room]
         self.fresh = not len(start)
         self._ranking = Ranking(stakes, None if self.fresh else start)
         if self.fresh and greedy:

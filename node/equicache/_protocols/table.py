@@ -23,6 +23,7 @@ class Table:
     outbox: list[Action]
     certify: bool = False  # whether to work out one's own cost and regret at the end
     bias: Floats | None = None
+    announced: int | None = None  # the capacity to announce, if not the entry's
     ignored: Collection[str] = ()  # peers whose holdings are of no use to this node
 
     @property

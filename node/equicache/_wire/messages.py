@@ -137,16 +137,15 @@ class Stock(Record, tag=11):
     address: Text
     key: Annotated[bytes, Meta(max_length=64)]
     stored: Summary
-    pinned: Count  # how much of its capacity the sender's committed placement fills
-    capacity: Count
 
 
 class Restock(Record, tag=12):
-    """The change from the sender's previous version."""
+    """The change from the sender's previous version; without a change, the version stays."""
 
     version: Count
     added: Summary
     removed: Summary
+    purges: Count  # the sequence of its last invalidation
 
 
 class Purge(Record, tag=13):
@@ -159,7 +158,7 @@ class Purge(Record, tag=13):
 class Resync(Record, tag=14):
     """Asks for a `Stock`, and for the invalidations after `purges`."""
 
-    purges: Count | None
+    purges: Count
 
 
 # Operator

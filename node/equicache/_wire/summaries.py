@@ -108,6 +108,14 @@ def contains(summary: Summary, keys: Keys) -> Bools:
 _BLOCK = 16_384  # keys whose probes stay in the processor's cache
 
 
+def plausible_count(summary: Summary) -> float:
+    """Return the claimed count, or less if a filter has too few bits set for that."""
+    if summary.codec == "exact":
+        return summary.count
+    bits, ones = 8 * len(summary.data), int.from_bytes(summary.data).bit_count()
+    return min(summary.count, -bits / summary.probes * math.log1p(-min(ones, bits - 1) / bits))
+
+
 def among(ascending: Keys, keys: Keys) -> Bools:
     if not len(ascending):
         return np.zeros(len(keys), dtype=np.bool_)

@@ -1,0 +1,126 @@
+"""`--state DIR`: what a node must not lose. docs/operations.md describes the format."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+import xxhash
+from msgspec import Struct
+
+from equicache._model.errors import InputError
+from equicache._protocols.machine import SaveDemand, SavePlacement
+from equicache._protocols.member import Memory
+from equicache._wire.messages import Rows
+
+STATE_VERSION = 1
+_MAGIC = b"equicache-state "
+
+
+class _Owned(Struct):
+    group: str
+    node: str
+
+
+class _DemandFile(_Owned):
+    rows: Rows
+    batches: tuple[int, ...]
+
+
+class _PlacementFile(_Owned):
+    epoch: int
+    placement: list[str]
+
+
+T = TypeVar("T", bound=_Owned)
+
+
+class StateDirectory:
+    def __init__(self, path: Path, group: str, node: str) -> None:
+        self.path, self._group, self._node = path, group, node
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise InputError(f"{path}: cannot keep state here: {error.strerror}") from None
+        try:
+            _lock(self._lock)
+        except OSError:
+            os.close(self._lock)
+            raise InputError(f"{path}: another node is using this state directory") from None
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def load(self, initial: Memory) -> Memory:
+        """Return what was saved, over `initial`."""
+        if demand := self._read("demand.state", _DemandFile):
+            initial.demand, initial.batches = demand.rows.demand(), demand.batches
+        if placement := self._read("placement.state", _PlacementFile):
+            initial.epoch, initial.placement = placement.epoch, placement.placement
+        return initial
+
+    def save(self, action: SaveDemand | SavePlacement) -> None:
+        """Replace a file as a whole, and return once it is on the disk. Raises OSError."""
+        record: _Owned
+        if isinstance(action, SaveDemand):
+            name = "demand.state"
+            record = _DemandFile(self._group, self._node, Rows.of(action.demand), action.batches)
+        else:
+            name = "placement.state"
+            record = _PlacementFile(self._group, self._node, action.epoch, action.placement)
+        body = msgspec.msgpack.encode(record)
+        draft = self.path / f"{name}.new"
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY, 0o600), "wb") as out:
+            out.write(b"%s%d %s\n" % (_MAGIC, STATE_VERSION, xxhash.xxh3_64_hexdigest(body).encode()))
+            out.write(body)
+            out.flush()
+            os.fsync(out.fileno())
+        draft.replace(self.path / name)
+        if sys.platform != "win32":
+            directory = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(directory)
+            finally:
+                os.close(directory)
+
+    def _read(self, name: str, kind: type[T]) -> T | None:
+        file = self.path / name
+        try:
+            header, _, body = file.read_bytes().partition(b"\n")
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise InputError(f"{file}: {error.strerror}") from None
+        version, _, checksum = header.removeprefix(_MAGIC).partition(b" ")
+        if header.startswith(_MAGIC) and version.isdigit() and version != b"%d" % STATE_VERSION:
+            raise InputError(f"{file}: the state has version {version[:9].decode()}; this release reads {STATE_VERSION}")
+        try:
+            if not header.startswith(_MAGIC) or not version.isdigit():
+                raise ValueError("its header is wrong")
+            if checksum != xxhash.xxh3_64_hexdigest(body).encode():
+                raise ValueError("its checksum is wrong")
+            record = msgspec.msgpack.decode(body, type=kind)
+        except (ValueError, msgspec.DecodeError) as error:
+            raise InputError(
+                f"{file}: the state is damaged ({error}). The file is kept as it is: "
+                "restore it, or move it away to start without it"
+            ) from None
+        if (record.group, record.node) != (self._group, self._node):
+            raise InputError(f"{file}: this is the state of node {record.node!r} in group {record.group!r}")
+        return record
+
+
+_BINARY = getattr(os, "O_BINARY", 0)
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
