@@ -60,7 +60,7 @@ def verify(scenario: Scenario, result: Result) -> Verdict:
 
 
 def compare(scenario: Scenario, *, warmup: float = 0.5) -> Comparison:
-    """Compare equicache with the usual alternatives; the first `warmup` of a trace is not counted."""
+    """Compare with the usual alternatives. The first `warmup` of a trace is not counted."""
     return compare_setup(scenario._setup, warmup)
 
 

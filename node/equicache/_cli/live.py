@@ -1,4 +1,274 @@
-def node() -> None: ...
-def broker() -> None: ...
-def inject() -> None: ...
-def status() -> None: ...
+"""The commands of a live group: node, broker, inject and status."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from rich.console import RenderableType
+from typer import Argument, Exit, Option
+
+from equicache._cli import options as o
+from equicache._cli.output import Output, progress, render, start_logging
+from equicache._inputs import numbers
+from equicache._inputs.scenario import load_setup, read_traces
+from equicache._inputs.source import Source
+from equicache._inputs.trace import read_demand
+from equicache._model.demand import Demand
+from equicache._model.errors import GroupError, InputError
+from equicache._model.result import Result
+from equicache._model.rules import name_problem
+from equicache._protocols.operator import Reports
+from equicache._reports import page, summary
+from equicache._reports.assemble import live_result
+from equicache._runtime.address import Broker, join_address, parse_broker, parse_listen
+from equicache._runtime.loop import run_loop
+
+log = logging.getLogger("equicache")
+WATCH_S = 1.0
+ACKNOWLEDGE_S = 20.0
+BROKER_START_S = 3.0  # how long `status --wait` gives a broker that is still starting
+
+
+def _setting(name: str, metavar: str, text: str) -> object:
+    return Option(metavar=metavar, envvar=f"EQUICACHE_{name}", help=text)
+
+
+def node(
+    name: Annotated[str, Argument(metavar="NAME", envvar="EQUICACHE_NAME")],
+    scenario: Annotated[
+        str, _setting("SCENARIO", "FILE", "The group's rules and this node's entry.")
+    ],
+    broker: o.BrokerUrl,
+    capacity: Annotated[
+        str | None, _setting("CAPACITY", "C", "Objects (50) or bytes (64MiB).")
+    ] = None,
+    state: Annotated[
+        Path | None, _setting("STATE", "DIR", "Keep demand, placement and objects here.")
+    ] = None,
+    metrics: Annotated[
+        str | None, _setting("METRICS", "HOST:PORT", "Serve /metrics and /health.")
+    ] = None,
+    origin: Annotated[
+        str | None, _setting("ORIGIN", "URL", "Be a caching proxy for this origin.")
+    ] = None,
+    listen: Annotated[
+        str | None, _setting("LISTEN", "HOST:PORT", "Where clients and peers connect.")
+    ] = None,
+    advertise: Annotated[
+        str | None, _setting("ADVERTISE", "HOST:PORT", "Where peers reach --listen.")
+    ] = None,
+    upload_limit: Annotated[
+        str | None, _setting("UPLOAD_LIMIT", "BYTES", "Most bytes a second for peers.")
+    ] = None,
+    access_log: Annotated[
+        Path | None, _setting("ACCESS_LOG", "FILE", "Append clients' requests here.")
+    ] = None,
+    ca_file: o.CaFile = None,
+) -> None:
+    """Run one long-lived node."""
+    from equicache._cli.node import Front, run_node
+
+    front = None
+    if origin is not None and listen is not None:
+        from equicache._serving.upstream import parse_origin
+
+        try:
+            limit = (
+                None
+                if upload_limit is None
+                else numbers.capacity(upload_limit.removesuffix("/s"))[0]
+            )
+        except ValueError:
+            raise InputError(
+                f"--upload-limit must be bytes a second, such as 10MiB, not {upload_limit!r}"
+            ) from None
+        public = None if advertise is None else parse_listen(advertise, "--advertise")
+        front = Front(
+            parse_origin(origin), parse_listen(listen, "--listen"), public, limit, access_log
+        )
+    elif any(
+        option is not None for option in (origin, listen, advertise, upload_limit, access_log)
+    ):
+        raise InputError("to serve traffic, give both --origin and --listen")
+    monitor = None if metrics is None else parse_listen(metrics, "--metrics")
+    address = parse_broker(broker, name, ca_file)
+    setup = load_setup([Source.of(scenario)], capacity=capacity, only=name)
+    start_logging(name)
+    run_loop(run_node(setup, address, state, monitor, front))
+
+
+def broker(
+    listen: Annotated[
+        str, _setting("BROKER_LISTEN", "HOST:PORT", "Where to listen.")
+    ] = "127.0.0.1:1883",
+    credentials: Annotated[
+        Path | None, _setting("CREDENTIALS", "DIR", "Require the passwords in here.")
+    ] = None,
+    member: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Create this member's password.")
+    ] = None,
+) -> None:
+    """Run the embedded broker."""
+    from equicache._runtime.broker import create_credentials, serve
+
+    host, port = parse_listen(listen, "--listen")
+    for name in member or ():
+        _check_name(name, "--member")
+    if credentials is not None:
+        create_credentials(credentials, member or ())
+    elif member:
+        raise InputError("--member needs --credentials DIR")
+    start_logging("broker")
+    run_loop(
+        serve(
+            host,
+            port,
+            credentials,
+            lambda bound: log.info("listening on mqtt://%s", join_address(host, bound)),
+        )
+    )
+
+
+def inject(
+    traces: o.Traces,
+    broker: o.BrokerUrl,
+    node: Annotated[
+        str | None, Option(metavar="NAME", help="Give the trace to this node alone.")
+    ] = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Replace these nodes' demand, not add to it.")
+    ] = False,
+    group: o.Group = "default",
+    with_host: o.WithHost = False,
+    column: o.Columns = None,
+    encoding: o.Encoding = None,
+    ca_file: o.CaFile = None,
+) -> None:
+    """Add to each live node's demand its own rows, and wait until they are acknowledged."""
+    from equicache._runtime.operate import operate
+
+    _check_name(group, "--group")
+    address, sources = parse_broker(broker, "operator", ca_file), [*map(Source.of, traces)]
+    options = o.read_options(with_host, column, encoding)
+    for source in sources:
+        if source.path is not None and not source.path.exists():
+            raise source.error("No such file or directory")
+    with progress("looking for the nodes") as update:
+        live = run_loop(operate(address, group, lambda operator: operator.survey(full=False)))[0]
+        update("reading")
+        rows: list[tuple[str, Demand]]
+        if node is not None:
+            readings = [read_demand(source, [node], options) for source in sources]
+            rows = [(node, reading.demands[reading.own(node)]) for reading in readings]
+        elif len(sources) == 1:
+            rows = list(read_demand(sources[0], sorted(live), options).demands.items())
+        else:
+            rows = [
+                pair
+                for reading in read_traces(sources, None, options)
+                for pair in reading.demands.items()
+            ]
+        demands = _for_live_nodes(rows, live)
+        run_loop(
+            operate(
+                address,
+                group,
+                lambda op: op.deliver(demands, replace=replace, patience=ACKNOWLEDGE_S),
+                update,
+            )
+        )
+    print(f"Acknowledged by {', '.join(sorted(demands))}.")
+
+
+def _for_live_nodes(rows: list[tuple[str, Demand]], live: Reports) -> dict[str, Demand]:
+    demands: dict[str, Demand] = {}
+    absent = []
+    for name, demand in rows:
+        takers = [member for member, report in live.items() if name in (member, report.kind)]
+        absent += [name] * (not takers)
+        for taker in takers:
+            demands[taker] = demands.get(taker, Demand.empty()).plus(demand)
+    if absent:
+        raise GroupError(
+            f"nothing was sent, as these nodes are not live: {', '.join(absent[:10])} "
+            f"(live: {', '.join(sorted(live)[:10])})"
+        )
+    return demands
+
+
+def status(
+    broker: o.BrokerUrl,
+    wait: Annotated[
+        float | None, Option(metavar="SECONDS", help="Wait this long for a current epoch.")
+    ] = None,
+    watch: Annotated[bool, Option("--watch", help="Keep showing the group until Ctrl-C.")] = False,
+    group: o.Group = "default",
+    json: o.Json = None,
+    html: o.Html = None,
+    ca_file: o.CaFile = None,
+) -> None:
+    """Show the live group's result, as its nodes certify it."""
+    _check_name(group, "--group")
+    if wait is not None and not wait >= 0:
+        raise InputError(f"--wait must be a number of seconds, not {wait}")
+    address, output = parse_broker(broker, "operator", ca_file), Output(json, html)
+    if watch:
+        _watch(address, group, wait, output)
+        return
+    with progress("asking the nodes") as update:
+        result = _look(address, group, wait, output, update)
+    output.console.print(_view(result))
+    raise Exit(0 if result.settled else 1)
+
+
+def _look(
+    address: Broker, group: str, wait: float | None, output: Output, update: Callable[[str], None]
+) -> Result:
+    from equicache._runtime.operate import operate
+
+    reports = run_loop(
+        operate(
+            address,
+            group,
+            lambda op: op.survey(wait),
+            update,
+            patience=min(wait or 0.0, BROKER_START_S),
+        )
+    )[0]
+    result = live_result(reports)
+    output.save(result.to_json, lambda: page.result_page(result, None))
+    return result
+
+
+def _view(result: Result) -> RenderableType:
+    return render([summary.node_grid(result)], [*summary.facts(result), summary.verdict(result)])
+
+
+def _watch(address: Broker, group: str, wait: float | None, output: Output) -> None:
+    from rich.live import Live
+
+    console, shown = output.console, None
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Live(console=console, auto_refresh=False) as screen,
+    ):
+        while True:
+            try:
+                result = _look(address, group, wait, output, lambda _: None)
+                view, state = _view(result), (result.epoch, result.settled, *result.nodes)
+            except GroupError as error:
+                view, state = render([], [str(error)]), (str(error),)
+            if console.is_terminal:
+                screen.update(view, refresh=True)
+            elif state != shown:
+                console.print(view)
+            shown = state
+            time.sleep(WATCH_S)
+
+
+def _check_name(name: str, option: str) -> None:
+    if problem := name_problem(name):
+        raise InputError(f"{option} {name!r} {problem}")

@@ -1,6 +1,5 @@
 """The entry point: logging, signals and exit statuses."""
 
-import logging
 import os
 import signal
 import sys
@@ -11,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads cost star
 import typer
 
 from equicache._cli import live, study
-from equicache._cli.output import printable
+from equicache._cli.output import printable, start_logging
 from equicache._model.errors import EquicacheError, InputError
 
 app = typer.Typer(
@@ -45,19 +44,8 @@ def _root(
     """A cooperative cache whose members negotiate a Nash equilibrium over MQTT."""
 
 
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + printable(
-            record.getMessage()
-        )
-
-
 def main() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
-    log = logging.getLogger("equicache")
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:
         app(prog_name="equicache")

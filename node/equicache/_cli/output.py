@@ -1,6 +1,7 @@
 """Where things are shown: results on standard output, everything else on standard error."""
 
 import contextlib
+import logging
 import os
 import sys
 import threading
@@ -23,6 +24,30 @@ _PROGRESS_EVERY_S = 5.0
 def printable(text: str) -> str:
     """Keep users' text from acting on the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, node: str | None) -> None:
+        super().__init__()
+        self._node = node
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        prefix = "" if self._node is None else f"{stamp} {self._node}: "
+        return (
+            prefix
+            + ("warning: " if record.levelno >= logging.WARNING else "")
+            + printable(record.message)
+        )
+
+
+def start_logging(node: str | None = None) -> None:
+    """A long-lived process gives its name, and its lines get that and the time."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(node))
+    log = logging.getLogger("equicache")
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)
 
 
 def render(grids: Iterable[Grid], lines: Iterable[str], *, titles: bool = False) -> Group:

@@ -74,13 +74,20 @@ class Society:
 
     def pareto(self, points: int = 15) -> list[tuple[float, float]]:
         """Trade the first group's utility against the weighted mean of the others'."""
-        rest = self.weights[1:] if self.weights[1:].sum() else self.mu[1:]
-        rest, boundary = rest / rest.sum(), []
+        boundary = []
         for share in np.linspace(0, 1, points):
-            weights = np.concatenate([[share], (1 - share) * rest])
+            weights = np.concatenate([[share], (1 - share) * self._rest])
             utilities = self.utilities(self.cooperative(weights, 0, random_starts=0))
-            boundary.append((float(utilities[0]), float(rest @ utilities[1:])))
+            boundary.append(self.point(utilities))
         return boundary
+
+    def point(self, utilities: Floats | list[float]) -> tuple[float, float]:
+        return float(utilities[0]), float(self._rest @ utilities[1:])
+
+    @property
+    def _rest(self) -> Floats:
+        rest = self.weights[1:] if self.weights[1:].sum() else self.mu[1:]
+        return np.asarray(rest / rest.sum())
 
     def _others(self, k: int, caching: Floats) -> Floats:
         return np.asarray(np.delete(self.mu, k) @ np.delete(caching, k, axis=0))

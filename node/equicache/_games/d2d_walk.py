@@ -32,14 +32,14 @@ def walk(
     position = random.random_sample((len(group), 2)) * side
     # A third coordinate keeps different files, and groups that do not share, out of range.
     layer = np.zeros(len(group)) if sharing else group * float(caching.shape[1])
-    found = np.zeros(len(counts))
+    found, box = np.zeros(len(counts)), np.array([side, side, 0])
     for _ in range(slots):
         angle = random.random_sample(len(group)) * 2 * math.pi
         position = (
             position + _STEP * np.column_stack([np.cos(angle), np.sin(angle)]) + side
         ) % side
         points = np.column_stack([position, 2 * (layer + cached)])
-        tree = KDTree(points, boxsize=[side, side, 0], balanced_tree=False, compact_nodes=False)
+        tree = KDTree(points, boxsize=box, balanced_tree=False, compact_nodes=False)
         for k, number in enumerate(asking):
             askers = firsts[k] + random.permutation(counts[k])[:number]
             wanted = _draw(random, society.requests[k], number)

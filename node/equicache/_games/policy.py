@@ -50,7 +50,9 @@ class Policy:
         """Return what must go to store the object, or None if it is not worth that."""
         if name in self._blacklist or self._need(size) > self.entry.capacity:
             return None
-        excess = self.used - self._need(self.stored.get(name)) + self._need(size) - self.entry.capacity
+        excess = (
+            self.used - self._need(self.stored.get(name)) + self._need(size) - self.entry.capacity
+        )
         crowded = len(self.stored) >= MAX_STORED and name not in self.stored
         if excess <= 0 and not crowded:
             return []
@@ -100,7 +102,9 @@ class Policy:
         recent = min(int(entry.capacity * RECENT_SHARE), demand.spare_room(entry))
         return replace(entry, capacity=entry.capacity - recent), demand, bias
 
-    def pin(self, placement: Iterable[str], at_peers: Callable[[list[str]], Iterable[str]]) -> list[str]:
+    def pin(
+        self, placement: Iterable[str], at_peers: Callable[[list[str]], Iterable[str]]
+    ) -> list[str]:
         """Adopt a placement, and return those of its objects that are not stored yet."""
         self.pinned = set(placement)
         self._copies = set(at_peers([name for name in self.stored if name not in self.pinned]))

@@ -72,7 +72,9 @@ class Popularity:
         """Bring the weights back to 1, and make room by forgetting the least requested quarter."""
         if len(self.records) >= self._limit:
             items = self.records.items()
-            self.records = dict(heapq.nlargest(self._limit * 3 // 4, items, key=lambda i: i[1].count))
+            self.records = dict(
+                heapq.nlargest(self._limit * 3 // 4, items, key=lambda i: i[1].count)
+            )
         for record in self.records.values():
             record.count /= self._count_weight
             record.heat /= self._heat_weight

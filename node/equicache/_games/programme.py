@@ -95,7 +95,7 @@ class Programme:
         return None if solution is None or not solution[2] else solution[1]
 
     def optimum(self, no_worse_than: Mapping[str, Sequence[str]] | None = None) -> Optimum | None:
-        """Return the best placement, if asked among those where every node gains as much as given."""
+        """Return the best placement; if asked, the best in which no node loses against another."""
         n, m = len(self._entries), len(self._names)
         if not self._gains.nnz:
             return Optimum({entry.name: list(entry.permanent) for entry in self._entries}, True)
@@ -104,7 +104,7 @@ class Programme:
             x = np.zeros(n * m)
             for i, entry in enumerate(self._entries):
                 x[i * m + self._columns(no_worse_than[entry.name])] = 1
-            gains = self._gains @ np.concatenate([x, np.minimum(1, self._cover @ x)])
+            gains = self._gains @ np.concatenate([x, np.asarray(self._cover @ x).clip(max=1)])
             floors = [
                 LinearConstraint(self._gains * self._scale, lb=gains * self._scale * (1 - 1e-12))
             ]

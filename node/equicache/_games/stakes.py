@@ -54,7 +54,7 @@ def stakes_of(
         routes.append(peers)
 
         def shared(objects: Ints, hop: Ints) -> Floats:
-            return np.multiply(rate[objects], near[objects])
+            return np.asarray(rate[objects] * near[objects])
 
     else:
         # Eq. (17) of Ma, Yeh and Huang: the rate times the cost up to the first holder.
@@ -72,7 +72,7 @@ def stakes_of(
             alone[objects] = rate[objects] * costs[-1]
 
         def shared(objects: Ints, hop: Ints) -> Floats:
-            return np.multiply(rate[objects], distance[path_of[objects], hop])
+            return np.asarray(rate[objects] * distance[path_of[objects], hop])
 
     worth = float(alone.sum())
     if entry.permanent:

@@ -88,7 +88,7 @@ class Welfare:
         x = np.zeros_like(votes)
         for row, scores, room in zip(x, score, self._room, strict=True):
             row[np.argpartition(-scores, room)[:room] if room < len(row) else slice(None)] = 1
-        return x * self._high
+        return np.asarray(x * self._high)
 
     def _project(self, y: Floats) -> Floats:
         """Return the nearest replication that uses all the room it can."""
@@ -98,7 +98,7 @@ class Welfare:
             level = (low + high) / 2
             over = np.clip(y - level, self._low, self._high).sum(axis=1) > self._room
             low, high = np.where(over[:, None], level, low), np.where(over[:, None], high, level)
-        return np.clip(y - high, self._low, self._high)
+        return np.asarray(np.clip(y - high, self._low, self._high))
 
     def _climb(self, x: Floats) -> tuple[float, Floats]:
         """Projected gradient ascent with Barzilai-Borwein steps."""

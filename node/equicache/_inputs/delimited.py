@@ -56,7 +56,7 @@ def find_layout(source: Source, lines: Sequence[str], options: ReadOptions) -> L
         cells = [header_name(cell) for cell in split(line, delimiter)]
         named = [c for c in chosen.values() if not c.isdecimal()]
         wanted = {*named} or (_KNOWN if chosen else {*_ALIASES["object"]})
-        if not (wanted.intersection(cells) or ("id" in cells and _KNOWN >= {*cells} - {"id"})):
+        if not (wanted.intersection(cells) or ("id" in cells and {*cells} - {"id"} <= _KNOWN)):
             continue
         if len(cells) == 1 and any(t and " " not in t for t in lines[: number - 1]):
             continue  # an id that happens to be spelt like a header

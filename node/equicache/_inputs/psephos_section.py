@@ -22,7 +22,7 @@ def psephos_rules(section: Section, entries: Sequence[Entry]) -> PsephosRules:
     for entry in entries:
         classes.setdefault(entry.kind, []).append(entry.name)
         if slotted and entry.access_rate > 1:
-            cause = f"in slots access_rate is a probability, and {entry.kind!r} has {entry.access_rate:g}"
+            cause = f"in slots the access_rate of {entry.kind!r} is a probability, so at most 1"
             raise section.error("slotted", cause)
     if "contacts" not in section:
         raise section.error(None, "contacts is missing: give a matrix of rates, or a CSV file")

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from equicache._inputs.graph_section import graph_rules
 from equicache._inputs.section import Section
 from equicache._model.demand import MAX_OBJECTS
-from equicache._model.rules import Costs, D2dRules, Rules, SummaryRules, TslsRules
+from equicache._model.rules import Costs, D2dRules, Protocol, Rules, SummaryRules, TslsRules
 
 log = logging.getLogger("equicache")
 OWN_SECTIONS = {
@@ -21,7 +21,7 @@ OWN_SECTIONS = {
 
 
 def group_rules(top: Section) -> Rules:
-    protocol = top.choice("protocol", ("tsls", "graph", "psephos", "d2d"))
+    protocol: Protocol = top.choice("protocol", ("tsls", "graph", "psephos", "d2d"))
     for key, owner in OWN_SECTIONS.items():
         if key in top and owner != protocol:
             log.warning(

@@ -13,7 +13,6 @@ from msgspec.structs import replace
 
 from equicache._inputs import numbers
 from equicache._inputs.batch import ReadOptions
-from equicache._inputs.graph_section import graph_rules
 from equicache._inputs.node_section import Capacity, node_entries
 from equicache._inputs.psephos_section import psephos_rules
 from equicache._inputs.rule_sections import OWN_SECTIONS, group_rules
@@ -27,11 +26,8 @@ from equicache._model.routing import demand_problem
 from equicache._model.rules import (
     MAX_NODES,
     Costs,
-    D2dRules,
     Entry,
     Rules,
-    SummaryRules,
-    TslsRules,
     name_problem,
 )
 from equicache._model.setup import Setup
@@ -78,14 +74,14 @@ def read_traces(
     costs: Costs | None = None,
     need_nodes: bool = False,
 ) -> list[Reading]:
-    """Read one trace for `nodes` nodes, or several, each for the node that its file is named after."""
+    """Read one trace for `nodes` nodes, or several, each for the node that its file names."""
     if len(sources) == 1:
         reading = read_demand(sources[0], _numbered(1 if nodes is None else nodes), options, costs)
         if need_nodes and nodes is None and not reading.named:
             raise sources[0].error("the file names no nodes: say how many with --nodes N")
         readings = [reading]
     else:
-        readings = [read_demand(s, [file_node(s)], options, costs) for s in sources]
+        readings = [read_demand(s, [_file_node(s)], options, costs) for s in sources]
         unnamed = Counter(name for r in readings if not r.named for name in r.demands)
         for name in (name for name, count in unnamed.items() if count > 1):
             raise InputError(f"two files would both be the node {name!r}: rename one")
@@ -97,7 +93,7 @@ def read_traces(
     return readings
 
 
-def file_node(source: Source) -> str:
+def _file_node(source: Source) -> str:
     name = _SUFFIXES.sub("", source.path.name) if source.path else ""
     if problem := name_problem(name):
         raise source.error(f"each of several files names a node, and the name {name!r} {problem}")

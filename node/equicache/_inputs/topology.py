@@ -14,7 +14,7 @@ _EARTH_RADIUS_KM = 6371.0
 
 
 def read_topology(source: Source) -> tuple[list[str], dict[tuple[str, str], float], bool]:
-    """Return the vertices, the cost of each listed link, and whether the file says it is directed."""
+    """Return the vertices, the cost of each listed link, and whether the file is directed."""
     import networkx as nx
 
     text = source.text().strip()

@@ -100,4 +100,5 @@ class Strategy(Figures, kw_only=True):
 class Comparison(_Json, kw_only=True):
     version: int
     warmup: float | None = None
+    moves: list[int] | None = None
     strategies: dict[str, Strategy]

@@ -14,7 +14,14 @@ from equicache._protocols.machine import Action
 from equicache._protocols.standing import Standing
 from equicache._wire.endpoint import Send
 from equicache._wire.messages import Purge, Restock, Resync, ServingBody, Stock
-from equicache._wire.summaries import contains, listed, pack_keys, plausible_count, summarise, unpack_keys
+from equicache._wire.summaries import (
+    contains,
+    listed,
+    pack_keys,
+    plausible_count,
+    summarise,
+    unpack_keys,
+)
 
 FLUSH_S = 0.01
 REMINDER_S = 1.0  # An empty Restock lets peers notice a lost one.
@@ -161,8 +168,14 @@ class Directory:
     def _send_purges(self, recipient: str | None, after: int) -> None:
         if after < self.purges:
             keys = islice(self._purged, max(0, len(self._purged) - (self.purges - after)), None)
-            self._outbox.append(Send(recipient, Purge(self.purges, pack_keys(np.fromiter(keys, np.uint64)))))
+            self._outbox.append(
+                Send(recipient, Purge(self.purges, pack_keys(np.fromiter(keys, np.uint64))))
+            )
 
     def _send_stock(self, recipient: str | None) -> None:
-        stored = summarise(np.fromiter(self.listed, np.uint64), self._rules, fingerprint(f"{self.address}/{self._version}"))
+        stored = summarise(
+            np.fromiter(self.listed, np.uint64),
+            self._rules,
+            fingerprint(f"{self.address}/{self._version}"),
+        )
         self._outbox.append(Send(recipient, Stock(self._version, self.address, self.key, stored)))

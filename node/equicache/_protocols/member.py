@@ -212,15 +212,19 @@ class Member:
             self._report(m.Query(0, full=False))
             return
         self.membership.committed = done.number
+        state = "settled" if outcome.ending == "settled" else "did not settle"
         text = (
-            f"epoch {done.number} {'settled' if outcome.ending == 'settled' else 'did not settle'}: "
+            f"epoch {done.number} {state}: "
             f"{len(done.lives)} members, holding {len(outcome.placement)} objects ({new} new)"
         )
         if proof := outcome.certificate:
             text += (
                 f", cost {proof.cost:.6g} (alone {proof.cost_alone:.6g}), regret {proof.regret:.3g}"
             )
-        routine = before and (before.lives, before.demand_version) == (done.lives, done.demand_version)
+        routine = before and (before.lives, before.demand_version) == (
+            done.lives,
+            done.demand_version,
+        )
         level = logging.DEBUG if routine and outcome.ending == "settled" else logging.INFO
         self.outbox += [SavePlacement(done.number, outcome.placement), Note(level, text)]
 

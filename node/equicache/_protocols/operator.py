@@ -70,7 +70,7 @@ class Operator(Generic[T]):
         return actions
 
     def run_group(self, names: Iterable[str], demands: Mapping[str, Demand]) -> Script[Reports]:
-        """Wait for the nodes, give each its demand, announce one epoch, and collect the outcomes."""
+        """Wait for the nodes, give each its demand, announce one epoch, and collect the result."""
         names = sorted(names)
         lives: dict[str, int] = {}
         self._patient(len(names))
@@ -137,7 +137,8 @@ class Operator(Generic[T]):
             self.activity = f"injecting demand: {len(demands) - len(waiting)} of {len(demands)}"
             yield
             if (message := self._message) and isinstance(ack := message.body, m.Ack):
-                if ack.batch == batch and waiting.pop(message.sender, None):
+                if ack.batch == batch and message.sender in waiting:
+                    del waiting[message.sender]
                     since = self._now
                     if ack.refusal is not None:
                         refusals.append(

@@ -25,7 +25,15 @@ QUIET_GAPS = 20  # After this many gaps, any traffic at all is reason for an epo
 
 class ServingMember(Member):
     def __init__(
-        self, rules: Rules, entry: Entry, endpoint: Endpoint, memory: Memory, *, pid: int, origin: str, key: bytes
+        self,
+        rules: Rules,
+        entry: Entry,
+        endpoint: Endpoint,
+        memory: Memory,
+        *,
+        pid: int,
+        origin: str,
+        key: bytes,
     ) -> None:
         self._origin = origin
         super().__init__(rules, entry, endpoint, memory, live=True, pid=pid)
@@ -63,9 +71,23 @@ class ServingMember(Member):
         self._last_epoch = now
         entry, demand, bias = self.policy.game(self.memory.demand)
         # A member that serves nothing, or is not trusted, is no reason to leave an object out.
-        ignored = {n for n, peer in self.directory.peers.items() if not peer.stock or n in self._distrusted}
+        ignored = {
+            n for n, peer in self.directory.peers.items() if not peer.stock or n in self._distrusted
+        }
         placement, listed = self.memory.placement, len(self.directory.listed)
-        return Table(self.rules, entry, demand, placement, ballot, members, self.outbox, True, bias, listed, ignored)
+        return Table(
+            self.rules,
+            entry,
+            demand,
+            placement,
+            ballot,
+            members,
+            self.outbox,
+            True,
+            bias,
+            listed,
+            ignored,
+        )
 
     def _tick(self, now: float) -> None:
         super()._tick(now)
@@ -77,9 +99,13 @@ class ServingMember(Member):
         peers = self.directory.peers.items()
         distrusted = {name: why for name, peer in peers if (why := peer.standing.distrust(now))}
         for name in distrusted.keys() - self._distrusted.keys():
-            self.outbox.append(Note(logging.WARNING, f"no longer relying on {name}: it {distrusted[name]}"))
+            self.outbox.append(
+                Note(logging.WARNING, f"no longer relying on {name}: it {distrusted[name]}")
+            )
         changed, self._distrusted = distrusted.keys() != self._distrusted.keys(), distrusted
-        gaps = (now - self._last_epoch) / (SHORTEST_GAP_S + len(self.policy.popularity.records) / 20_000)
+        gaps = (now - self._last_epoch) / (
+            SHORTEST_GAP_S + len(self.policy.popularity.records) / 20_000
+        )
         due = gaps >= (1 if self.policy.elapsed >= 1 else QUIET_GAPS) and self.policy.elapsed > 0
         if self.membership and (changed or (due and self.current and not self.negotiating)):
             self._last_epoch = now

@@ -71,8 +71,7 @@ def _outcome(reports: Reports, name: str) -> Outcome:
 
 def _common(reports: Reports, own: Traffic) -> Result:
     outcomes = {name: _outcome(reports, name) for name in reports}
-    endings: set[Ending] = {outcome.ending for outcome in outcomes.values()}
-    ending = min(endings - {"settled"}, default="settled")
+    ending: Ending = next((o.ending for o in outcomes.values() if o.ending != "settled"), "settled")
     sums = [sum(report.traffic[i] for report in reports.values()) for i in range(3)]
     protocol = next(iter(reports.values())).protocol
     result = Result(

@@ -27,7 +27,10 @@ class _Outcome:
 
 
 def compare_strategies(
-    setup: Setup, warmup: float, equilibrium: Callable[[], Placements], progress: Callable[[str], None]
+    setup: Setup,
+    warmup: float,
+    equilibrium: Callable[[], Placements],
+    progress: Callable[[str], None],
 ) -> Comparison:
     protocol = setup.rules.protocol
     if not 0 <= warmup < 1:
@@ -35,32 +38,45 @@ def compare_strategies(
     if protocol not in ("tsls", "graph"):
         raise InputError(f"{setup.label}: compare is for tsls and graph; use run for {protocol}")
     if setup.bare and setup.replay is None:
-        raise InputError(f"{setup.label}: a replay needs a trace, and this is a demand table (it has rates)")
+        raise InputError(
+            f"{setup.label}: a replay needs a trace, and this is a demand table (it has rates)"
+        )
     if not setup.sources:
         raise InputError(f"{setup.label}: the scenario has no demand to compare on")
-    replayed = _replays(setup, setup.replay(), warmup, progress) if setup.replay and protocol == "tsls" else {}
-    fixed = {} if setup.bare else _fixed_placements(setup, equilibrium(), progress)
-    return Comparison(version=RESULT_VERSION, warmup=warmup if replayed else None, strategies=replayed | fixed)
+    comparison = Comparison(version=RESULT_VERSION, strategies={})
+    if setup.replay and protocol == "tsls":
+        comparison = _replays(setup, setup.replay(), warmup, progress)
+    if not setup.bare:
+        comparison.strategies |= _fixed_placements(setup, equilibrium(), progress)
+    return comparison
 
 
-def _replays(setup: Setup, trace: Requests, warmup: float, progress: Callable[[str], None]) -> dict[str, Strategy]:
+def _replays(
+    setup: Setup, trace: Requests, warmup: float, progress: Callable[[str], None]
+) -> Comparison:
     costs, total = setup.rules.costs, len(trace.node)
     prices = (costs.local, costs.remote, costs.origin)
     strategies: dict[str, Strategy] = {}
-    for name, group in STRATEGIES.items():
+    for name, kind in STRATEGIES.items():
 
         def report(done: int, name: str = name) -> None:
             progress(f"replaying {name}: {done / total:.0%}")
 
-        outcomes = {}
-        for entry, t in zip(setup.entries, group(setup, trace).replay(int(total * warmup), report), strict=True):
-            cost = sum(price * (n + m) for price, n, m in zip(prices, t.requests, t.moves, strict=True))
-            outcomes[entry.name] = _Outcome(t.requests, cost, sum(t.moves), t.served)
+        group, outcomes = kind(setup, trace), {}
+        for entry, t in zip(setup.entries, group.replay(int(total * warmup), report), strict=True):
+            cost = sum(
+                price * (n + m) for price, n, m in zip(prices, t.requests, t.moves, strict=True)
+            )
+            outcomes[entry.name] = _Outcome(t.requests, cost, sum(t.moves), t.served, t.stored)
         strategies[name] = _strategy(outcomes, strategies.get("alone-lru"))
-    return strategies
+    return Comparison(
+        version=RESULT_VERSION, warmup=warmup, moves=group.inserted, strategies=strategies
+    )
 
 
-def _fixed_placements(setup: Setup, equilibrium: Placements, progress: Callable[[str], None]) -> dict[str, Strategy]:
+def _fixed_placements(
+    setup: Setup, equilibrium: Placements, progress: Callable[[str], None]
+) -> dict[str, Strategy]:
     from equicache._games import programme  # This brings in scipy.
 
     def judge(placements: Placements) -> dict[str, _Outcome]:
@@ -78,7 +94,11 @@ def _fixed_placements(setup: Setup, equilibrium: Placements, progress: Callable[
     alone = _strategy(greedy, None)
     strategies = {"greedy-local": alone, "equilibrium": _strategy(judge(equilibrium), alone)}
     if not programme.fits(setup):
-        log.warning("%s: the optima are left out beyond %s nodes x objects", setup.label, f"{programme.MAX_CELLS:,}")
+        log.warning(
+            "%s: the optima are left out beyond %s nodes x objects",
+            setup.label,
+            f"{programme.MAX_CELLS:,}",
+        )
         return strategies
     problem = programme.Programme(setup)
     for name, floor in (("social-optimum", None), ("no-loser-optimum", equilibrium)):
@@ -95,7 +115,9 @@ def _fixed_placements(setup: Setup, equilibrium: Placements, progress: Callable[
 def _strategy(outcomes: dict[str, _Outcome], alone: Strategy | None) -> Strategy:
     nodes = {name: _figures(outcome) for name, outcome in outcomes.items()}
     for name, figures in nodes.items():
-        figures.worse_than_alone = alone is not None and figures.cost > alone.nodes[name].cost * (1 + 1e-9)
+        figures.worse_than_alone = alone is not None and figures.cost > alone.nodes[name].cost * (
+            1 + 1e-9
+        )
     parts = list(outcomes.values())
     replayed = parts[0].moved is not None
     whole = _figures(

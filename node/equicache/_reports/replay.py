@@ -29,6 +29,7 @@ class Tally:
     requests: list[int]
     moves: list[int]
     served: int = 0
+    stored: list[str] | None = None  # at the end, under equicache
 
 
 class Group:
@@ -37,6 +38,7 @@ class Group:
         self._sizes: list[int] = trace.size.clip(0).tolist()
         self._holders: dict[int, list[int]] = {}
         self.tallies = self._blank()
+        self.inserted: list[int] = []  # into the placements, by each negotiation
 
     def replay(self, warmup: int, progress: Callable[[int], None]) -> list[Tally]:
         trace = self._trace
@@ -45,7 +47,9 @@ class Group:
             for start in range(first, last, _CHUNK):
                 progress(start)
                 part = slice(start, min(start + _CHUNK, last))
-                for node, wanted in zip(trace.node[part].tolist(), trace.object[part].tolist(), strict=True):
+                for node, wanted in zip(
+                    trace.node[part].tolist(), trace.object[part].tolist(), strict=True
+                ):
                     source = self.request(node, wanted)
                     self.tallies[node].requests[source] += 1
         return self.tallies
@@ -134,6 +138,11 @@ class Equicache(Group):
             self._renegotiate()
         return source
 
+    def replay(self, warmup: int, progress: Callable[[int], None]) -> list[Tally]:
+        for tally, policy in zip(super().replay(warmup, progress), self._policies, strict=True):
+            tally.stored = sorted(policy.stored)
+        return self.tallies
+
     def _holder(self, wanted: int) -> int | None:
         names = [self._setup.entries[node].name for node in self._holders.get(wanted, ())]
         return self._position[pick_holder(names, self._keys[wanted])] if names else None
@@ -151,7 +160,8 @@ class Equicache(Group):
         return True
 
     def _renegotiate(self) -> None:
-        self._placements = self._negotiate()
+        before, self._placements = self._placements, self._negotiate()
+        self.inserted.append(sum(len({*new} - {*before[n]}) for n, new in self._placements.items()))
         missing = [p.pin(self._placements[p.entry.name], self._copied) for p in self._policies]
         for node, names in enumerate(missing):
             for name in (name for name in names if name in self._index):
@@ -173,7 +183,9 @@ class Equicache(Group):
         for name, policy in zip(members, self._policies, strict=True):
             entry, demand, bias = policy.game(Demand.empty())
             held, listed = self._placements[name], len(policy.stored)
-            table = Table(self._rules, entry, demand, held, 1, members, outboxes[name], False, bias, listed)
+            table = Table(
+                self._rules, entry, demand, held, 1, members, outboxes[name], False, bias, listed
+            )
             games[name] = Negotiation(table, 0.0)
         senders = deque(members)
         while senders:

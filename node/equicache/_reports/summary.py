@@ -19,13 +19,9 @@ class Grid:
 def number(value: float | None) -> str:
     if value is None:
         return "-"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 1000 or value == int(value)
-        else f"{value:.4g}"
-        if abs(value) < 0.01
-        else f"{value:.4f}"
-    )
+    if not 0.01 <= abs(value) < 1e15:
+        return f"{value:.4g}"
+    return f"{value:,.0f}" if abs(value) >= 1000 or value == int(value) else f"{value:.4f}"
 
 
 def saving(cost: float | None, alone: float | None) -> float:
@@ -70,7 +66,8 @@ def facts(result: Result) -> list[str]:
         rounds = "" if result.rounds is None else f"rounds: {result.rounds:,}; "
         lines.append(
             f"Epoch {result.epoch}; {rounds}messages: {result.wire.messages:,}; "
-            f"bytes: {result.wire.bytes_published:,} published, {result.wire.bytes_delivered:,} delivered"
+            f"bytes: {result.wire.bytes_published:,} published, "
+            f"{result.wire.bytes_delivered:,} delivered"
         )
     if result.gain is not None:
         bound = ""
@@ -85,7 +82,8 @@ def facts(result: Result) -> list[str]:
     if result.welfare is not None:
         lines.append(
             f"Welfare F {number(result.welfare)}; at the mean replication "
-            f"{number(result.welfare_at_replication)}; best known {number(result.welfare_best_known)}"
+            f"{number(result.welfare_at_replication)}; "
+            f"best known {number(result.welfare_best_known)}"
         )
     if result.delay_observed is not None:
         lines.append(

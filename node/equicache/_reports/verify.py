@@ -15,7 +15,7 @@ def verify_result(
     setup: Setup, result: Result, findings: Mapping[str, Finding] | None = None
 ) -> tuple[Verdict, list[str]]:
     """Return the verdict, and the profitable moves that the result itself admits to."""
-    problems, admitted = list(_mismatches(setup, result)), []
+    problems, admitted = list(_mismatches(setup, result)), list[str]()
     if problems:
         return Verdict(holds=False, problems=problems), []
     if not result.settled:
@@ -122,7 +122,7 @@ def _interest_groups(setup: Setup, result: Result) -> Iterator[str]:
 
 
 def _mobile(setup: Setup, result: Result) -> Iterator[str]:
-    """Check the replication, and recompute the welfare there: Eq. (9) and (10) of Ioannidis et al."""
+    """Check the replication, and recompute the welfare there by Eq. (9) and (10)."""
     rules, classes = setup.rules.psephos, {entry.kind: entry for entry in setup.entries}
     shares = [(result.replication or {}).get(kind, {}) for kind in classes]
     for entry, held in zip(classes.values(), shares, strict=True):
@@ -144,7 +144,8 @@ def _mobile(setup: Setup, result: Result) -> Iterator[str]:
                 welfare += rate * (x * (entry.utility.shape != "linear") + (1 - x) * waiting)
         welfare /= len(setup.entries)
         if _differs(result.welfare_at_replication, welfare, 1e-12):
-            yield f"the welfare at the replication is {welfare:.6g}, not {result.welfare_at_replication:.6g}"
+            claimed = result.welfare_at_replication
+            yield f"the welfare at the replication is {welfare:.6g}, not {claimed:.6g}"
     best = result.welfare_best_known
     if best is not None and result.welfare is not None and result.welfare > best + 1e-6 * abs(best):
         yield "the welfare is above the best known"

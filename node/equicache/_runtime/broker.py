@@ -38,14 +38,14 @@ class Passwords(BaseAuthPlugin):
         directory = self._get_config_option("directory")
         if not directory:
             return True
-        # Compare with the files that exist, so that a client's text never becomes a path.
-        for file in await asyncio.to_thread(list, Path(directory).glob("*.password")):
-            if file.stem == session.username:
-                secret = file.read_bytes().strip()
-                return bool(secret) and hmac.compare_digest(
-                    secret, (session.password or "").encode()
-                )
-        return False
+        secret = _password(Path(directory), session.username)
+        return bool(secret) and hmac.compare_digest(secret, (session.password or "").encode())
+
+
+def _password(directory: Path, name: str | None) -> bytes:
+    """Compare with the files that exist, so that a client's text never becomes a path."""
+    files = (file for file in directory.glob("*.password") if file.stem == name)
+    return next((file.read_bytes().strip() for file in files), b"")
 
 
 class AccessRules(BaseTopicPlugin):

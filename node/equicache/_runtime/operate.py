@@ -25,14 +25,19 @@ async def operate(
     progress: Progress = lambda _: None,
     alongside: Callable[[], Awaitable[None]] | None = None,
     outage: float = OUTAGE_S,
+    patience: float = 0.0,
 ) -> tuple[T, Traffic]:
-    """Return the script's result. `alongside` starts once we listen, and can only end by failing."""
+    """Return the script's result.
+
+    `alongside` starts once we listen, and can only end by failing. `patience` is how long the
+    broker may take to appear at all.
+    """
     loop = asyncio.get_running_loop()
     operator = Operator[T](secrets.randbits(62) + 1)
     operator.begin(script(operator))
     endpoint = Endpoint(group, OPERATOR, secrets.randbits(62), broker.max_payload)
     listening, finished = asyncio.Event(), asyncio.Event()
-    last_step = 0.0
+    last_step = loop.time()
 
     def watch(actions: list[Action]) -> list[Action]:
         nonlocal last_step
@@ -50,7 +55,7 @@ async def operate(
             try:
                 await link.run_once()
             except GroupError:
-                if not listening.is_set() or loop.time() - last_step >= outage:
+                if loop.time() - last_step >= (outage if listening.is_set() else patience):
                     raise
             await asyncio.sleep(RECONNECT_S)
 

@@ -25,11 +25,15 @@ from equicache._runtime.plan import NodePlan, Plan
 from equicache._wire.endpoint import Endpoint
 
 
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+    os._exit(0)
+
+
 def _node(plan: Plan, node: NodePlan, lifeline: int | None) -> None:
     if lifeline is None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        threading.Thread(target=lambda: (parent.join(), os._exit(0)), daemon=True).start()
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
     else:
         exit_when_closed(lifeline)
     memory = Memory(node.zipf.generate()) if node.zipf else Memory()

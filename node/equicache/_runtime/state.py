@@ -72,8 +72,12 @@ class StateDirectory:
             record = _PlacementFile(self._group, self._node, action.epoch, action.placement)
         body = msgspec.msgpack.encode(record)
         draft = self.path / f"{name}.new"
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY, 0o600), "wb") as out:
-            out.write(b"%s%d %s\n" % (_MAGIC, STATE_VERSION, xxhash.xxh3_64_hexdigest(body).encode()))
+        with os.fdopen(
+            os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY, 0o600), "wb"
+        ) as out:
+            out.write(
+                b"%s%d %s\n" % (_MAGIC, STATE_VERSION, xxhash.xxh3_64_hexdigest(body).encode())
+            )
             out.write(body)
             out.flush()
             os.fsync(out.fileno())
@@ -95,7 +99,10 @@ class StateDirectory:
             raise InputError(f"{file}: {error.strerror}") from None
         version, _, checksum = header.removeprefix(_MAGIC).partition(b" ")
         if header.startswith(_MAGIC) and version.isdigit() and version != b"%d" % STATE_VERSION:
-            raise InputError(f"{file}: the state has version {version[:9].decode()}; this release reads {STATE_VERSION}")
+            raise InputError(
+                f"{file}: the state has version {version[:9].decode()}; "
+                f"this release reads {STATE_VERSION}"
+            )
         try:
             if not header.startswith(_MAGIC) or not version.isdigit():
                 raise ValueError("its header is wrong")
@@ -108,7 +115,9 @@ class StateDirectory:
                 "restore it, or move it away to start without it"
             ) from None
         if (record.group, record.node) != (self._group, self._node):
-            raise InputError(f"{file}: this is the state of node {record.node!r} in group {record.group!r}")
+            raise InputError(
+                f"{file}: this is the state of node {record.node!r} in group {record.group!r}"
+            )
         return record
 
 

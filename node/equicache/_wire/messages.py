@@ -19,8 +19,8 @@ Amount = Annotated[float, Meta(ge=0, le=1e300)]
 Digests = Annotated[dict[Name, U64], Meta(max_length=16)]
 
 
-class Record(Struct, array_like=True, frozen=True):
-    pass
+class Record(Struct, array_like=True):
+    """Never changed once made: the simulated network shares one among all who receive it."""
 
 
 class Part(Record, tag=0):

@@ -1,0 +1,84 @@
+"""`--metrics`: Prometheus metrics at /metrics, and a health check at /health."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from equicache._model.errors import GroupError
+from equicache._protocols.member import Member
+from equicache._wire.endpoint import Traffic
+
+Sample = tuple[str, str, float | dict[str, int]]  # name, help, and a value or one per source
+
+
+def member_metrics(member: Member, traffic: Traffic) -> list[Sample]:
+    group, proof = member.membership, member.outcome and member.outcome.certificate
+    samples: list[Sample] = [
+        (
+            "members",
+            "Members that this node believes live, itself included.",
+            len(group.lives()) if group else 0,
+        ),
+        ("epoch", "The last committed epoch.", member.memory.epoch),
+        ("current", "1 if that epoch covers the live members and all demand.", member.current),
+        ("placement_objects", "Objects in the committed placement.", len(member.memory.placement)),
+        ("messages_published_total", "Payloads sent to other nodes.", traffic.messages),
+        ("published_bytes_total", "Bytes sent to other nodes.", traffic.published),
+        ("delivered_bytes_total", "Bytes received from the broker.", traffic.delivered),
+        ("messages_dropped_total", "Payloads dropped as malformed.", traffic.dropped),
+    ]
+    if proof:
+        samples += [
+            ("cost", "This node's cost in the group.", proof.cost),
+            ("cost_alone", "What it would cost alone.", proof.cost_alone),
+            ("regret", "What its best change would save.", proof.regret),
+        ]
+    return samples
+
+
+class _Samples(Collector):
+    def __init__(self, read: Callable[[], Iterable[Sample]]) -> None:
+        self._read = read
+
+    def collect(self) -> Iterator[Metric]:
+        for name, text, value in self._read():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(
+                f"equicache_{name}", text, labels=["source"] if isinstance(value, dict) else []
+            )
+            for source, number in value.items() if isinstance(value, dict) else [("", value)]:
+                family.add_metric([source] if source else [], number)
+            yield family
+
+
+@contextlib.asynccontextmanager
+async def monitoring(
+    host: str, port: int, samples: Callable[[], Iterable[Sample]], ailment: Callable[[], str | None]
+) -> AsyncIterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_Samples(samples))
+    ProcessCollector(registry=registry)
+
+    async def handle(request: web.BaseRequest) -> web.Response:
+        if request.path == "/metrics":
+            kind = "text/plain; version=0.0.4; charset=utf-8"
+            return web.Response(body=generate_latest(registry), headers={"Content-Type": kind})
+        if request.path != "/health":
+            return web.Response(status=404, text="Try /metrics or /health.\n")
+        problem = ailment()
+        return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
+
+    runner = web.ServerRunner(web.Server(handle, access_log=None), shutdown_timeout=0.5)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        yield
+    finally:
+        await runner.cleanup()

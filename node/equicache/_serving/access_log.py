@@ -1,0 +1,50 @@
+"""An access log in the common format, which `equicache demand` and `compare` read."""
+
+import logging
+import time
+from pathlib import Path
+
+from equicache._model.errors import InputError
+
+log = logging.getLogger("equicache")
+MAX_BUFFERED = 1024
+
+
+class AccessLog:
+    """The file is opened for each batch, so that it can be rotated without a signal."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lines: list[str] = []
+        self._second, self._stamp = 0, ""
+        self._failing = False
+        try:
+            path.open("a").close()
+        except OSError as error:
+            raise InputError(f"{path}: cannot write the access log: {error.strerror}") from None
+
+    def add(self, client: str | None, method: str, target: str, status: int, size: int) -> None:
+        if (second := int(time.time())) != self._second:
+            self._second, self._stamp = (
+                second,
+                time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(second)),
+            )
+        self._lines.append(
+            f'{client or "-"} - - [{self._stamp}] "{method} {target} HTTP/1.1" {status} {size}\n'
+        )
+        if len(self._lines) >= MAX_BUFFERED:
+            self.flush()
+
+    def flush(self) -> None:
+        lines, self._lines = self._lines, []
+        try:
+            if lines:
+                with self._path.open("a", encoding="utf-8", errors="replace") as file:
+                    file.writelines(lines)
+                self._failing = False
+        except OSError as error:
+            if not self._failing:
+                log.warning(
+                    "%s: lines of the access log are being lost: %s", self._path, error.strerror
+                )
+            self._failing = True

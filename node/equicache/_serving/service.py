@@ -1,0 +1,170 @@
+"""Puts the parts of a serving node together, and runs them beside its member."""
+
+import asyncio
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Coroutine
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from multidict import CIMultiDict
+
+from equicache._model.errors import GroupError
+from equicache._protocols.serving_member import ServingMember
+from equicache._serving.access_log import AccessLog
+from equicache._serving.fetcher import MOVERS, Fetcher
+from equicache._serving.proxy import Proxy
+from equicache._serving.store import Store
+from equicache._serving.upstream import MAX_HEADER_BYTES, Upstream
+
+MAX_TARGET_BYTES = 16_000
+IDLE_CONNECTION_S = 75.0
+DRAIN_S = 3.0  # for responses under way at a stop
+PURGE_WAIT_S = 0.5
+_HOUSEKEEPING_S = 0.25
+_SOURCES = ("local", "peer", "origin", "validated", "upload", "error")
+_EVENTS = {
+    "false_hits": "Times that a peer lacked an object that it seemed to list.",
+    "peer_failures": "Fetches from a peer that timed out or broke.",
+    "moved_from_peer": "Objects fetched in the background from a peer.",
+    "moved_from_origin": "Objects fetched in the background from the origin.",
+}
+
+
+@dataclass(frozen=True)
+class ServingOptions:
+    origin: str
+    host: str
+    port: int
+    directory: Path
+    upload_limit: int | None
+    access_log: Path | None
+
+
+class Service:
+    def __init__(
+        self, member: ServingMember, options: ServingOptions, poke: Callable[[], None]
+    ) -> None:
+        """`poke` tells the shell that the member's deadline may have changed."""
+        self._member, self._options, self._poke = member, options, poke
+        self._clock = asyncio.get_running_loop().time
+        self._events: Counter[str] = Counter()
+        self._access_log = AccessLog(options.access_log) if options.access_log else None
+        self._store = Store(options.directory, options.origin, member.policy, self._offer)
+        self._store.load()
+        self._upstream = Upstream(options.origin, member.directory, self._events)
+        self._fetcher = Fetcher(self._store, self._upstream, self._events)
+        self._proxy = Proxy(
+            member.entry.name,
+            self._store,
+            self._upstream,
+            self._fetcher,
+            member.directory.key,
+            options.upload_limit,
+            self._invalidate,
+            self._access_log,
+        )
+        member.directory.on_purge = self._fetcher.purge
+        member.on_placement = self._follow
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[int]:
+        """Serve, and yield the port."""
+        options = self._options
+        server = web.Server(
+            self._proxy.handle,
+            access_log=None,
+            logger=_server_log(),
+            auto_decompress=False,
+            keepalive_timeout=IDLE_CONNECTION_S,
+            max_line_size=MAX_TARGET_BYTES,
+            max_field_size=MAX_HEADER_BYTES,
+        )
+        runner = web.ServerRunner(server, shutdown_timeout=DRAIN_S / 2)
+        await runner.setup()
+        try:
+            try:
+                await web.TCPSite(runner, options.host, options.port, backlog=1024).start()
+            except OSError as error:
+                raise GroupError(
+                    f"cannot listen on {options.host}:{options.port}: {error.strerror}"
+                ) from None
+            yield runner.addresses[0][1]
+        finally:
+            await runner.cleanup()
+            await self._fetcher.close()
+            await self._upstream.close()
+            if self._access_log:
+                self._access_log.flush()
+
+    def jobs(self) -> list[Coroutine[None, None, None]]:
+        """Return the work that must run for as long as the node does."""
+        return [self._keep_house(), *(self._fetcher.move() for _ in range(MOVERS))]
+
+    def metrics(self) -> list[tuple[str, str, float | dict[str, int]]]:
+        proxy, store = self._proxy, self._store
+        return [
+            ("responses_total", "Responses by source.", {s: proxy.responses[s] for s in _SOURCES}),
+            (
+                "response_bytes_total",
+                "Bytes of body by source.",
+                {s: proxy.body_bytes[s] for s in _SOURCES},
+            ),
+            *((f"{name}_total", text, self._events[name]) for name, text in _EVENTS.items()),
+            ("store_faults_total", "Objects lost to damage or to a full disk.", store.faults),
+            ("stored_objects", "Objects in the store.", len(store.objects)),
+            ("stored_bytes", "Bytes of body in the store.", sum(store.policy.stored.values())),
+        ]
+
+    def _offer(self, target: str, available: bool) -> None:
+        self._member.directory.offer(
+            target, available and self._options.upload_limit != 0, self._clock()
+        )
+        self._poke()
+
+    def _follow(self, missing: list[str]) -> None:
+        """Move objects to match a new placement.
+
+        One that no peer has waits for its next request, which would pay the origin anyway, unless
+        the owner asked for it: by making it permanent, or by injecting demand for it.
+        """
+        member = self._member
+        injected = member.memory.demand.locate(missing) >= 0
+        for target, asked in zip(missing, injected.tolist(), strict=True):
+            self._fetcher.want(
+                target, CIMultiDict() if asked or target in member.entry.permanent else None
+            )
+
+    async def _invalidate(self, targets: list[str]) -> None:
+        """Return once the broker has passed the news on, so that the client's next read sees it."""
+        directory, group = self._member.directory, self._member.membership
+        for target in dict.fromkeys(targets):
+            directory.purge(target, self._clock())
+        self._poke()
+        awaited, give_up = directory.purges, self._clock() + PURGE_WAIT_S
+        while group and group.in_touch and directory.peers and directory.purges_echoed < awaited:
+            if self._clock() > give_up:
+                return
+            await asyncio.sleep(0.002)
+
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(_HOUSEKEEPING_S)
+            self._store.withdraw_expiring()
+            if self._access_log:
+                self._access_log.flush()
+
+
+def _server_log() -> logging.Logger:
+    """Clients' malformed requests get their 400, and no traceback in the operator's log."""
+    logger = logging.getLogger("equicache.http")
+    logger.filters = [
+        lambda record: not (record.exc_info and isinstance(record.exc_info[1], _CLIENTS_FAULT))
+    ]
+    return logger
+
+
+_CLIENTS_FAULT = (HttpProcessingError, ConnectionError)
