@@ -34,12 +34,9 @@ class Voter:
     def request(self, name: str, now: float) -> None:
         self._asked[name] = self._asked.get(name, 0) + 1
         self.hear({name: self._loss(name, now)}, now)
-        if name in self.cache:
-            self._serve([now], now)
-        else:
-            self._pending.setdefault(name, []).append(now)
+        self._await(name, now)
 
-    def reports(self, now: float) -> dict[str, float]:
+    def reports(self, peer: str, now: float) -> dict[str, float]:
         """Return Eq. (12) for a peer. Call this before `meet` serves any request."""
         shape, slotted = self._entry.utility, self._slotted
         if shape.shape == "deadline" and not slotted:
@@ -63,7 +60,7 @@ class Voter:
             if report > 0:
                 votes[name] = votes.get(name, 0.0) + gain * report
 
-    def meet(self, offered: Collection[str], now: float) -> None:
+    def meet(self, peer: str, offered: Collection[str], now: float) -> None:
         """Meet a peer that certainly holds `offered`.
 
         Gaps are tracked for held objects too; otherwise their votes would die out.
@@ -109,6 +106,12 @@ class Voter:
             else:
                 before = max(before, earlier)
         return last - before if last else now
+
+    def _await(self, name: str, now: float) -> None:
+        if name in self.cache:
+            self._serve([now], now)
+        else:
+            self._pending.setdefault(name, []).append(now)
 
     def _serve(self, times: list[float], now: float) -> None:
         if now >= self._measure_from:

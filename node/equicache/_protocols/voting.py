@@ -114,7 +114,7 @@ class Voting:
 
     def _contact(self, peer: str, index: int, time: float) -> Generator[None, None, None]:
         table, voter = self._table, self.voter
-        own = Meet(table.ballot, index, len(self._changes), self._summary, voter.reports(time))
+        own = Meet(table.ballot, index, len(self._changes), self._summary, voter.reports(peer, time))
         self._sent[peer] = (*self._sent.get(peer, ())[-1:], (own, self._keys))
         table.outbox.append(Send(peer, own))
         self._awaited = (peer, index)
@@ -137,7 +137,7 @@ class Voting:
             self._inbox[peer] = later
         self._awaited = None
         voter.hear(meet.reports, time)
-        voter.meet(offered, time)
+        voter.meet(peer, offered, time)
 
     def _stocktake(self, time: float, before: Iterable[str]) -> None:
         cache, table = self.voter.cache, self._table

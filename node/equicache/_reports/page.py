@@ -130,7 +130,8 @@ def _section(title: str, content: str, wide: bool = False) -> str:
 def _table(grid: Grid, wide: bool = False) -> str:
     head = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in grid.header)
     rows = "".join(
-        f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(c)}</td>" for c in cells)}</tr>'
+        f'<tr><th scope="row">{escape(name)}</th>'
+        f'{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'
         for name, *cells in grid.rows
     )
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"

@@ -1,0 +1,29 @@
+"""What the tests share. Nothing here uses the product's solver or its checker."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+CASES = ROOT / "tests" / "cases"
+LOGS = ROOT / "tests" / "logs"
+EXAMPLES = ROOT / "examples"
+NASA, APACHE = "nasa-1995-08-01.tsv.gz", "apache-2015-05.log.gz"
+
+
+def tool(name):
+    """Return a program's path. Where it is missing the test is skipped, except under .ci/run."""
+    path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+    if path is None:
+        stop = pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip
+        stop(f"{name} is not installed")
+    return path
+
+
+def public_trace(name):
+    path = Path(os.environ.get("TRACES", ROOT.parent / "shared" / "traces")) / name
+    if not path.exists():
+        pytest.skip(f"the public trace {name} is not in TRACES")
+    return path
