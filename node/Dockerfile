@@ -4,7 +4,8 @@ FROM ${BASE}
 
 COPY requirements.lock /source/
 RUN python3 -m venv /opt/equicache \
- && /opt/equicache/bin/pip install --no-cache-dir --requirement /source/requirements.lock
+ && /opt/equicache/bin/pip install --no-cache-dir --no-compile --requirement /source/requirements.lock \
+ && python3 -m compileall -qq -j 0 -x '/(tests|lexers|pip)/' /opt/equicache/lib
 COPY pyproject.toml README.md LICENSE /source/
 COPY node/equicache /source/node/equicache
 # The user is the broker's, so that a password volume has one owner whichever mounts it first.

@@ -31,7 +31,9 @@ def demands(game):
 
 def play_schedule(seed):
     rng = random.Random(seed)
-    game = random_game(seed, nodes=(2, 4), objects=(5, 70), room=(0, 22), k=rng.choice([None, None, 3]))
+    game = random_game(
+        seed, nodes=(2, 4), objects=(5, 70), room=(0, 22), k=rng.choice([None, None, 3])
+    )
     faults = Faults(rng.uniform(0, 0.3), rng.uniform(0, 0.3), rng.choice([0.001, 0.05, 0.8]))
     group, names = LiveGroup(game.rules("bloom", 0.3), seed, faults), list(game.rates)
     for name in names[:-1]:

@@ -76,7 +76,9 @@ def test_small_games_agree_with_brute_force(kind):
             assert held[name] in list(game.choices(name)), f"seed {seed}"
             assert node.cost == pytest.approx(game.cost(name, held[name], others))
             assert node.cost_alone == pytest.approx(game.brute_force(name, set()))
-            assert node.regret == pytest.approx(node.cost - game.brute_force(name, others), abs=1e-6)
+            assert node.regret == pytest.approx(
+                node.cost - game.brute_force(name, others), abs=1e-6
+            )
             assert node.cost <= node.cost_alone + 1e-9, f"seed {seed}"
         assert result.equilibrium == (not any(node.regret for node in result.nodes.values()))
         assert result.equilibrium or game.k or not result.settled, f"seed {seed}"
@@ -92,7 +94,9 @@ def test_with_many_sized_objects_the_regret_bounds_the_true_one():
             others, best = elsewhere(held, name), [0.0] * (game.capacity[name] + 1)
             for item in game.rates[name]:
                 value, size = game.value(name, item, others), game.sizes[item]
-                best = [max(b, best[r - size] + value) if r >= size else b for r, b in enumerate(best)]
+                best = [
+                    max(b, best[r - size] + value) if r >= size else b for r, b in enumerate(best)
+                ]
             have = sum(game.value(name, item, others) for item in held[name])
             assert game.space(held[name]) <= game.capacity[name]
             assert node.regret >= best[-1] - have - 1e-6, f"seed {seed}"
@@ -107,13 +111,23 @@ POPULAR = {f"o{i}": 1 / i for i in range(1, 9)}
     [
         pytest.param(Game({"a": POPULAR}, {"a": 3}), id="one node"),
         pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 3}), id="capacity 0"),
-        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 0}, k=1), id="no room at all"),
+        pytest.param(
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 0}, k=1), id="no room at all"
+        ),
         pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 99, "b": 3}), id="ample room"),
         pytest.param(Game({"a": POPULAR, "b": {}}, {"a": 3, "b": 3}), id="no demand"),
-        pytest.param(Game(dict.fromkeys("ab", dict.fromkeys("pqrstu", 1)), {"a": 3, "b": 3}), id="ties"),
-        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (1, 1, 9)), id="free peers"),
-        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (0, 9, 9)), id="dear peers"),
-        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (2, 2, 2)), id="flat costs"),
+        pytest.param(
+            Game(dict.fromkeys("ab", dict.fromkeys("pqrstu", 1)), {"a": 3, "b": 3}), id="ties"
+        ),
+        pytest.param(
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (1, 1, 9)), id="free peers"
+        ),
+        pytest.param(
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (0, 9, 9)), id="dear peers"
+        ),
+        pytest.param(
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (2, 2, 2)), id="flat costs"
+        ),
     ],
 )
 @pytest.mark.parametrize("codec", ["bloom", "pybloom", "exact"])

@@ -91,7 +91,9 @@ class Game:
             cost = self.cost(node, set(own), others)
             assert len(own) == len(set(own)) <= self.capacity[node], node
             assert cost <= self.least_cost(node, others) * (1 + 1e-7) + 1e-12, f"{node} would move"
-            assert cost <= self.least_cost(node, set()) * (1 + 1e-7) + 1e-12, f"{node} is mistreated"
+            assert cost <= self.least_cost(node, set()) * (1 + 1e-7) + 1e-12, (
+                f"{node} is mistreated"
+            )
 
     def order(self):
         def merit(node):

@@ -187,7 +187,9 @@ class Lab:
     def node(self, name, scenario, url, *arguments, **options):
         port = free_port()
         command = ["node", name, "--scenario", scenario, "--broker", url]
-        node = self.spawn(*COMMAND, *command, "--metrics", f"127.0.0.1:{port}", *arguments, **options)
+        node = self.spawn(
+            *COMMAND, *command, "--metrics", f"127.0.0.1:{port}", *arguments, **options
+        )
         node.monitor = f"http://127.0.0.1:{port}"
         return node
 

@@ -47,7 +47,9 @@ class SmoothVoter(Voter):
         sent = (worth > 0).nonzero()[0]
         if len(sent) > MAX_REPORTS:
             sent = np.argpartition(worth, -MAX_REPORTS)[-MAX_REPORTS:]
-        return dict(zip(map(self._names.__getitem__, sent.tolist()), worth[sent].tolist(), strict=True))
+        return dict(
+            zip(map(self._names.__getitem__, sent.tolist()), worth[sent].tolist(), strict=True)
+        )
 
     def meet(self, peer: str, offered: Collection[str], now: float) -> None:
         held = [self._place(name) for name in offered]

@@ -67,11 +67,13 @@ def _line_parser(source: Source, sample: list[str]) -> logs.Parser:
 
 
 def _is_oracle(source: Source, head: bytes) -> bool:
-    if b"\0" not in head[:24]:
+    if "oraclegeneral" in source.label.lower() and b"\0" in head[:24]:
+        return True
+    if b"\0" not in head[:24] or wide_encoding(head):
         return False
     following = np.frombuffer(head, _ORACLE, count=len(head) // _ORACLE.itemsize)["next"]
     sound = ((following >= -1) & (following < 2**40)) | (following == 2**63 - 1)
-    return "oraclegeneral" in source.label.lower() or bool(len(sound) and sound.all() and any(head))
+    return bool(len(sound) and sound.all() and any(head))
 
 
 def _read_oracle(source: Source, chunks: Iterator[bytes]) -> Iterator[Batch]:

@@ -114,7 +114,9 @@ class Voting:
 
     def _contact(self, peer: str, index: int, time: float) -> Generator[None, None, None]:
         table, voter = self._table, self.voter
-        own = Meet(table.ballot, index, len(self._changes), self._summary, voter.reports(peer, time))
+        own = Meet(
+            table.ballot, index, len(self._changes), self._summary, voter.reports(peer, time)
+        )
         self._sent[peer] = (*self._sent.get(peer, ())[-1:], (own, self._keys))
         table.outbox.append(Send(peer, own))
         self._awaited = (peer, index)

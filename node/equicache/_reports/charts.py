@@ -94,7 +94,7 @@ def network(
         parts.append(
             f'<path d="M{at[a][0]:.1f} {at[a][1]:.1f}L{at[b][0]:.1f} {at[b][1]:.1f}" '
             f'stroke="{colour}" stroke-width="1.5"{arrow}>'
-            f'<title>{escape(f"{a} asks {b}: {cost:.6g}")}</title></path>'
+            f"<title>{escape(f'{a} asks {b}: {cost:.6g}')}</title></path>"
         )
     for name, (x, y) in at.items():
         fill = COLOURS[0] if name in caches else "#ccc"

@@ -131,7 +131,7 @@ def _table(grid: Grid, wide: bool = False) -> str:
     head = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in grid.header)
     rows = "".join(
         f'<tr><th scope="row">{escape(name)}</th>'
-        f'{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'
+        f"{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
         for name, *cells in grid.rows
     )
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"

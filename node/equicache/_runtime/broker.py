@@ -9,6 +9,7 @@ import secrets
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +22,8 @@ from amqtt.plugins.base import BaseAuthPlugin, BaseTopicPlugin
 from amqtt.session import Session
 
 from equicache._model.errors import GroupError, InputError
-from equicache._runtime.lifeline import exit_when_closed
+from equicache._runtime.address import join_address
+from equicache._runtime.loop import new_loop
 from equicache._wire.topics import member_may
 
 OPERATOR_ACCOUNT = "operator"
@@ -108,7 +110,7 @@ async def serve(
     plugins: dict[str, Any] = {f"{_MODULE}.Passwords": {"directory": str(credentials or "")}}
     if credentials is not None:
         plugins[f"{_MODULE}.AccessRules"] = {}
-    bind = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    bind = join_address(host, port)
     listener = {"type": "tcp", "bind": bind, "max_connections": MAX_CONNECTIONS}
     broker = _GuardedBroker({"listeners": {"default": listener}, "plugins": plugins})
     try:
@@ -124,9 +126,12 @@ async def serve(
     await stop.wait()
 
 
-if __name__ == "__main__":
-    from equicache._runtime.loop import new_loop
+def _exit_with_launcher() -> None:
+    os.read(0, 1)  # It returns when the launcher closes the pipe, or dies.
+    os._exit(0)
 
-    exit_when_closed(0)
+
+if __name__ == "__main__":
+    threading.Thread(target=_exit_with_launcher, daemon=True).start()
     new_loop().run_until_complete(serve("127.0.0.1", 0, None, lambda port: print(port, flush=True)))
     os._exit(0)

@@ -12,6 +12,7 @@ import socket
 from collections import deque
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
 import aiomqtt
 
@@ -27,6 +28,7 @@ PUBLISH_TIMEOUT_S = 30.0
 RECONNECT_S = 0.5
 MAX_INCOMING = 20_000  # payloads
 MAX_OUTGOING_BYTES = 2**30
+_QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 _QUIET = logging.Logger("equicache.mqtt", logging.CRITICAL)
 
 
@@ -138,7 +140,12 @@ class Link:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _read(self, client: aiomqtt.Client) -> None:
+        connection: Any = client._client.socket()
         async for message in client.messages:
+            if _QUICKACK is not None:
+                # An untuned Mosquitto holds each small message back until the last is acknowledged.
+                with contextlib.suppress(OSError):
+                    connection.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             incoming = self._endpoint.decode(message.topic.value, message.payload)
             if incoming is not None:
                 self._step(incoming)

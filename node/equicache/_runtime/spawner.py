@@ -18,7 +18,6 @@ import msgspec
 from equicache._model.errors import EquicacheError
 from equicache._model.routing import router
 from equicache._protocols.member import Member, Memory
-from equicache._runtime.lifeline import exit_when_closed
 from equicache._runtime.loop import new_loop, run_loop
 from equicache._runtime.mqtt import Link
 from equicache._runtime.plan import NodePlan, Plan
@@ -31,11 +30,8 @@ def _exit_with_parent() -> None:
     os._exit(0)
 
 
-def _node(plan: Plan, node: NodePlan, lifeline: int | None) -> None:
-    if lifeline is None:
-        threading.Thread(target=_exit_with_parent, daemon=True).start()
-    else:
-        exit_when_closed(lifeline)
+def _node(plan: Plan, node: NodePlan) -> None:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     memory = Memory(node.zipf.generate()) if node.zipf else Memory()
     endpoint = Endpoint(plan.group, node.entry.name, 1, plan.broker.max_payload)
     member = Member(plan.rules, node.entry, endpoint, memory, live=False, pid=os.getpid())
@@ -51,7 +47,6 @@ def _node(plan: Plan, node: NodePlan, lifeline: int | None) -> None:
 
 def main() -> None:
     new_loop().close()  # Import the loop before the fork, too.
-    lifeline = os.dup(0)  # multiprocessing closes a child's standard input.
     line = sys.stdin.buffer.readline()
     if not line:
         return
@@ -63,21 +58,18 @@ def main() -> None:
     gc.freeze()
     forks = sys.platform == "linux"
     start = multiprocessing.get_context("fork").Process if forks else multiprocessing.Process
-    children = [
-        start(target=_node, args=(plan, node, lifeline if forks else None), name=node.entry.name)
-        for node in plan.nodes
-    ]
+    children = [start(target=_node, args=(plan, node), name=node.entry.name) for node in plan.nodes]
     try:
         for child in children:
             child.start()
         threading.Thread(target=_report_death, args=(children,), daemon=True).start()
-        os.read(lifeline, 1)
+        os.read(0, 1)  # It returns when the launcher closes the pipe, or dies.
     except OSError as error:
         print(f"cannot start {len(children)} node processes: {error}", flush=True)
     finally:
         started = [child for child in children if child.pid]
         for child in started:
-            child.kill()  # A frozen node would not notice its lifeline.
+            child.kill()  # A frozen node would not notice that we have gone.
         for child in started:
             child.join()
     os._exit(0)

@@ -63,7 +63,7 @@ def summarise(keys: Keys, rules: SummaryRules, salt: int) -> Summary:
     rate = rules.false_positive_rate
     probes = min(MAX_PROBES, max(1, round(-math.log2(rate))))
     bits = -len(keys) * probes / math.log1p(-(rate ** (1 / probes)))
-    size = max(math.ceil(bits / 8), probes)
+    size = math.ceil(bits / 8) + 2  # The formula is a little too hopeful for tiny filters.
     if rules.codec == "pybloom":
         bloom = _pybloom(bytes(size), probes)
         for key in (keys ^ np.uint64(salt)).tolist():

@@ -1,0 +1,44 @@
+"""Serving nodes in front of the stand-in origin."""
+
+import itertools
+import time
+
+from support.processes import eventually, free_port, listening, settled
+from support.web import Origin, get
+
+
+class Edge:
+    def __init__(self, lab):
+        self.lab, self.origin, self.broker = lab, Origin(), lab.broker("embedded")
+        self._probes = itertools.count()
+
+    def close(self):
+        self.origin.shutdown()
+        self.origin.server_close()
+
+    def node(self, name, *arguments, capacity=100, **options):
+        port, state = free_port(), self.lab.folder / name
+        serving = ["--origin", self.origin.url, "--listen", f"127.0.0.1:{port}", "--state", state]
+        scenario = self.lab.scenario("", f"{name}.toml")
+        node = self.lab.node(
+            name, scenario, self.broker.url, "--capacity", capacity, *serving, *arguments, **options
+        )
+        node.port, node.objects = port, state / "objects"
+        eventually(lambda: listening(port), "the node's start")
+        return node
+
+    def group(self, names, **options):
+        nodes = [self.node(name, **options) for name in names]
+        settled(self.broker.url, names)
+        return nodes
+
+    def told(self, holder, asker):
+        """Return once `asker` knows all that `holder` has stored so far."""
+
+        def probe():
+            target = f"/probe-{next(self._probes)}"
+            get(holder, target)
+            time.sleep(0.3)
+            return get(asker, target).source == "peer"
+
+        eventually(probe, "news of the store")

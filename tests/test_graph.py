@@ -1,0 +1,230 @@
+"""The graph game, against brute force and the examples of Ma, Yeh and Huang."""
+
+import itertools
+import random
+import tomllib
+
+import networkx as nx
+import pytest
+
+import equicache
+from equicache._model.routing import router
+from equicache._reports.assemble import placements_of
+from equicache._runtime.network import Faults, Network
+from equicache._runtime.simulation import simulate_group
+from support import CASES, NASA, public_trace
+from support.games import placements
+from support.processes import cli
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(graph, rates, capacity, sizes=None, **more):
+        rows = [
+            f"{n},{o},{r},{(sizes or {}).get(o, '')}"
+            for n, own in rates.items()
+            for o, r in own.items()
+        ]
+        (tmp_path / "d.csv").write_text("\n".join(["node,object,rate,size", *rows]))
+        nodes = [{"name": n, "capacity": f"{c}B" if sizes else c} for n, c in capacity.items()]
+        given = {
+            "protocol": "graph",
+            "graph": graph,
+            "nodes": nodes,
+            "demand": {"file": tmp_path / "d.csv"},
+        }
+        return equicache.load_scenario(given | more)
+
+    return load
+
+
+class Random:
+    """A connected graph whose costs differ each way, with routes found by networkx."""
+
+    def __init__(self, seed, vertices=6, objects=4, room=2, tree=False, servers=2):
+        rng = random.Random(seed)
+        names = [f"v{i}" for i in range(vertices)]
+        pairs = {(names[rng.randrange(i)], names[i]) for i in range(1, vertices)}
+        pairs |= {tuple(sorted(rng.sample(names, 2))) for _ in range(0 if tree else 3)}
+        self.links = [
+            [*pair, rng.uniform(1, 20)] for a, b in sorted(pairs) for pair in ((a, b), (b, a))
+        ]
+        self.network = nx.DiGraph([(a, b, {"weight": cost}) for a, b, cost in self.links])
+        homes = rng.sample(names, servers)
+        self.servers = {f"o{i}": rng.sample(homes, rng.randint(1, servers)) for i in range(objects)}
+        self.capacity = {name: rng.randint(0, room) for name in rng.sample(names, vertices - 2)}
+        self.rates = {n: {o: rng.uniform(0, 10) for o in self.servers} for n in self.capacity}
+        self.paths = {
+            (n, o): min(
+                (nx.single_source_dijkstra(self.network, n, s) for s in homes), key=lambda f: f[0]
+            )[1]
+            for n in self.capacity
+            for o, homes in self.servers.items()
+        }
+
+    def section(self, **more):
+        homes = {v for homes in self.servers.values() for v in homes}
+        servers = {v: [o for o, at in self.servers.items() if v in at] for v in homes}
+        return {"links": self.links, "servers": servers} | more
+
+    def cost(self, node, held):
+        total = 0
+        for name, rate in self.rates[node].items():
+            for here, there in itertools.pairwise(self.paths[node, name]):
+                if name in held.get(here, ()):
+                    break
+                total += rate * self.network[here][there]["weight"]
+        return total
+
+    def choices(self, node):
+        return list(itertools.combinations(self.servers, self.capacity[node]))
+
+    def gain(self, held):
+        return sum(self.cost(node, {}) - self.cost(node, held) for node in self.capacity)
+
+    def has_loop(self):
+        used = nx.DiGraph(
+            [link for path in self.paths.values() for link in itertools.pairwise(path)]
+        )
+        return any(len(cycle) > 2 for cycle in nx.simple_cycles(used))
+
+
+@pytest.mark.parametrize("method", ["best-response", "add-swap"])
+def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(load, method):
+    loops = 0
+    for seed in range(60):
+        game = Random(seed, servers=3)
+        summary = {"false_positive_rate": [0.01, 0.3, 0.9][seed % 3]}
+        result = equicache.simulate(
+            load(game.section(method=method), game.rates, game.capacity, summary=summary)
+        )
+        held, loops = placements(result), loops + bool(result.loops)
+        assert bool(result.loops) == game.has_loop(), f"seed {seed}"
+        assert result.loops or (result.settled and result.equilibrium), f"seed {seed}"
+        for name, node in result.nodes.items():
+            best = min(game.cost(name, held | {name: choice}) for choice in game.choices(name))
+            assert node.cost == pytest.approx(game.cost(name, held)), f"seed {seed}"
+            assert node.regret == pytest.approx(node.cost - best, abs=1e-6), f"seed {seed}"
+        profiles = itertools.product(*map(game.choices, game.capacity))
+        optimum = max(game.gain(dict(zip(game.capacity, p, strict=True))) for p in profiles)
+        assert result.gain == pytest.approx(game.gain(held))
+        assert result.gain_bound >= optimum * (1 - 1e-7), f"seed {seed}"
+    assert 0 < loops < 50
+
+
+@pytest.mark.parametrize("method", ["best-response", "add-swap"])
+def test_filters_and_a_faulty_network_change_no_placement(load, method):
+    for seed in range(12):
+        game = Random(seed, vertices=9, objects=90, room=30, servers=3)
+        given = (game.section(method=method, routing="tree"), game.rates, game.capacity)
+        exact = equicache.simulate(load(*given, summary={"codec": "exact"}))
+        setup = load(*given, summary={"false_positive_rate": 0.4})._setup
+        reports, _ = simulate_group(setup, Network(seed, Faults(0.05, 0.2, 0.3)))
+        assert exact.equilibrium and exact.loops == []
+        assert {n: set(held) for n, held in placements_of(reports).items()} == placements(exact), (
+            f"seed {seed}"
+        )
+
+
+def test_a_spanning_tree_ends_the_cycle():
+    given = tomllib.loads((CASES / "no-equilibrium.toml").read_text())
+    given["demand"]["file"] = CASES / "no-equilibrium.csv"
+    cycling = equicache.simulate(equicache.load_scenario(given))
+    assert cycling.ending == "cycle" and [sorted(loop) for loop in cycling.loops] == [
+        ["a", "b", "c"]
+    ]
+    given["graph"]["routing"] = "tree"
+    assert equicache.simulate(equicache.load_scenario(given)).equilibrium
+
+
+def test_an_equilibrium_can_be_arbitrarily_poor(load):
+    graph = {"links": [["1", "2", 1e-4], ["2", "3", 1]], "servers": {"3": ["*"]}}
+    for items in (5, 40):
+        rates = {"1": {f"o{i}": 1 - 1e-6 * bool(i) for i in range(items)}}
+        result = equicache.simulate(load(graph, rates, {"1": 1, "2": items - 1}))
+        assert placements(result) == {"1": {"o0"}, "2": set()}
+        assert (
+            result.gain_ratio == pytest.approx(1 / items, rel=1e-3) and result.anarchy_bound is None
+        )
+
+
+def test_the_cache_paradox(load):
+    rates, servers = {"1": {"p": 3, "q": 2}}, {"2": ["*"]}
+    before = equicache.simulate(
+        load({"links": [["1", "2", 5]], "servers": servers}, rates, {"1": 1})
+    )
+    links = [["1", "3", 1], ["3", "2", 4]]
+    after = equicache.simulate(load({"links": links, "servers": servers}, rates, {"1": 1, "3": 1}))
+    assert (before.gain, before.gain_ratio) == pytest.approx((15, 1))
+    assert (after.gain, after.gain_ratio) == pytest.approx((15, 15 / 23))
+
+
+def test_each_bound_is_given_only_under_its_conditions(load):
+    chain = {"links": [["a", "b", 1], ["b", "s", 10]], "servers": {"s": ["*"]}}
+    same, room = dict.fromkeys("ab", {"p": 5, "q": 2}), {"a": 1, "b": 1}
+    found = equicache.simulate(load(chain, same, room)).anarchy_bounds
+    assert found == pytest.approx({"theorem_5": 1 / 3, "theorem_6": 1 / (2 + 10 / 11)})
+    sized = equicache.simulate(load(chain, same, room, {"p": 1, "q": 1}))
+    assert sized.anarchy_bounds == pytest.approx({"theorem_9": 1 / 3})
+    assert (
+        equicache.simulate(load(chain, same | {"b": {"p": 5, "q": 3}}, room)).anarchy_bound is None
+    )
+    detour = chain | {"links": [*chain["links"], ["b", "c", 1], ["c", "s", 20]]}
+    detour["paths"] = [{"object": "p", "via": ["a", "b", "c", "s"]}]
+    assert equicache.simulate(load(detour, same, room)).anarchy_bound is None
+
+
+def test_theorem_5_fails_on_a_star_and_is_then_withheld(load):
+    leaves = [f"l{i}" for i in range(20)]
+    links = [["hub", "x", 1.01], ["hub", "y", 1]]
+    links += [link for leaf in leaves for link in ([leaf, "hub", 1], [leaf, "x", 1])]
+    graph = {"links": links, "directed": True, "servers": {"x": ["p"], "y": ["q"]}}
+    rates = dict.fromkeys(["hub", *leaves], {"p": 1, "q": 1})
+    result = equicache.simulate(load(graph, rates, {"hub": 1} | dict.fromkeys(leaves, 0)))
+    assert result.equilibrium and result.loops == []
+    assert (result.gain, result.gain_bound) == pytest.approx((1.01, 21))  # The hub could hold q.
+    assert result.anarchy_bound is None
+
+
+def test_sized_objects_under_one_server_take_one_pass_within_a_factor_of_two(load):
+    for seed in range(15):
+        game, rng = Random(seed, vertices=8, objects=30, room=40, servers=1), random.Random(seed)
+        sizes = {name: rng.randint(1, 15) for name in game.servers}
+        result = equicache.simulate(load(game.section(), game.rates, game.capacity, sizes))
+        assert result.settled and result.rounds <= 1 and result.epsilon <= 1, f"seed {seed}"
+
+
+GML = """graph [
+  node [ id 0 label "Zürich" Latitude 0 Longitude 0 ]  node [ id 1 label "Bern" Latitude 0 Longitude 90 ]
+  node [ id 2 label "None" ]  node [ id 3 label "None" ]
+  edge [ source 0 target 1 ]  edge [ source 0 target 1 ]  edge [ source 1 target 2 ]
+  edge [ source 2 target 3 weight 7.5 ]
+]"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("form", ["gml", "graphml"])
+def test_link_costs_come_from_weights_then_positions_then_one(tmp_path, encoding, form):
+    graph = nx.parse_gml(GML.replace("ü", "&#252;").replace("[", "[ multigraph 1", 1), label="id")
+    text = GML if form == "gml" else "\n".join(nx.generate_graphml(graph))
+    (tmp_path / "net").write_text(text, encoding=encoding)
+    given = {"protocol": "graph", "graph": {"file": tmp_path / "net", "servers": {"None-3": ["*"]}}}
+    network = router(equicache.load_scenario(given, capacity=1)._setup.rules.graph)
+    assert network.distances(network.path("Zürich", "x")) == pytest.approx(
+        [0, 10007.5, 10008.5, 10016], abs=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("topology", "server", "count"),
+    [("Abilene.graphml", "Washington DC", 11), ("Geant2012.gml", "DE", 40)],
+)
+def test_real_topologies_end_in_a_verified_equilibrium_over_mqtt(tmp_path, topology, server, count):
+    (scenario := tmp_path / "s.toml").write_text(
+        f"protocol = 'graph'\ndemand.file = '{public_trace(NASA)}'\n"
+        f"graph = {{ file = '{public_trace(topology)}', servers = {{ '{server}' = ['*'] }} }}"
+    )
+    cli("run", scenario, "--capacity", 30, "--json", tmp_path / "r.json")
+    cli("verify", scenario, tmp_path / "r.json", "--capacity", 30)
+    result = equicache.load_result(tmp_path / "r.json")
+    assert result.equilibrium and len({node.pid for node in result.nodes.values()}) == count

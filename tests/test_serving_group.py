@@ -1,0 +1,236 @@
+"""Serving nodes together, and their stores, over real sockets."""
+
+import random
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from support.edge import Edge
+from support.processes import cli, cli_json, eventually, held, metrics, settled
+from support.web import body_of, connect, get
+
+
+@pytest.fixture
+def edge(lab):
+    edge = Edge(lab)
+    yield edge
+    edge.close()
+
+
+def test_objects_travel_through_a_peer_unchanged(edge):
+    a, b = edge.group("ab")
+    targets = ["/a%20b", "/a+b", "/A%20b"]
+    edge.origin.routes["/aged"] = lambda request: request.reply(Age=300)
+    for target in [*targets, "/aged", "/ranged", "/doomed"]:
+        get(a, target)
+    edge.told(a, b)
+    for target in targets:
+        reply = get(b, target)
+        assert (reply.source, reply.body) == ("peer", body_of(target))
+        assert edge.origin.count(target) == 1
+    aged = get(b, "/aged")
+    assert aged.source == "peer" and int(aged.headers["Age"]) >= 300
+    assert not any(name.startswith("Equicache") for name in aged.headers)
+    part = get(b, "/ranged", Range="bytes=10-19")
+    assert (part.status, part.source, part.body) == (206, "peer", body_of("/ranged")[10:20])
+    assert get(b, "/ranged").body == body_of("/ranged")
+
+    edge.origin.routes["/doomed"] = lambda request: request.reply(b"new")
+    get(b, "/doomed", "PUT", b"new")
+    assert get(b, "/doomed").body == b"new"
+    eventually(lambda: get(a, "/doomed").body == b"new")
+    assert metrics(a)['response_bytes_total{source="upload"}'] >= 4000
+    assert not any("Equicache" in str(headers) for *_, headers in edge.origin.seen)
+
+
+def test_two_nodes_that_each_believe_the_other_has_it_both_answer(edge):
+    a, b = edge.group("ab")
+    size = 100_000  # large enough that no copy stays in memory
+    edge.origin.routes["/x"] = lambda request: request.reply(body_of("/x", size))
+    for node in (a, b):
+        get(node, "/x")
+    edge.told(a, b)
+    edge.told(b, a)
+    edge.broker.stop()  # Neither will hear that the other has lost it.
+    for file in [*a.objects.iterdir(), *b.objects.iterdir()]:
+        file.unlink()
+    both = threading.Barrier(2)
+    edge.origin.routes["/x"] = lambda request: (both.wait(60), request.reply(body_of("/x", size)))
+    with ThreadPoolExecutor() as pool:
+        replies = list(pool.map(get, (a, b), ["/x"] * 2))
+    assert [(r.source, r.body) for r in replies] == [("origin", body_of("/x", size))] * 2
+    assert all(m["false_hits_total"] + m["peer_failures_total"] == 1 for m in map(metrics, (a, b)))
+
+
+def test_a_node_that_returns_on_another_port_serves_its_store_there(edge):
+    a, b = edge.group("ab")
+    get(a, "/kept")
+    a.stop()
+    again = edge.node("a")
+    settled(edge.broker.url, "ab")
+    edge.told(again, b)
+    assert again.port != a.port and get(b, "/kept").source == "peer"
+    assert edge.origin.count("/kept") == 1
+
+
+def test_killing_a_node_under_load_fails_no_request_elsewhere(edge):
+    a, b, c = edge.group("abc", capacity=15)
+    served = []
+
+    def load(node, seed):
+        rng = random.Random(seed)
+        for _ in range(400):
+            target = f"/{rng.randrange(50)}"
+            reply = get(node, target)
+            assert (reply.status, reply.body) == (200, body_of(target))
+            served.append(reply.source)
+
+    for number in range(15):
+        get(c, f"/{number}")
+    edge.told(c, a)
+    with ThreadPoolExecutor() as pool:
+        runs = [pool.submit(load, node, seed) for seed, node in enumerate([a, a, b, b])]
+        eventually(lambda: served.count("peer") > 20)
+        c.stop()
+        for run in runs:
+            run.result()
+    assert all(len(list(node.objects.iterdir())) <= 15 + 4 for node in (a, b))  # and drafts
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_the_origin_finishes_a_body_that_a_peer_began(edge, number):
+    a, b = edge.node("a"), edge.node("b", capacity="1MiB")
+    settled(edge.broker.url, "ab")
+    whole = body_of("/long", 60_000_000)
+    edge.origin.routes["/long"] = lambda request: request.reply(whole)
+    for target in ("/long", "/short"):
+        get(a, target)
+    edge.told(a, b)
+    connection = connect(b.port)
+    connection.request("GET", "/long")
+    response = connection.getresponse()
+    assert "detail=peer" in response.headers["Cache-Status"]
+    a.send(number)
+    assert response.read() == whole
+    assert get(b, "/short").source == "origin"
+    assert metrics(b)["peer_failures_total"] == 1  # The second request skipped the peer.
+
+
+def test_bytes_follow_an_injected_placement_from_a_peer_where_one_has_them(edge):
+    a, b = edge.group("ab", capacity=200)
+    get(a, "/popular")
+    edge.told(a, b)
+    cli(
+        "inject",
+        "-",
+        "--node",
+        "b",
+        "--broker",
+        edge.broker.url,
+        input="/popular\n" * 30 + "/new\n",
+    )
+    assert held(settled(edge.broker.url, "ab"))["b"] >= {"/popular", "/new"}
+    for target in ("/popular", "/new"):
+        eventually(
+            lambda target=target: get(b, target, Cache_Control="only-if-cached").status == 200
+        )
+        assert edge.origin.count(target) == 1
+
+
+def test_a_node_learns_its_demand_from_its_traffic(edge):
+    [a] = edge.group("a", capacity=4)
+    for number in range(60):
+        get(a, f"/often/{number % 3}")
+        get(a, f"/once/{number}")
+    eventually(
+        lambda: held(settled(edge.broker.url, "a"))["a"] == {f"/often/{n}" for n in range(3)}
+    )
+
+
+def test_an_owner_can_cap_its_uploads(edge):
+    a, b = edge.node("a", "--upload-limit", "10KB"), edge.node("b")
+    settled(edge.broker.url, "ab")
+    for target in ("/1", "/2"):
+        edge.origin.routes[target] = lambda request: request.reply(bytes(5_000_000))
+        get(a, target)
+    edge.told(a, b)
+    assert [get(b, target).source for target in ("/1", "/2")] == ["peer", "origin"]
+
+
+def test_a_member_that_does_not_serve_what_it_lists_is_named(edge):
+    a, b = edge.group("ab")
+    for number in range(30):
+        get(a, f"/{number}")
+    edge.told(a, b)
+    for file in a.objects.iterdir():
+        file.unlink()
+    assert all(get(b, f"/{number}").body == body_of(f"/{number}") for number in range(30))
+    assert metrics(b)["false_hits_total"] <= 10
+    accusers = eventually(
+        lambda: cli_json("status", "--broker", edge.broker.url, check=None)["nodes"]["a"].get(
+            "distrusted_by"
+        )
+    )
+    assert accusers == {"b": "keeps failing to serve what it lists"}
+
+
+def test_nodes_with_different_origins_do_not_mix(edge):
+    edge.group("a")
+    serving = ["--origin", "http://127.0.0.1:1", "--listen", "127.0.0.1:0", "--capacity", 1]
+    done = cli(
+        "node",
+        "b",
+        "--scenario",
+        edge.lab.scenario(""),
+        "--broker",
+        edge.broker.url,
+        *serving,
+        check=2,
+    )
+    assert "other group rules (origin)" in done.stderr
+
+
+def test_the_store_survives_a_kill_within_its_capacity_and_serves_no_damage(edge):
+    sizes = {
+        f"/{kind}/{size}": size for kind in ("sound", "flipped", "cut") for size in (900, 600_000)
+    }
+    node = edge.node("a", capacity="3MB")
+    for target, size in sizes.items():
+        edge.origin.routes[target] = lambda request, size=size: request.reply(
+            body_of(request.target, size)
+        )
+        get(node, target)
+    eventually(lambda: metrics(node)["stored_objects"] == 6)
+    node.stop()
+    for file in node.objects.iterdir():
+        data = bytearray(file.read_bytes())
+        data[-700] ^= b"/flipped/" in data
+        file.write_bytes(data[:-1] if b"/cut/" in data else data)
+    node = edge.node("a", capacity="3MB")
+    for target, size in sizes.items():
+        reply = get(node, target)
+        assert (reply.body, reply.source) == (
+            body_of(target, size),
+            "local" if "sound" in target else "origin",
+        )
+    for number in range(40):
+        edge.origin.routes[f"/more/{number}"] = lambda request: request.reply(bytes(200_000))
+        get(node, f"/more/{number}")
+    eventually(
+        lambda: 2_000_000 < sum(f.stat().st_size for f in node.objects.iterdir()) < 3_020_000
+    )
+
+
+def test_a_full_disk_fails_no_client_and_leaves_nothing_wrong(edge):
+    node, whole = edge.node("a"), body_of("/large", 9_000_000)
+    edge.origin.routes["/large"] = lambda request: request.reply(whole)
+    for limit in (2_000_000, len(whole) + 10):  # Writes fail in the body, then in the footer.
+        psutil.Process(node.popen.pid).rlimit(psutil.RLIMIT_FSIZE, (limit, psutil.RLIM_INFINITY))
+        reply = get(node, "/large")
+        assert (reply.source, reply.body) == ("origin", whole)
+        eventually(lambda: not list(node.objects.iterdir()))
+    assert metrics(node)["store_faults_total"] == 2
+    assert [get(node, "/small").source for _ in range(2)] == ["origin", "local"]
