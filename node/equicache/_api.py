@@ -90,10 +90,8 @@ def play(
     else:
         from equicache._runtime.launcher import launch
 
-        threading.Thread(
-            target=_prepare, args=(setup, prepared), name="prepare", daemon=True
-        ).start()
-        reports, traffic = launch(setup, broker, timeout, progress)
+        preparing = threading.Thread(target=_prepare, args=(setup, prepared), daemon=True)
+        reports, traffic = launch(setup, broker, timeout, progress, preparing.start)
     progress("verifying")
     audited = setup.rules.protocol != "psephos"
     findings = audit(setup, placements_of(reports), prepared) if audited else {}

@@ -18,6 +18,7 @@ from equicache._model.setup import Setup
 
 MAX_CELLS = 500_000  # nodes times objects
 TIME_LIMIT_S = 20.0
+GAP = 1e-6  # of the gain, where the problem is no flow and proving the last digit takes for ever
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Programme:
         self._entries = entries = setup.entries
         self._names, _ = setup.rate_table()
         self._index = {name: i for i, name in enumerate(self._names)}
+        self._sized = any(entry.in_bytes for entry in entries)
         n, m = len(entries), len(self._names)
         position = {entry.name: i for i, entry in enumerate(entries)}
         size = np.zeros(m)
@@ -126,7 +128,10 @@ class Programme:
             constraints=[*self._constraints, *more],
             integrality=(binary & integral).astype(np.int64),
             bounds=Bounds(self._low, self._high),
-            options={"time_limit": TIME_LIMIT_S, "mip_rel_gap": 0.0},
+            options={
+                "time_limit": TIME_LIMIT_S,
+                "mip_rel_gap": GAP if more or self._sized else 0.0,
+            },
         )
         if found.x is None or found.fun is None:
             return None

@@ -16,6 +16,7 @@ from equicache._model.routing import router
 from equicache._model.rules import Entry, Rules
 
 NOBODY = -1
+_SAMPLE_STRIDE = 31
 
 
 @dataclass(frozen=True)
@@ -99,13 +100,18 @@ class Ranking:
     def top(self, count: int) -> Ints:
         count = min(count, self.total)
         if count > len(self._order):
-            self._sort(min(count + count // 2, self.total))
+            self._sort(min(count + count // 4, self.total))
         return self._order[:count]
 
     def _sort(self, count: int) -> None:
         priority = self.priority
-        cut = np.partition(priority, len(priority) - count)[len(priority) - count]
-        order = (priority >= cut if cut > 0 else self._stakes.alone > 0).nonzero()[0]
+        for stride in (_SAMPLE_STRIDE, 1):  # A sample nearly always gives a cut that is low enough.
+            sample = priority[::stride]
+            rank = min(len(sample), count // stride + (count // stride // 16 + 32) * (stride > 1))
+            cut = np.partition(sample, -rank)[-rank]
+            order = (priority >= cut if cut > 0 else self._stakes.alone > 0).nonzero()[0]
+            if len(order) >= count:
+                break
         if self._first is not None:
             order = np.union1d(order, self._first)
         order = order[np.argsort(-priority[order])]

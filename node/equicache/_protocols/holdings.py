@@ -26,6 +26,7 @@ class Holdings:
         self.keys: Keys = np.empty(0, dtype=np.uint64)
         self.hop: Ints = no_ints()
         self.sure: Bools = np.empty(0, dtype=np.bool_)
+        self._denied: Bools = np.empty(0, dtype=np.bool_)
         self._route: Ints = no_ints()
         self._slot_of: dict[int, int] = {}
         self._hops: dict[str, Ints] = {}
@@ -37,6 +38,7 @@ class Holdings:
         route = np.zeros(len(keys), dtype=np.int64) if route is None else route
         self.keys = np.concatenate([self.keys, keys])
         self._route = np.concatenate([self._route, route])
+        self._denied = np.concatenate([self._denied, np.zeros(len(keys), dtype=np.bool_)])
         self.hop = np.concatenate([self.hop, np.full(len(keys), NOBODY)])
         self.sure = np.concatenate([self.sure, np.ones(len(keys), dtype=np.bool_)])
         self._search(slots)
@@ -51,36 +53,59 @@ class Holdings:
         """Search again for what peers' moves may have changed, and return those slots."""
         touched = [no_ints()]
         for peer, move in self._moves:
-            if peer not in self._hops:
-                hops = [r.index(peer) if peer in r else NOBODY for r in self._routes]
-                self._hops[peer] = np.array(hops, dtype=np.int64)
             slots = self._matching(move.evicted)
-            hop = self._hops[peer][self._route[slots]]
+            hop = self._hop_of(peer, slots)
             touched.append(slots[(hop != NOBODY) & (self.hop[slots] == hop)])
             slots = self._matching(move.inserted)
-            hop, known = self._hops[peer][self._route[slots]], self.hop[slots]
+            hop, known = self._hop_of(peer, slots), self.hop[slots]
             nearer = hop <= known
             if self._any_holder:
                 nearer &= ~self.sure[slots]
             touched.append(slots[(hop != NOBODY) & ((known == NOBODY) | nearer)])
         self._moves.clear()
         slots = np.unique(np.concatenate(touched))
-        self.hop[slots] = NOBODY
+        self.hop[slots], self._denied[slots] = NOBODY, False
         self._search(slots)
         return slots
 
-    def by_holder(self, slots: Ints) -> dict[str, Ints]:
-        """Group hinted slots by the peer to ask, each group in ascending order of fingerprint."""
+    def questions(self, slots: Ints) -> dict[str, Ints]:
+        """Group hinted slots by the peer to ask, each group in ascending order of fingerprint.
+
+        A slot that was denied once goes to every later peer that seems to hold it, so that no
+        object needs more than two questions in a row.
+        """
         parts: dict[str, list[Ints]] = {}
         for number, group in _split(slots, self._route):
+            route = self._routes[number]
             for hop, part in _split(group, self.hop):
-                parts.setdefault(self._routes[number][hop], []).append(part)
+                parts.setdefault(route[hop], []).append(part)
+            again = group[self._denied[group]]
+            again = again[np.argsort(self.hop[again])]
+            keys, hops = self.keys[again], self.hop[again]
+            for hop in range(hops[0] + 1, len(route)) if len(again) else ():
+                found = where(self.views[route[hop]].test(keys[: hops.searchsorted(hop)])[0])
+                if len(found):
+                    parts.setdefault(route[hop], []).append(again[found])
         joined = {peer: np.concatenate(part) for peer, part in parts.items()}
         return {peer: part[np.argsort(self.keys[part])] for peer, part in joined.items()}
 
-    def learn(self, confirmed: Ints, denied: Ints) -> None:
-        self.sure[confirmed] = True
+    def learn(self, asked: Ints, confirmed: Mapping[str, Ints]) -> None:
+        """Take in the answers to `questions(asked)`: the slots that each peer does hold."""
+        self.hop[asked[self._denied[asked]]] = NOBODY
+        self.sure[asked] = self._denied[asked]
+        for peer, slots in confirmed.items():
+            hop, known = self._hop_of(peer, slots), self.hop[slots]
+            self.hop[slots] = np.where(known == NOBODY, hop, np.minimum(known, hop))
+            self.sure[slots] = True
+        denied = asked[~self.sure[asked]]
+        self._denied[asked], self._denied[denied] = False, True
         self._search(denied)
+
+    def _hop_of(self, peer: str, slots: Ints) -> Ints:
+        if peer not in self._hops:
+            hops = [route.index(peer) if peer in route else NOBODY for route in self._routes]
+            self._hops[peer] = np.array(hops, dtype=np.int64)
+        return self._hops[peer][self._route[slots]]
 
     def _matching(self, summary: Summary) -> Ints:
         if summary.codec != "exact" or summary.count > SMALL_SET:

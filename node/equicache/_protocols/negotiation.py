@@ -63,8 +63,7 @@ class Negotiation:
         self._inserted = 0
         self._inquiry = Inquiry(table.ballot, table.outbox)
         self._batches = 0
-        self._asked: dict[str, Ints] = {}
-        self._answers: list[tuple[Ints, Ints]] = []
+        self._asked: dict[str, Ints] = {}  # each peer's slots; once it has answered, those it holds
         self._play = self._script()
         table.outbox.append(Send(None, opening))
         self._resume(now)
@@ -90,8 +89,7 @@ class Negotiation:
         elif isinstance(body, Answer):
             held = self._inquiry.read(sender, body)
             if held is not None:
-                slots = self._asked.pop(sender)
-                self._answers.append((slots[held], slots[~held]))
+                self._asked[sender] = self._asked[sender][held]
                 self.retry.restart(now)
                 if not self._inquiry:
                     self._resume(now)
@@ -205,12 +203,10 @@ class Negotiation:
         holdings = self._player.holdings
         for doubts in decision:
             self._batches += 1
-            self._asked = holdings.by_holder(doubts)
+            self._asked = holdings.questions(doubts)
             for peer, slots in self._asked.items():
                 count = holdings.views[peer].count
                 self._inquiry.ask(peer, self._batches, holdings.keys[slots], count)
             while self._inquiry:
                 yield
-            confirmed, denied = map(np.concatenate, zip(*self._answers, strict=True))
-            self._answers.clear()
-            holdings.learn(confirmed, denied)
+            holdings.learn(doubts, self._asked)

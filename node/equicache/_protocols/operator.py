@@ -4,7 +4,7 @@ None of this sees a placement before it is final, or tells a node what to hold.
 """
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from math import inf
 from typing import Generic, TypeVar
 
@@ -69,7 +69,12 @@ class Operator(Generic[T]):
         actions, self._outbox = self._outbox, []
         return actions
 
-    def run_group(self, names: Iterable[str], demands: Mapping[str, Demand]) -> Script[Reports]:
+    def run_group(
+        self,
+        names: Iterable[str],
+        demands: Mapping[str, Demand],
+        started: Callable[[], None] = lambda: None,
+    ) -> Script[Reports]:
         """Wait for the nodes, give each its demand, announce one epoch, and collect the result."""
         names = sorted(names)
         lives: dict[str, int] = {}
@@ -88,6 +93,7 @@ class Operator(Generic[T]):
 
         epoch = m.Epoch(self._nonce, 1, 1, tuple(m.Seat(name, lives[name], 0) for name in names))
         self._outbox.append(Send(None, epoch))
+        started()
         progress, busy, since = dict.fromkeys(names, 0), set(names), self._now
         self._timer = Retry(1.0 + 0.02 * len(names), 1.0 + 0.02 * len(names))
         self._timer.restart(since)

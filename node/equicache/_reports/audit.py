@@ -4,10 +4,12 @@ It shares no code with the solver or the protocols, and the import rules in pypr
 it so.
 """
 
+import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -55,7 +57,8 @@ class _Census:
     """How many copies of each object the group holds."""
 
     def __init__(self, placements: Placements) -> None:
-        self._copies = Counter(name for placement in placements.values() for name in set(placement))
+        self._copies = Counter(chain.from_iterable(map(set, placements.values())))
+        self._lock = threading.Lock()
         self._numbered: dict[int, tuple[Ints, Ints]] = {}
 
     def held(self, demand: Demand) -> tuple[Ints, Ints]:
@@ -63,10 +66,11 @@ class _Census:
         if not isinstance(demand.names, Numbered):
             copies = np.array([self._copies.get(name, 0) for name in demand.names], dtype=np.int64)
             return copies.nonzero()[0], copies[copies > 0]
-        if len(demand) not in self._numbered:
-            at, copies = demand.locate(self._copies), np.array(list(self._copies.values()))
-            order = np.argsort(at)[np.count_nonzero(at < 0) :]
-            self._numbered[len(demand)] = at[order], copies[order]
+        with self._lock:
+            if len(demand) not in self._numbered:
+                at, copies = demand.locate(self._copies), np.array(list(self._copies.values()))
+                order = np.argsort(at)[np.count_nonzero(at < 0) :]
+                self._numbered[len(demand)] = at[order], copies[order]
         return self._numbered[len(demand)]
 
 
@@ -107,7 +111,7 @@ def _examine(
 
     alone, alone_ceiling = _best(far, size, room)
     best, ceiling = _best(miss, size, room)
-    add, drop = best[~held[best]], np.setdiff1d(mine, np.union1d(best, fixed))
+    add, drop = best[~held[best]], mine[~np.isin(mine, np.concatenate([best, fixed]))]
     saving = float(miss[add].sum() - miss[drop].sum())
     regret = saving + (ceiling - float(miss[best].sum()))
     add, drop = add[np.argsort(-miss[add])], drop[np.argsort(miss[drop])]

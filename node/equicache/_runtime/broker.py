@@ -12,12 +12,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from amqtt.broker import Broker
 from amqtt.contexts import Action
 from amqtt.errors import BrokerError
+from amqtt.mqtt.publish import PublishPacket
 from amqtt.plugins.base import BaseAuthPlugin, BaseTopicPlugin
 from amqtt.session import Session
 
@@ -28,6 +30,7 @@ from equicache._wire.topics import member_may
 
 OPERATOR_ACCOUNT = "operator"
 MAX_CONNECTIONS = 8192
+MAX_BACKLOG = 2**28  # bytes per client
 _MODULE = "equicache._runtime.broker"
 
 
@@ -69,7 +72,46 @@ class AccessRules(BaseTopicPlugin):
         return member_may(session.username, topic, publish=action == Action.PUBLISH)
 
 
-class _GuardedBroker(Broker):
+class _Broker(Broker):
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self._filters = lru_cache(maxsize=65_536)(self._matching)
+
+    def _matching(self, topic: str) -> list[str]:
+        return [pattern for pattern in self._subscriptions if self._matches(topic, pattern)]
+
+    async def add_subscription(self, subscription: tuple[str, int], session: Session) -> int:
+        code = await super().add_subscription(subscription, session)
+        self._filters.cache_clear()
+        return code
+
+    async def _broadcast_message(
+        self,
+        session: Session | None,
+        topic: str | None,
+        data: bytes | bytearray | None,
+        force_qos: int | None = None,
+    ) -> None:
+        """Write QoS 0 messages straight out, and drop them for a client that is far behind.
+
+        amqtt's own way makes a task per receiver, formats every payload for a debug log, and
+        queues without limit. That took a quarter of a large run's processor time.
+        """
+        assert topic is not None
+        targets = [
+            pair for name in self._filters(topic) for pair in self._subscriptions.get(name, ())
+        ]
+        if any(qos for _, qos in targets):
+            await super()._broadcast_message(session, topic, data, force_qos)
+            return
+        packet = PublishPacket.build(topic, bytes(data or b""), None, False, 0, False).to_bytes()
+        for target, _ in targets:
+            handler: Any = self._get_handler(target)
+            if handler and handler.writer and target.transitions.state == "connected":
+                transport = handler.writer._writer.transport
+                if not transport.is_closing() and transport.get_write_buffer_size() < MAX_BACKLOG:
+                    transport.write(packet)
+
     async def _authenticate(self, session: Session, listener: Any) -> bool:
         """Refuse a will that its client could not publish: amqtt would send it unchecked."""
         if not await super()._authenticate(session, listener):
@@ -112,7 +154,7 @@ async def serve(
         plugins[f"{_MODULE}.AccessRules"] = {}
     bind = join_address(host, port)
     listener = {"type": "tcp", "bind": bind, "max_connections": MAX_CONNECTIONS}
-    broker = _GuardedBroker({"listeners": {"default": listener}, "plugins": plugins})
+    broker = _Broker({"listeners": {"default": listener}, "plugins": plugins})
     try:
         await broker.start()
     except BrokerError as error:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import secrets
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -27,8 +27,13 @@ BROKER_START_S = 30.0
 
 
 def launch(
-    setup: Setup, broker: Broker | None, timeout: float | None, progress: Progress
+    setup: Setup,
+    broker: Broker | None,
+    timeout: float | None,
+    progress: Progress,
+    started: Callable[[], None],
 ) -> tuple[Reports, Traffic]:
+    """`started` is called when the negotiation begins. From then on, a processor is mostly idle."""
     with contextlib.ExitStack() as stack:
         embedded = None if broker else stack.enter_context(child("broker"))
         spawner = stack.enter_context(child("spawner"))
@@ -37,7 +42,7 @@ def launch(
             try:
                 async with asyncio.timeout(timeout):
                     address = broker or await _address(embedded)
-                    return await _negotiate(setup, address, spawner, progress)
+                    return await _negotiate(setup, address, spawner, progress, started)
             except TimeoutError:
                 raise GroupError(f"the run did not end within {timeout:g} s") from None
 
@@ -53,7 +58,7 @@ async def _address(embedded: Child | None) -> Broker:
 
 
 async def _negotiate(
-    setup: Setup, broker: Broker, spawner: Child, progress: Progress
+    setup: Setup, broker: Broker, spawner: Child, progress: Progress, started: Callable[[], None]
 ) -> tuple[Reports, Traffic]:
     group = f"{setup.rules.group}~{secrets.token_hex(4)}"  # Runs on one broker never meet.
     nodes = []
@@ -71,7 +76,9 @@ async def _negotiate(
         raise GroupError(await _next_line(spawner) or "the process that starts the nodes ended")
 
     def script(operator: Operator[Reports]) -> Script[Reports]:
-        return operator.run_group((entry.name for entry in setup.entries), given_demands(setup))
+        return operator.run_group(
+            (entry.name for entry in setup.entries), given_demands(setup), started
+        )
 
     return await operate(broker, group, script, progress, supervise, outage=0.0)
 

@@ -26,7 +26,6 @@ log = logging.getLogger("equicache")
 CONNECT_TIMEOUT_S = 3.0
 PUBLISH_TIMEOUT_S = 30.0
 RECONNECT_S = 0.5
-MAX_INCOMING = 20_000  # payloads
 MAX_OUTGOING_BYTES = 2**30
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 _QUIET = logging.Logger("equicache.mqtt", logging.CRITICAL)
@@ -50,6 +49,7 @@ class Link:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._broken: asyncio.Future[None] | None = None
+        self._socket: Any = None
         self.connected = False
 
     async def run_once(self, *, will: bool = False) -> None:
@@ -64,7 +64,7 @@ class Link:
             tls_context=broker.tls_context(),
             will=aiomqtt.Will(*self._endpoint.will()) if will else None,
             timeout=CONNECT_TIMEOUT_S if will else 3 * CONNECT_TIMEOUT_S,
-            max_queued_incoming_messages=MAX_INCOMING,
+            queue_type=self._inbox(),
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,
         )
@@ -114,10 +114,10 @@ class Link:
     async def _session(self, client: aiomqtt.Client, will: bool) -> None:
         self._broken = asyncio.get_running_loop().create_future()
         tasks = [
-            asyncio.create_task(self._read(client), name="mqtt-read"),
+            asyncio.create_task(self._await_loss(client), name="mqtt-loss"),
             asyncio.create_task(self._write(client), name="mqtt-write"),
         ]
-        self.connected = True
+        self.connected, self._socket = True, client._client.socket()
         try:
             if will:
                 log.info("connected to %r", self._broker)
@@ -139,16 +139,28 @@ class Link:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _read(self, client: aiomqtt.Client) -> None:
-        connection: Any = client._client.socket()
-        async for message in client.messages:
-            if _QUICKACK is not None:
-                # An untuned Mosquitto holds each small message back until the last is acknowledged.
-                with contextlib.suppress(OSError):
-                    connection.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
-            incoming = self._endpoint.decode(message.topic.value, message.payload)
-            if incoming is not None:
-                self._step(incoming)
+    async def _await_loss(self, client: aiomqtt.Client) -> None:
+        await anext(client.messages)  # Nothing is ever queued, so this can only raise.
+
+    def _inbox(self) -> type[asyncio.Queue[aiomqtt.Message]]:
+        """Handle each message as it is read. A queue would need a limit, and a task per message."""
+        arrived = self._arrived
+
+        class Inbox(asyncio.Queue[aiomqtt.Message]):
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                arrived(item)
+
+        return Inbox
+
+    def _arrived(self, message: aiomqtt.Message) -> None:
+        if not self.connected:
+            return
+        if _QUICKACK is not None:
+            # An untuned Mosquitto holds each small message back until the last is acknowledged.
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        if incoming := self._endpoint.decode(message.topic.value, message.payload):
+            self._callback(incoming)
 
     async def _write(self, client: aiomqtt.Client) -> None:
         while True:
@@ -163,9 +175,12 @@ class Link:
 
     def _wake(self) -> None:
         self._timer_at = inf
+        self._callback(Tick())
+
+    def _callback(self, event: Event) -> None:
         try:
-            self._step(Tick())
-        except Exception as error:  # A timer's callback has no caller: hand it to the session.
+            self._step(event)
+        except Exception as error:  # A callback has no caller: hand it to the session.
             if self._broken is not None and not self._broken.done():
                 self._broken.set_exception(error)
 

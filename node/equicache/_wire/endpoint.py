@@ -9,7 +9,6 @@ import msgspec
 import xxhash
 
 from equicache._model.errors import InputError
-from equicache._model.rules import name_problem
 from equicache._wire import messages as m
 from equicache._wire import topics
 from equicache._wire.summaries import U64
@@ -84,8 +83,6 @@ def _open(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
     if parsed is None or len(payload) > MAX_PAYLOAD:
         return None
     channel, sender = parsed
-    if sender != OPERATOR and name_problem(sender):
-        return None
     try:
         version, life, checksum, data = _decode_frame(payload)
         if checksum != _checksum(version, life, data):

@@ -30,7 +30,7 @@ class Summary(Struct, array_like=True, frozen=True):
     def __post_init__(self) -> None:
         if self.codec == "exact":
             keys = unpack_keys(self.data)
-            if len(keys) != self.count or (self.count > 1 and np.any(keys[1:] <= keys[:-1])):
+            if len(keys) != self.count or np.count_nonzero(keys[1:] <= keys[:-1]):
                 raise ValueError("a list must hold `count` ascending fingerprints")
         elif not 1 <= self.probes <= 8 * len(self.data) <= 8 * _MAX_FILTER_BYTES:
             raise ValueError("a filter needs probes and bits")

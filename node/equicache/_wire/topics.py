@@ -1,6 +1,9 @@
 """Topics. The last level of whatever a node publishes is its name, which a broker can enforce."""
 
 from enum import Enum
+from functools import lru_cache
+
+from equicache._model.rules import name_problem
 
 ROOT = "equicache"
 OPERATOR = ""  # No node can have this name.
@@ -33,14 +36,18 @@ def subscriptions(group: str, name: str) -> list[str]:
     return [f"{ROOT}/{group}/{tail}" for tail in tails]
 
 
+@lru_cache(maxsize=1024)
 def parse(topic: str) -> tuple[Channel, str] | None:
     """Return a topic's channel and sender."""
-    match topic.split("/")[2:]:
-        case ["all", sender] if sender:
+    levels = topic.split("/")[2:]
+    if not levels or name_problem(levels[-1]):
+        return None
+    match levels:
+        case ["all", sender]:
             return Channel.ALL, sender
-        case ["to", _, sender] if sender:
+        case ["to", _, sender]:
             return Channel.TO, sender
-        case ["report", sender] if sender:
+        case ["report", sender]:
             return Channel.REPORT, sender
         case ["control"]:
             return Channel.CONTROL, OPERATOR

@@ -1,0 +1,1 @@
+"""The parts of scripts/benchmark. Each prints ratios to a baseline from the same run."""

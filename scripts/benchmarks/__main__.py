@@ -1,0 +1,39 @@
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from benchmarks import live, negotiation, reading, serving, votes
+from support.processes import Lab
+
+PARTS = {
+    "speed": negotiation.speed,
+    "bytes": negotiation.wire_bytes,
+    "turns": negotiation.turns,
+    "demo": negotiation.demo,
+    "growth": negotiation.growth,
+    "crowd": negotiation.crowd,
+    "reading": reading.reading,
+    "recovery": live.recovery,
+    "idle": live.idle,
+    "memory": live.memory,
+    "votes": votes.quality,
+    "users": votes.users,
+    "replay": serving.replay,
+    "hits": serving.hits,
+    "stream": serving.stream,
+}
+
+if unknown := set(sys.argv[1:]) - PARTS.keys():
+    sys.exit(f"unknown part {min(unknown)!r}; the parts are: {', '.join(PARTS)}")
+for name in sys.argv[1:] or PARTS:
+    print(f"== {name}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        lab = Lab(Path(folder))
+        try:
+            PARTS[name](lab)
+        except pytest.skip.Exception as reason:
+            print(f"skipped: {reason}")
+        finally:
+            lab.close()
