@@ -61,6 +61,7 @@ class Negotiation:
         self._own_turns: dict[int, Turn] = {}
         self._early: dict[tuple[str, int], Turn] = {}
         self._inserted = 0
+        self._looking = False
         self._inquiry = Inquiry(table.ballot, table.outbox)
         self._batches = 0
         self._asked: dict[str, Ints] = {}  # each peer's slots; once it has answered, those it holds
@@ -103,7 +104,10 @@ class Negotiation:
         if not self.retry.due(now):
             return
         table = self._table
-        if self._turns is None:
+        if self._looking:
+            self._looking = self._player.look_ahead(self._inserted)
+            self._rearm(now)
+        elif self._turns is None:
             silent = islice((n for n in table.members if n not in self.openings), MAX_NEEDS)
             table.outbox.extend(Send(name, Need(table.ballot, None)) for name in silent)
         elif self._inquiry:
@@ -113,10 +117,16 @@ class Negotiation:
 
     def _resume(self, now: float) -> None:
         self.progress += 1
-        self.retry.restart(now)
+        self._looking = False
         next(self._play, None)
+        self._rearm(now)
+
+    def _rearm(self, now: float) -> None:
+        self.retry.restart(now)
         if self.outcome is not None:
             self.retry.stop()
+        elif self._looking:
+            self.retry.deadline = now
 
     def _script(self) -> Generator[None, None, None]:
         """The whole epoch. Each `yield` waits for a message."""
@@ -137,6 +147,8 @@ class Negotiation:
                 except ValueError:
                     turn = None
             if turn is None:
+                # Whoever is next tests the filters while the present turn goes on.
+                self._looking = position - turns.index == 1 and self._limit is None
                 yield
             else:
                 turns.apply(turn)

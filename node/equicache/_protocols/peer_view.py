@@ -8,6 +8,7 @@ from equicache._wire.messages import Move
 from equicache._wire.summaries import (
     SMALL_SET,
     Summary,
+    among,
     contains,
     listed,
     summarise,
@@ -67,7 +68,7 @@ class PeerView:
             if len(keys) < len(edits):
                 edited = np.fromiter(map(edits.__contains__, keys.tolist()), np.bool_, len(keys))
             else:
-                edited = np.isin(keys, np.fromiter(edits, np.uint64, len(edits)))
+                edited = among(np.sort(np.fromiter(edits, np.uint64, len(edits))), keys)
             found[edited] = [edits[key] for key in keys[edited].tolist()]
             sure = edited | sure
         return found, sure

@@ -20,6 +20,8 @@ T = TypeVar("T")
 Decision = Generator[Ints, None, T]
 Change = tuple[Ints, Ints]  # the slots evicted and the slots inserted
 
+_LOOK_AHEAD = 32_768  # slots at a time, so that peers' questions are answered in between
+
 
 class Player:
     holdings: Holdings
@@ -74,6 +76,15 @@ class Player:
             return (yield from self._swap(room, limit))
         return self._become((yield from self._best(room)))
 
+    def look_ahead(self, expected: int) -> bool:
+        """Do a little of the searching that `respond` will need, and say if there is more."""
+        goal = min(2 * self.stakes.room + expected, self._ranking.total)
+        if goal - len(self._objects) < _LOOK_AHEAD // 2:
+            return False
+        self._ranking.top(goal)
+        self._widen(max(self._count, min(goal, len(self._objects) + _LOOK_AHEAD)))
+        return True
+
     def retreat(self) -> Decision[Change]:
         """Return for good to the placement chosen alone, if the present one costs more."""
         self._revalue(self.holdings.catch_up())
@@ -111,7 +122,8 @@ class Player:
             chosen = response.best_units(self._value, self._held, room)
             score = response.scores(self._value[chosen], self._held[chosen])
             least = score.min() if len(score) == room else 0.0
-            doubts = where(~self.holdings.sure & ~chosen)
+            # What is chosen is asked about too: a denial elsewhere may yet push it out.
+            doubts = where(~self.holdings.sure)
             best_case = self._ranking.priority[self._objects[doubts]]
             doubts = doubts[self._held[doubts] | ((best_case >= least) & (best_case > 0))]
             if not len(doubts):

@@ -54,7 +54,8 @@ class Proxy:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         target, method, headers = request.raw_path, request.method, request.headers
         variants = self._store.objects.get(target)
-        if variants and method == "GET" and _UNUSUAL.isdisjoint(map(str.lower, headers)):
+        plain = method == "GET" and request.keep_alive and request.version == (1, 1)
+        if variants and plain and _UNUSUAL.isdisjoint(map(str.lower, headers)):
             # The plain hit, written out because most of a node's time goes here.
             stored, now = variants[0], time.time()
             head = stored.description.head
@@ -65,12 +66,13 @@ class Proxy:
                 and (not head.vary or head.matches(headers))
             ):
                 if stored.reply is None or stored.reply[0] != int(age):
-                    stored.reply = int(age), self._hit_headers(stored, now)
+                    ready = reply.Ready(head.status, self._hit_headers(stored, now), stored.body)
+                    stored.reply = int(age), ready
                 self._popularity.note(target, self._store.policy.stored[target], own=True)
                 self._count("local", stored.size)
                 if self._log is not None:
                     self._log.add(request.remote, method, target, head.status, stored.size)
-                return web.Response(body=stored.body, status=head.status, headers=stored.reply[1])
+                return stored.reply[1]
 
         if not target.startswith("/") or not target.isprintable() or method == "CONNECT":
             return reply.refuse(400, "This cache serves one origin: ask for a path.", self._name)[0]

@@ -17,6 +17,26 @@ Body = Callable[[int, int | None], AsyncGenerator[bytes]]  # from an offset to a
 Sent = tuple[web.StreamResponse, int]  # and the bytes of its body
 
 
+class Ready(web.StreamResponse):
+    """A whole response as bytes, sent again and again on HTTP/1.1 connections that stay open."""
+
+    def __init__(self, status: int, headers: CIMultiDict[str], body: bytes) -> None:
+        super().__init__(status=status)
+        lines = [f"HTTP/1.1 {status} {self.reason}", f"Content-Length: {len(body)}"]
+        lines += [" ".join(f"{name}: {value}".splitlines()) for name, value in headers.items()]
+        self._data = "\r\n".join([*lines, "", ""]).encode() + body
+
+    @property
+    def keep_alive(self) -> bool:
+        return True
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        await request.writer.write(self._data)
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        pass
+
+
 def cache_name(node: str) -> str:
     """Return a node's name as a string of RFC 8941, for Cache-Status."""
     return '"' + quote(node, safe=" !$&'()*:@") + '"'

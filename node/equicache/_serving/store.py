@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from aiohttp import web
 from msgspec.structs import replace
-from multidict import CIMultiDict
 
 from equicache._games.policy import Policy
 from equicache._model.arrays import fingerprint
@@ -24,7 +24,7 @@ log = logging.getLogger("equicache")
 MAX_VARIANTS = 4
 SMALL_BODY = 2**16
 MEMORY_BYTES = 2**26  # for copies of small bodies
-_MEMORY_OVERHEAD = 1024
+_MEMORY_OVERHEAD = 2048
 WITHDRAW_S = 0.3  # An object leaves the peers' view this long before it goes stale.
 
 
@@ -35,7 +35,7 @@ class Stored:
     size: int
     checked: tuple[int, int] | None = None  # the file's time and size when it was last found sound
     body: bytes | None = None
-    reply: tuple[int, CIMultiDict[str]] | None = None  # a plain hit's headers, by their age
+    reply: tuple[int, web.StreamResponse] | None = None  # a plain hit, and the age that it states
 
     @property
     def head(self) -> Head:
@@ -209,7 +209,7 @@ class Store:
 
     def _remember(self, stored: Stored, body: bytes) -> bytes:
         stored.body, self._in_memory[stored] = body, None
-        self._memory += stored.size + _MEMORY_OVERHEAD
+        self._memory += 2 * stored.size + _MEMORY_OVERHEAD
         while self._memory > MEMORY_BYTES:
             self._forget(next(iter(self._in_memory)))
         return body
@@ -218,7 +218,7 @@ class Store:
         if stored.body is not None:
             stored.body = stored.reply = None
             del self._in_memory[stored]
-            self._memory -= stored.size + _MEMORY_OVERHEAD
+            self._memory -= 2 * stored.size + _MEMORY_OVERHEAD
 
     def _release(self, stored: Stored) -> None:
         self._forget(stored)
