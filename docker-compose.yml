@@ -2,8 +2,11 @@
 # Written to the Compose specification, for Compose v2 and docker-compose 1.29 alike.
 
 x-image: &image
-  image: equicache-node:${EQUICACHE_TAG:-local}
-  pull_policy: never  # The operator service builds it.
+  build:
+    context: .
+    dockerfile: node/Dockerfile
+    args:
+      BASE: ${EQUICACHE_PYTHON_BASE:-python:3.12-slim}
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   logging: &logging
@@ -36,7 +39,6 @@ x-node: &node
 
 services:
   broker:
-    image: equicache-broker:${EQUICACHE_TAG:-local}
     build:
       context: broker
       args:
@@ -86,11 +88,6 @@ services:
   # Injects the example trace at the first start, and then shows each new epoch.
   operator:
     <<: *image
-    build:
-      context: .
-      dockerfile: node/Dockerfile
-      args:
-        BASE: ${EQUICACHE_PYTHON_BASE:-python:3.12-slim}
     restart: unless-stopped
     environment: *environment
     volumes: ["operator-password:/credentials:ro", "operator-state:/state"]

@@ -106,7 +106,17 @@ def test_the_embedded_broker_needs_credentials_beyond_loopback():
 
 def test_mqtts_with_a_private_ca(lab):
     def openssl(name, *options):
-        new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2".split()
+        new = [
+            "req",
+            "-x509",
+            "-newkey",
+            "ec",
+            "-pkeyopt",
+            "ec_paramgen_curve:P-256",
+            "-nodes",
+            "-days",
+            "2",
+        ]
         files = ["-keyout", f"{name}.key", "-out", f"{name}.crt", "-subj", f"/CN={name}"]
         subprocess.run(
             [tool("openssl"), *new, *files, *options],

@@ -194,7 +194,7 @@ def test_demand_that_a_node_cannot_use_is_refused_with_the_reason():
     group = LiveGroup(GAME.rules())
     group.start(replace(GAME.entry("a"), in_bytes=True))
     group.wait(3)
-    with pytest.raises(equicache.InputError, match="'a' refused its demand.*'x' has no size"):
+    with pytest.raises(equicache.InputError, match=r"'a' refused its demand.*'x' has no size"):
         group.inject({"a": GAME.demand("a")})
     assert not len(group.members()["a"].memory.demand)
 

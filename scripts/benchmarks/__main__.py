@@ -18,7 +18,6 @@ PARTS = {
     "recovery": live.recovery,
     "idle": live.idle,
     "memory": live.memory,
-    "votes": votes.quality,
     "users": votes.users,
     "replay": serving.replay,
     "hits": serving.hits,

@@ -68,11 +68,10 @@ def turns(lab):
         seconds = measure(*COMMAND, "run", file, "--simulate", "--json", saved).seconds
         moves = json.loads(saved.read_text())["moves"]
         per_swap.append((seconds - start) / sum(moves))
-        real = measure(*COMMAND, "run", file).seconds
         print(
-            f"{objects:,} objects: {len(moves):,} rounds, {1e6 * per_swap[-1]:.0f} µs a turn simulated; "
-            f"{real:.1f} s over MQTT"
+            f"{objects:,} objects: {len(moves):,} rounds, {1e6 * per_swap[-1]:.0f} µs a turn simulated"
         )
+    print(f"the last over MQTT: {measure(*COMMAND, 'run', file).seconds:.0f} s")
     print(f"ten times the catalogue: {per_swap[1] / per_swap[0]:.2f} times the cost of a turn")
 
 

@@ -41,17 +41,21 @@ def squid(lab, origin_port, caches, room):
     """Siblings that ask one another by ICP, each with `room` bytes of memory cache and no disk."""
     ports = [(free_port(), free_port()) for _ in range(caches)]
     for number, (http, icp) in enumerate(ports):
+        own = f"127.0.0.{number + 2}"  # Squid ignores ICP from its own address.
         lines = [
-            f"http_port 127.0.0.1:{http} accel defaultsite=origin.test no-vhost allow-direct",
-            f"icp_port {icp}\nudp_incoming_address 127.0.0.1\nicp_access allow all\nhttp_access allow all",
+            *(
+                f"http_port {host}:{http} accel defaultsite=origin.test no-vhost"
+                for host in ("127.0.0.1", own)
+            ),
+            f"icp_port {icp}\nudp_incoming_address {own}\nicp_access allow all\nhttp_access allow all",
             f"cache_peer 127.0.0.1 parent {origin_port} 0 no-query originserver no-digest no-netdb-exchange default name=origin",
             *(
-                f"cache_peer 127.0.0.1 sibling {other} {query} no-digest no-netdb-exchange name=s{other}"
-                for other, query in ports
+                f"cache_peer 127.0.0.{n + 2} sibling {other} {query} no-digest no-netdb-exchange name=s{other}"
+                for n, (other, query) in enumerate(ports)
                 if other != http
             ),
             f"cache_mem {room} bytes\nmaximum_object_size_in_memory {room} bytes\nmemory_cache_shared off",
-            "never_direct allow all\nminimum_direct_hops 0\nminimum_direct_rtt 0\npinger_enable off",
+            "never_direct allow all\nminimum_direct_hops 0\nminimum_direct_rtt 0\npinger_enable off\nicp_query_timeout 200",
             f"visible_hostname cache{number}\ndns_nameservers 127.0.0.1",
             "pid_filename none\naccess_log none\ncache_log /dev/null\nnetdb_filename none",
         ]

@@ -5,13 +5,13 @@ import math
 import random
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from equicache import Scenario
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry, Rules, SummaryRules, TslsRules
 from equicache._model.setup import Setup
-
-import numpy as np
 
 
 @dataclass

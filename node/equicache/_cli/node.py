@@ -83,7 +83,8 @@ async def run_node(
             service = Service(member, options, daemon.link.poke)
             port = await stack.enter_async_context(service.running())
             host = socket.gethostname() if front.listen[0] in ("0.0.0.0", "::") else front.listen[0]
-            member.directory.address = join_address(*(front.advertise or (host, port)))
+            if front.upload_limit != 0:  # Without an address, peers do not count on this node.
+                member.directory.address = join_address(*(front.advertise or (host, port)))
             log.info("serving %s on http://%s", front.origin, join_address(front.listen[0], port))
         if metrics is not None:
             from equicache._runtime.monitor import Sample, member_metrics, monitoring

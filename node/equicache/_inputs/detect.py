@@ -21,7 +21,7 @@ def read_batches(source: Source, options: ReadOptions) -> Iterator[Batch]:
     chunks = chain([head], chunks)
     if _is_oracle(source, head):
         return _read_oracle(source, chunks)
-    if b"\0" in head[:512] and not (options.encoding or wide_encoding(head)):
+    if head.count(b"\0", 0, 4096) > 3 and not (options.encoding or wide_encoding(head)):
         raise source.error("this is a binary file, and not an oracleGeneral trace")
     blocks = source.blocks(chunks, options.encoding)
     first = next((block for block in blocks if block[1].strip()), None)

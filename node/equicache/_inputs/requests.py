@@ -54,8 +54,10 @@ class _Objects(_Memo):
 
 
 def _status(cell: str) -> int:
-    code = cell.removesuffix(".0").removesuffix(",0")
-    return code in ("200", "206", "304") if code.isdecimal() or code == "-" else _BAD
+    try:
+        return cell != "-" and numbers.amount(cell, whole=True) in (200, 206, 304)
+    except ValueError:
+        return _BAD
 
 
 class RequestReader:

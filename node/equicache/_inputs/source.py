@@ -6,6 +6,7 @@ import contextlib
 import gzip
 import logging
 import lzma
+import re
 import shutil
 import sys
 import tempfile
@@ -127,14 +128,15 @@ class Source:
                 raise self.error(f"the line is longer than {longest:,} characters", line)
             if not text.isascii():
                 text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
-                text, first = _mend(text)
-                if first is not None and not warned:
+                stray = _STRAY.search(text)
+                if stray and not warned:
                     warned = True
                     log.warning(
                         "%s, line %d: not UTF-8, so read as Windows-1252; --encoding names another",
                         self.label,
-                        line + first,
+                        line + text.count("\n", 0, stray.start()),
                     )
+                text = text.translate(_WINDOWS_1252) if stray else text
             if text:
                 yield line, text
                 line += text.count("\n")
@@ -159,23 +161,10 @@ def wide_encoding(head: bytes) -> str | None:
     return "utf-16-be" if odd and not any(even) and all(odd) else None
 
 
-def _mend(text: str) -> tuple[str, int | None]:
-    """Read the lines that were not UTF-8 as Windows-1252, and say which was the first."""
-    with contextlib.suppress(UnicodeEncodeError):
-        text.encode()
-        return text, None
-    lines, first = text.split("\n"), None
-    for number, line in enumerate(lines):
-        raw = line.encode(errors="surrogateescape")
-        try:
-            raw.decode()
-        except UnicodeDecodeError:
-            lines[number] = raw.decode("latin-1").translate(_WINDOWS_1252)
-            first = number if first is None else first
-    return "\n".join(lines), first
-
-
-_WINDOWS_1252 = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(0x80, 0xA0)}
+_STRAY = re.compile("[\udc80-\udcff]")  # how the decoder marks a byte that is not UTF-8
+_WINDOWS_1252 = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
+}
 
 
 class _Peeked:

@@ -133,6 +133,8 @@ class Demand:
         """Say why the node of `entry` cannot play with this demand, if it cannot."""
         if len(self) > MAX_OBJECTS:
             return f"it has more than {MAX_OBJECTS:,} objects"
+        if self.rate.max(initial=0) > MAX_VALUE:
+            return f"a rate adds up to more than {MAX_VALUE:g}"
         if self.costs is not None:
             local, remote, origin = self.access_costs(group)
             for i in where((local > remote) | (remote > origin))[:1]:

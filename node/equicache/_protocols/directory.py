@@ -42,6 +42,10 @@ class Peer:
     asked_at: float = -inf
     answered_at: float = -inf
 
+    @property
+    def serves(self) -> bool:
+        return self.stock is not None and bool(self.stock.address)
+
     def holds(self, keys: Keys) -> Bools:
         if self.stock is None:
             return np.zeros(len(keys), dtype=np.bool_)
@@ -87,7 +91,7 @@ class Directory:
         key = np.array([fingerprint(name)], dtype=np.uint64)
         found = []
         for peer_name, peer in self.peers.items():
-            if peer.stock is not None and peer.standing.usable(now):
+            if peer.stock is not None and peer.serves and peer.standing.usable(now):
                 if peer.stock.stored.codec != "exact" and int(key[0]) not in peer.edits:
                     peer.standing.looked_up(self._rules.false_positive_rate)
                 if peer.holds(key)[0]:
@@ -155,7 +159,8 @@ class Directory:
         keys, new = unpack_keys(purge.keys).tolist(), purge.sequence - peer.purges
         for key in keys[-new:] if new > 0 else ():
             self._forget(key)
-        if new > len(keys) >= REMEMBERED_PURGES:  # Too many were missed to know which.
+        # Too many were missed to know which. A peer's past from before we met does not count.
+        if new > len(keys) >= REMEMBERED_PURGES and peer.purges:
             self.on_purge(None)
         if new > 0 and (new <= len(keys) or len(keys) >= REMEMBERED_PURGES):
             peer.purges = purge.sequence

@@ -42,6 +42,7 @@ class ServingMember(Member):
         self.directory = Directory(rules.summary, "", key, self.outbox)
         self.on_placement: Callable[[list[str]], None] = lambda _: None  # gets what is missing
         self._distrusted: dict[str, str] = {}
+        self._ignored: set[str] = set()
         self._last_epoch = self._next_check = 0.0
 
     @property
@@ -70,10 +71,7 @@ class ServingMember(Member):
         self._follow()
         self._last_epoch = now
         entry, demand, bias = self.policy.game(self.memory.demand)
-        # A member that serves nothing, or is not trusted, is no reason to leave an object out.
-        ignored = {
-            n for n, peer in self.directory.peers.items() if not peer.stock or n in self._distrusted
-        }
+        self._ignored = ignored = self._useless()
         placement, listed = self.memory.placement, len(self.directory.listed)
         return Table(
             self.rules,
@@ -102,12 +100,13 @@ class ServingMember(Member):
             self.outbox.append(
                 Note(logging.WARNING, f"no longer relying on {name}: it {distrusted[name]}")
             )
-        changed, self._distrusted = distrusted.keys() != self._distrusted.keys(), distrusted
+        self._distrusted = distrusted
         gaps = (now - self._last_epoch) / (
             SHORTEST_GAP_S + len(self.policy.popularity.records) / 20_000
         )
         due = gaps >= (1 if self.policy.elapsed >= 1 else QUIET_GAPS) and self.policy.elapsed > 0
-        if self.membership and (changed or (due and self.current and not self.negotiating)):
+        due |= self._useless() != self._ignored
+        if self.membership and due and self.current and not self.negotiating:
             self._last_epoch = now
             self.membership.want_epoch(now)
 
@@ -119,10 +118,15 @@ class ServingMember(Member):
                 peer.standing.announced(self._game.openings[name].capacity, peer.count, now)
         self.on_placement(self.policy.pin(outcome.placement, self._at_peers))
 
+    def _useless(self) -> set[str]:
+        """A member that serves nothing, or is not trusted, is no reason to leave an object out."""
+        peers = self.directory.peers.items()
+        return {name for name, peer in peers if not peer.serves or name in self._distrusted}
+
     def _at_peers(self, names: list[str]) -> list[str]:
         keys, found = fingerprints(names), np.zeros(len(names), dtype=np.bool_)
         for name, peer in self.directory.peers.items():
-            if name not in self._distrusted:
+            if name not in self._ignored:
                 found |= peer.holds(keys)
         return list(compress(names, found.tolist()))
 

@@ -1,7 +1,7 @@
 """Replays a trace under equicache and under the usual alternatives."""
 
 import zlib
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,11 +12,8 @@ from equicache._model.arrays import fingerprints
 from equicache._model.demand import Demand
 from equicache._model.rules import SummaryRules
 from equicache._model.setup import Requests, Setup
-from equicache._protocols.machine import Action
-from equicache._protocols.negotiation import Negotiation
+from equicache._protocols.instant import negotiate
 from equicache._protocols.table import Table
-from equicache._wire.endpoint import Send
-from equicache._wire.messages import GameBody
 
 LOCAL, PEER, ORIGIN = range(3)
 _CHUNK = 65_536
@@ -177,27 +174,14 @@ class Equicache(Group):
         return [name for name in names if len(self._holders[self._index[name]]) > 1]
 
     def _negotiate(self) -> dict[str, list[str]]:
-        members = list(self._placements)
-        outboxes: dict[str, list[Action]] = {name: [] for name in members}
-        games = {}
+        members, tables = list(self._placements), []
         for name, policy in zip(members, self._policies, strict=True):
             entry, demand, bias = policy.game(Demand.empty())
             held, listed = self._placements[name], len(policy.stored)
-            table = Table(
-                self._rules, entry, demand, held, 1, members, outboxes[name], False, bias, listed
+            tables.append(
+                Table(self._rules, entry, demand, held, 1, members, [], bias=bias, announced=listed)
             )
-            games[name] = Negotiation(table, 0.0)
-        senders = deque(members)
-        while senders:
-            sender = senders.popleft()
-            sends, outboxes[sender][:] = outboxes[sender][:], []
-            for send in sends:
-                assert isinstance(send, Send) and isinstance(send.body, GameBody)
-                for name in [send.recipient] if send.recipient else members:
-                    if name != sender:
-                        games[name].receive(sender, send.body, 0.0)
-                        senders += [name] * bool(outboxes[name])
-        return {name: game.outcome.placement for name, game in games.items() if game.outcome}
+        return negotiate(tables)
 
 
 STRATEGIES: dict[str, type[Group]] = {

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from equicache._model.result import Comparison, Figures, Result, Strategy
+from equicache._model.result import Comparison, Figures, Result
 
 REPLAYED = ("alone-lru", "digest-lru", "hash-lru", "equicache")
 
@@ -157,6 +157,12 @@ def comparison_grids(comparison: Comparison) -> list[Grid]:
                 rows,
             )
         )
+        rows = [
+            [node, name, *_cells(strategy.nodes[node])]
+            for node in next(iter(strategies.values())).nodes
+            for name, strategy in strategies.items()
+        ]
+        grids.append(Grid(f"{title}: each node in detail", ["node", *header], rows))
     return grids
 
 
@@ -181,9 +187,7 @@ def _cost(figures: Figures) -> str:
     return f"{'! ' if figures.worse_than_alone else ''}{figures.cost_per_request:.4f}"
 
 
-def _cells(strategy: Strategy) -> list[str]:
-    shares = (strategy.local_share, strategy.peer_share, strategy.origin_share)
-    load = (
-        [] if strategy.moved is None else [number(strategy.moved), number(strategy.served_to_peers)]
-    )
-    return [_cost(strategy), *(f"{share:.1%}" for share in shares), *load]
+def _cells(figures: Figures) -> list[str]:
+    shares = (figures.local_share, figures.peer_share, figures.origin_share)
+    load = [] if figures.moved is None else [number(figures.moved), number(figures.served_to_peers)]
+    return [_cost(figures), *(f"{share:.1%}" for share in shares), *load]

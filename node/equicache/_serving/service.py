@@ -120,9 +120,7 @@ class Service:
         ]
 
     def _offer(self, target: str, available: bool) -> None:
-        self._member.directory.offer(
-            target, available and self._options.upload_limit != 0, self._clock()
-        )
+        self._member.directory.offer(target, available, self._clock())
         self._poke()
 
     def _follow(self, missing: list[str]) -> None:

@@ -31,7 +31,7 @@ class Uploads:
         proof, now = {PROOF: signature(self._key, "reply", nonce, target)}, time.time()
         store, refusal = self._store, "absent"
         stored = store.find(target, request.headers) if request.method == "GET" else None
-        if self._paid_until > time.monotonic():
+        if self._limit == 0 or self._paid_until > time.monotonic():
             refusal = "busy"
         elif stored is not None and stored.head.satisfies(request.headers, now):
             if self._limit:
