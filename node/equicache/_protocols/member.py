@@ -1,7 +1,6 @@
 """A node: its demand, its committed placement, and the epochs that lead from one to the next."""
 
 import logging
-import zlib
 from dataclasses import dataclass, field
 from math import inf
 
@@ -68,7 +67,7 @@ class Member:
         self.outcome: m.Outcome | None = None
         self._endpoint, self._pid = endpoint, pid
         digests = rules.digests()
-        self._rules_digest = zlib.crc32(repr(sorted(digests.items())).encode())
+        self._rules_digest = sum(digests.values())
         self.membership: Membership | None = None
         if live:
             digests |= self._more_rules()

@@ -27,7 +27,8 @@ def _label(x: float, y: float, text: str, anchor: str = "start") -> str:
 def bars(title: str, rows: Sequence[tuple[str, float, str]], stress: Collection[str] = ()) -> str:
     """Draw (name, value, caption) rows; those in `stress` get the second colour."""
     left = 14 + 7.2 * min(28, max(len(name) for name, _, _ in rows))
-    scale = (_WIDTH - left - 80) / (max(abs(value) for _, value, _ in rows) or 1)
+    right = 12 + 8 * max(len(caption) for _, _, caption in rows)
+    scale = (_WIDTH - left - right) / (max(abs(value) for _, value, _ in rows) or 1)
     parts = []
     for i, (name, value, caption) in enumerate(rows):
         y, length = 24 * i + 4, abs(value) * scale

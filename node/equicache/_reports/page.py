@@ -99,7 +99,7 @@ def comparison_page(comparison: Comparison, setup: Setup) -> str:
             rows.append((name, share, f"{share:.1%}"))
         title = f"Each node's saving: {ours} against {alone}"
         sections.append(_section(title, charts.bars(title, rows, strategies[ours].mistreated)))
-    sections += map(_table, summary.comparison_grids(comparison))
+    sections += (_table(g, wide=len(g.header) > 7) for g in summary.comparison_grids(comparison))
     shown = strategies.get("equilibrium") or strategies["equicache"]
     if "equicache" in strategies and comparison.moves:
         sections.append(_rounds(comparison.moves, "negotiation"))
