@@ -135,3 +135,10 @@ def test_contacts_from_a_trace_with_permanent_and_blacklisted_objects(tmp_path):
         equicache.load_scenario(given | {"protocol": "psephos", "nodes": nodes})
     )
     assert placements(result) == {"ferry": {"log", "news"}, "isle": set()}
+
+
+def test_a_lost_message_from_a_forgotten_contact_stops_nobody(monkeypatch):
+    monkeypatch.setattr(voting, "REMEMBERED_PEERS", 1)
+    setup = small(objects=60, room=(30, 2))._setup
+    reports, _ = simulate_group(setup, Network(0, Faults(0.2, 0.1, 0.1)))
+    assert sorted(map(len, placements_of(reports).values())) == [2, 2, 2, 2, 30, 30]

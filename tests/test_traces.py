@@ -10,9 +10,11 @@ import zipfile
 import zlib
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from equicache import InputError
-from equicache._inputs import requests, source
+from equicache._inputs import delimited, requests, source
 from equicache._inputs.batch import ReadOptions
 from equicache._inputs.source import Source
 from equicache._inputs.trace import read_demand
@@ -204,3 +206,14 @@ def test_one_file_per_node(tmp_path):
     (tmp_path / "west.csv.gz").write_bytes(gzip.compress(b"url\nb\n"))
     printed = cli("demand", tmp_path / "east.log", tmp_path / "west.csv.gz").stdout
     assert printed.splitlines()[1:] == ["east,a,2,", "west,b,1,"]
+
+
+@given(
+    st.lists(st.tuples(*[st.text('ab,"; é', max_size=4)] * 3), min_size=1, max_size=6),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_the_quick_split_reads_what_the_csv_module_wrote(table, quoting):
+    table = [[cell.strip() for cell in row] for row in table]
+    csv.writer(text := io.StringIO(), quoting=quoting, lineterminator="\n").writerows(table)
+    cells = [cell for row in table for cell in (*row, "\n")]
+    assert delimited._cells(text.getvalue(), ",") == [*cells, ""]

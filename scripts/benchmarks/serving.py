@@ -14,7 +14,7 @@ from benchmarks import rivals
 from benchmarks.measure import peak_bytes
 from support import NASA, public_trace, tool
 from support.edge import Edge
-from support.processes import settled
+from support.processes import metrics, settled
 from support.web import body_of, connect, get
 
 SIZE = 65_000  # With a cache's own header this fills 64 KiB, so bytes and objects are equal room.
@@ -54,6 +54,9 @@ def replay(lab):
 
     nodes = edge.group([f"node-{n}" for n in range(1, NODES + 1)], capacity=ROOM)
     report("equicache", "equicache", play(edge.origin, nodes, trace))
+    for event in ("false_hits", "peer_failures"):
+        print(f"  {event}: {sum(metrics(node)[f'{event}_total'] for node in nodes):.0f}")
+    print(f"  accusations: {sum(node.log.count('no longer relying') for node in nodes)}")
     for node in nodes:
         node.stop()
     report(

@@ -117,21 +117,30 @@ def _regular(first: int, text: str, layout: Layout) -> Batch | None:
     blank = delimiter * (width - 1) + "\n"
     if text.startswith(blank) or "\n" + blank in text or (layout.header or "\0") + "\n" in text:
         return None
-    if '"' not in text:
-        cells = text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-    else:  # One long record, in which a quoted line end marks the end of each row.
-        record = text.replace("\n", f'{delimiter}"\n"{delimiter}')
-        try:
-            cells = next(
-                csv.reader([record], delimiter=delimiter, skipinitialspace=True, strict=True)
-            )
-        except csv.Error:
-            return None
+    cells = _cells(text, delimiter)
     step = width + 1
     if len(cells) != count * step + 1 or cells[width::step].count("\n") != count:
         return None
     columns = {field: cells[index:-1:step] for field, index in layout.columns.items()}
     return Batch(columns, range(first, first + count))
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    """Return all cells of a block, with a line end as one more cell after each row."""
+    if '"' not in text:
+        return text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
+    # Every other piece is quoted. Where each is a whole cell, marks can stand in for the quotes.
+    pieces = text.split('"')
+    outside = "\0" + "\1".join(pieces[::2]).replace(delimiter, "\0").replace("\n", "\0\n\0")
+    whole_cells = outside.count("\0\1") == outside.count("\1\0") == (len(pieces) - 1) / 2
+    if whole_cells and "\0" not in text and "\1" not in text:
+        pieces[::2] = outside[1:].split("\1")
+        return "".join(pieces).split("\0")
+    record = text.replace("\n", f'{delimiter}"\n"{delimiter}')
+    try:
+        return next(csv.reader([record], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return []
 
 
 def _line_by_line(first: int, text: str, layout: Layout) -> Batch:

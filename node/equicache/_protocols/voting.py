@@ -22,6 +22,7 @@ from equicache._wire.messages import Answer, Ask, GameBody, Journey, Meet, Need,
 from equicache._wire.summaries import SMALL_SET, contains, listed, summarise
 
 EVENTS_PER_STEP = 20_000  # Then the node pauses, so that it can send its heartbeats.
+REMEMBERED_PEERS = 64  # so that memory follows the votes, and not the pairs that have met
 _SOON = 1e-6
 
 
@@ -46,6 +47,7 @@ class Voting:
         self._inquiry = Inquiry(table.ballot, table.outbox)
         self._confirmed = np.empty(0, dtype=np.bool_)
         self._awaited: tuple[str, int] | None = None
+        self._reached = 0  # the index of our latest contact
         self._play = self._script()
         self._resume(now)
 
@@ -63,10 +65,14 @@ class Voting:
                 self._resume(now)
         elif isinstance(body, Ask | Need):
             index = body.id // 2 if isinstance(body, Ask) else body.index
-            for meet, keys in self._sent.get(sender, ()):
-                if meet.index == index:
-                    reply = confirm.answer(body, keys) if isinstance(body, Ask) else meet
-                    table.outbox.append(Send(sender, reply))
+            records = [pair for pair in self._sent.get(sender, ()) if pair[0].index == index]
+            if not records and index is not None and index < self._reached:
+                # We met it too long ago to remember. Today's cache, without reports, lets it go on.
+                late = Meet(table.ballot, index, len(self._changes), self._summary, {})
+                records = [(late, self._keys)]
+            for meet, keys in records:
+                reply = confirm.answer(body, keys) if isinstance(body, Ask) else meet
+                table.outbox.append(Send(sender, reply))
 
     def tick(self, now: float) -> None:
         if not self.retry.due(now):
@@ -117,9 +123,13 @@ class Voting:
         own = Meet(
             table.ballot, index, len(self._changes), self._summary, voter.reports(peer, time)
         )
-        self._sent[peer] = (*self._sent.get(peer, ())[-1:], (own, self._keys))
+        self._sent[peer] = (*self._sent.pop(peer, ())[-1:], (own, self._keys))
+        if len(self._sent) > REMEMBERED_PEERS:
+            longest_ago = next(iter(self._sent))
+            del self._sent[longest_ago]
+            self._offers.pop(longest_ago, None)
         table.outbox.append(Send(peer, own))
-        self._awaited = (peer, index)
+        self._awaited, self._reached = (peer, index), index
         while not (meet := next((m for m in self._inbox.get(peer, ()) if m.index == index), None)):
             yield
         self._sent[peer] = self._sent[peer][

@@ -14,11 +14,10 @@ Child = subprocess.Popen[bytes]
 
 @contextlib.contextmanager
 def child(module: str) -> Iterator[Child]:
-    root = str(Path(__file__).parents[2])
-    path = os.environ.get("PYTHONPATH")
+    root = Path(__file__).parents[2]
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    if root not in sys.path[1:] or path:  # The package was found beside a script, or by PYTHONPATH.
-        env["PYTHONPATH"] = os.pathsep.join(filter(None, [path, root]))
+    if not root.name.endswith("-packages"):  # A child would not find the package by itself.
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(root), env.get("PYTHONPATH")]))
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", f"equicache._runtime.{module}"],
         stdin=subprocess.PIPE,
