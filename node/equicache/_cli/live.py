@@ -147,7 +147,7 @@ def inject(
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
 ) -> None:
-    """Add to each live node's demand its own rows, and wait until they are acknowledged."""
+    """Add to each live node's demand its own rows."""
     from equicache._runtime.operate import operate
 
     _check_name(group, "--group")

@@ -43,7 +43,7 @@ def run(
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
 ) -> None:
-    """Start one process per node, negotiate a placement, verify it and stop again."""
+    """Negotiate with one process per node, and verify the outcome."""
     if broker is not None and simulate:
         raise InputError("give either --broker or --simulate, not both")
     address = None if broker is None else parse_broker(broker, "operator", ca_file)
@@ -74,7 +74,7 @@ def verify(
     column: o.Columns = None,
     encoding: o.Encoding = None,
 ) -> None:
-    """Recompute every node's best response, and name a profitable move if there is one."""
+    """Check a result, and name a profitable move if there is one."""
     with progress("verifying"):
         claims = read_result(Source.of(result))
         options = o.read_options(with_host, column, encoding)
@@ -116,7 +116,7 @@ def compare(
     column: o.Columns = None,
     encoding: o.Encoding = None,
 ) -> None:
-    """Replay a trace under equicache and under the usual alternatives, node by node."""
+    """Replay a trace under equicache and its alternatives."""
     output = Output(json, html, inputs)
     with contextlib.ExitStack() as stack, progress("reading the input") as update:
         sources = [_rereadable(Source.of(name), stack) for name in inputs]

@@ -86,13 +86,14 @@ def _read_contacts(
     source: Source, members: list[str], slotted: bool
 ) -> tuple[tuple[float, int, int], ...]:
     lines = source.text().split("\n")
-    for start, header in enumerate(lines[:MAX_TITLE_LINES], 1):  # noqa: B007
+    for header in lines[:MAX_TITLE_LINES]:
         delimiter = max(DELIMITERS, key=header.count)
         cells = [header_name(cell) for cell in split(header, delimiter)]
         if {"time", "a", "b"} <= set(cells):
             break
     else:
         raise source.error("a contact trace needs the columns time, a and b", line=1)
+    start = lines.index(header) + 1
     columns = [cells.index(name) for name in ("time", "a", "b")]
     index = {name: number for number, name in enumerate(members)}
     contacts = set()
