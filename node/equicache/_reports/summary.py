@@ -126,7 +126,8 @@ def verdict(result: Result) -> str:
         return f"No equilibrium: a node would gain by changing its placement. {fairness}"
     return (
         f"Settled, but not a proven equilibrium: by changing, no node can add more than "
-        f"{100 * result.epsilon:.3g}% to its gain (a factor of {1 + result.epsilon:.7g}). {fairness}"
+        f"{100 * result.epsilon:.3g}% to its gain (a factor of {1 + result.epsilon:.7g}). "
+        f"{fairness}"
     )
 
 
