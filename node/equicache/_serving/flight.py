@@ -137,7 +137,9 @@ class Flight:
                 self._window.popleft()
                 continue
             try:
-                await asyncio.wait_for(self._changed.wait(), READER_PATIENCE_S)
+                # Not wait_for: it starts waiting a step later, and can miss the wake-up.
+                async with asyncio.timeout(READER_PATIENCE_S):
+                    await self._changed.wait()
             except TimeoutError:
                 for ticket in behind:
                     self.leave(ticket)
