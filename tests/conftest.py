@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 from hypothesis import settings
 
@@ -11,7 +13,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def lab(tmp_path):
-    lab = Lab(tmp_path)
+    lab = Lab(tmp_path, sys.stdout)  # pytest shows the processes' logs if the test fails.
     yield lab
     lab.close()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import json
 import os
 import random
@@ -148,11 +149,20 @@ def publications(stream):
 class Lab:
     """Starts brokers and nodes in a folder, and ends them all."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, report=None):
+        self._report = report or io.StringIO()
         self.folder, self._processes, self._relays = folder, [], []
 
     def close(self):
         for process in self._processes:
+            print(
+                process.command[2:5],
+                "status:",
+                process.popen.poll(),
+                process.log[-2000:],
+                sep="\n",
+                file=self._report,
+            )
             process.stop()
         for relay in self._relays:
             relay.close()
