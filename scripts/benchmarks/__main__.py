@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import busy, live, negotiation, policy, reading, serving, votes
+from benchmarks import busy, live, negotiation, policy, reading, serving, store, votes
 from support.processes import Lab
 
 PARTS = {
@@ -27,6 +27,7 @@ PARTS = {
     "hits": serving.hits,
     "load": busy.load,
     "stall": busy.stall,
+    "start": store.start,
     "stream": serving.stream,
 }
 

@@ -7,10 +7,7 @@ import statistics
 import subprocess
 import threading
 import time
-from email.utils import formatdate
 
-from equicache._serving import disk
-from equicache._serving.head import Head
 from support import release, tool
 from support.edge import Edge
 from support.processes import cli, cli_json, eventually, listening, metrics, settled
@@ -69,23 +66,14 @@ def load(lab):
     )
 
 
-def fill(folder, origin):
-    folder.mkdir(parents=True)
-    headers = [("Cache-Control", "max-age=86400"), ("Date", formatdate(usegmt=True))]
-    head = Head(200, headers, 10, time.time(), 86_400, [], True)
-    for number in range(STORED):
-        draft = disk.Draft(folder)
-        draft.write(bytes(10))
-        draft.seal(origin, f"/{number}", head)
-        draft.close()
-    os.sync()
-
-
 def stall(lab):
     """Time each hit while a member joins and leaves, demand is injected and `status` is asked."""
     edge = Edge(lab)
-    fill(lab.folder / "a" / "objects", edge.origin.url)
-    for label, env in (("today", None), ("the release", release.environment())):
+    release.fill_store(
+        lab.folder / "a" / "objects", edge.origin.url, {f"/{n}": 10 for n in range(STORED)}
+    )
+    os.sync()
+    for label, env in (("the release", release.environment()), ("today", None)):
         node = edge.node("a", capacity=STORED, env=env, wait=False)
         while not listening(node.port):
             time.sleep(0.5)

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 from equicache._api import live_result
-from equicache._cache.directory import REMEMBERED_PURGES
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
 from equicache._compare.ours import replay_ours
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry, Rules, SummaryRules
@@ -16,8 +14,6 @@ from equicache._protocols.group.delivery import deliver
 from equicache._runtime.network import Faults, Line
 from support.caching import Caches
 from support.simulated import each_seed
-
-PURGE = 13
 
 
 def test_nodes_on_the_network_pay_exactly_what_compare_says():
@@ -58,66 +54,6 @@ def test_injected_demand_is_fetched_into_a_full_cache_and_each_move_is_charged()
     for number in range(3000):  # Injected demand does not fade.
         caches["a"].get(f"/{number % 50}")
     assert {"/logo", "/shared", "/own"} < caches["a"].versions.keys()
-
-
-def test_a_copy_that_is_invalidated_and_fetched_again_at_once_stays_visible():
-    caches = Caches()
-    caches["a"].get("/x")
-    caches.wait(1)
-    caches["a"].put("/x")
-    caches["a"].get("/x")
-    caches.wait(0.1)
-    assert caches["b"].get("/x") == (1, PEER)
-
-
-def test_a_copy_whose_news_overtook_the_invalidation_becomes_visible():
-    caches = Caches()
-    caches.group.deaf["c"] = {PURGE}
-    caches["a"].put("/x")
-    caches.wait(0.1)
-    caches["b"].get("/x")
-    caches.wait(0.1)
-    caches.group.deaf.clear()
-    caches.wait(3)
-    assert caches["c"].get("/x") == (1, PEER)
-
-
-def test_a_lost_invalidation_is_made_up_for_and_the_stale_copy_is_not_asked_for_meanwhile():
-    caches = Caches()
-    caches["b"].get("/x")
-    caches.wait(1)
-    caches.group.deaf["b"] = {PURGE}
-    caches["a"].put("/x")
-    caches.wait(0.1)
-    assert caches["b"].get("/x") == (0, LOCAL) and caches["c"].get("/x") == (1, ORIGIN)
-    caches.group.deaf.clear()
-    caches.wait(2)
-    assert caches["b"].get("/x")[0] == 1
-
-
-def test_a_peer_that_was_away_is_not_asked_until_it_has_caught_up():
-    caches = Caches()
-    caches["b"].get("/x")
-    caches["b"].host.linked = False
-    caches.wait(8)
-    caches["a"].put("/x")
-    caches.group.deaf["b"] = {PURGE}
-    caches["b"].host.linked = True
-    caches.wait(15)
-    assert "b" in caches["c"].directory.suppliers() and caches["c"].get("/x") == (1, ORIGIN)
-
-
-@pytest.mark.parametrize("missed", [REMEMBERED_PURGES, REMEMBERED_PURGES + 1])
-def test_a_node_that_missed_more_invalidations_than_are_kept_flushes(missed):
-    caches = Caches("ab")
-    for name in ("/x", "/sound"):
-        caches["b"].get(name)
-    caches["b"].host.linked = False
-    caches["a"].put("/x", *map(str, range(missed - 1)))
-    caches.wait(8)
-    caches["b"].host.linked = True
-    caches.wait(5)
-    assert list(caches["b"].versions) == ["/sound"] * (missed == REMEMBERED_PURGES)
 
 
 def distrusting():
@@ -165,7 +101,7 @@ def test_a_copy_is_not_cheap_when_only_a_useless_peer_has_the_object():
 
 
 def play(seed):
-    """After the faults end, nothing stale is left, and each node sees what the others store."""
+    """After the faults and restarts end, nothing stale is left, and each node sees what the others store."""
     rng, names = random.Random(seed), "abcd"[: 3 + seed % 2]
     lines = {name: Line(rng.choice([0.001, 0.05])) for name in names if rng.random() < 0.3}
     caches = Caches(names, capacity=12, seed=seed, lines=lines)
@@ -173,6 +109,13 @@ def play(seed):
     network.faults = Faults(rng.choice([0, 0.05, 0.2]), duplication=0.1, jitter=rng.random() / 10)
     for _ in range(300):
         shell, target, chance = caches[rng.choice(names)], f"/{rng.randrange(30)}", rng.random()
+        if not shell.host.up:
+            if chance < 0.15:
+                caches.start(shell.policy.entry.name)
+            continue
+        if chance > 0.985:
+            caches.kill(shell.policy.entry.name)
+            continue
         if chance < 0.02:
             shell.host.linked = not shell.host.linked
         elif chance < 0.03:
@@ -184,15 +127,17 @@ def play(seed):
             shell.get(target)
         caches.wait(rng.choice([0, 0.002, 0.2]))
     network.faults = None
-    for shell in caches.values():
-        shell.host.linked = True
+    for name in names:
+        caches[name].host.linked = True
+        if not caches[name].host.up:
+            caches.start(name)
     caches.wait(8)
     shown = live_result(caches.group.settle(200))
     caches.wait(31)  # A peer that failed is skipped for up to 30 s.
     assert shown.equilibrium and list(shown.nodes) == list(names)
     for name, shell in caches.items():
         assert shell.versions == {target: caches.origin[target] for target in shell.versions}
-        assert shell.policy.ledger.cost == shell.paid
+        assert shell.policy.ledger.cost == shell.paid and not shell.doubted
         for other in (caches[o].directory for o in names if o != name):
             seen = (name in other.holders(target, network.now) for target in shell.versions)
             assert name in other.distrusted or all(seen)

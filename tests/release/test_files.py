@@ -1,11 +1,20 @@
 """What the release stored opens whole."""
 
+import itertools
 import json
+import os
+import shutil
 import signal
+import time
+from pathlib import Path
 
 import pytest
 
 import equicache
+from equicache._cache.history import History
+from equicache._serving import recovery
+from equicache._serving.index import Index
+from equicache._serving.vault import Vault
 from support import release
 from support.processes import cli, eventually, metrics, settled
 from support.web import body_of, get
@@ -62,5 +71,60 @@ def test_a_store_opens_whole(edge):
     stored, _ = fetch_all(old)
     eventually(lambda: metrics(old)["stored_objects"] == 5)
     assert old.stop(signal.SIGTERM) == 0
-    assert fetch_all(edge.node("a")) == (stored, {"local"})
+    new = edge.node("a")
+    assert fetch_all(new) == (stored, {"local"}) and new.stop(signal.SIGTERM) == 0
     assert len(edge.origin.seen) == len(requests)
+    again = edge.node("a", env=release.environment(), wait=False)  # It would miss what is stored.
+    assert again.popen.wait(60) == 2 and "the store has version 2" in again.log
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch):
+    sizes = {"/a": 0, "/b": 200, "/c": 70_000, "/d": 200, "/e": 70_000}
+    release.fill_store(tmp_path / "released", "o", sizes)
+    monkeypatch.setattr(recovery, "_BATCH", 2)
+
+    def migrate(folder, steps):
+        """In a child that is killed before its nth statement or change to a file."""
+        if pid := os.fork():
+            return os.waitpid(pid, 0)[1] == 0
+        countdown = itertools.count(steps, -1)
+
+        def mortal(act):
+            return lambda *given: act(*given) if next(countdown) else os.kill(os.getpid(), 9)
+
+        try:
+            for owner, name in (
+                (Index, "_run"),
+                (Index, "write_back"),
+                (Path, "rename"),
+                (Path, "unlink"),
+            ):
+                setattr(owner, name, mortal(getattr(owner, name)))
+            Vault(folder, "o", History()).open()
+            os._exit(0)
+        finally:
+            os._exit(1)
+
+    for steps in range(100):
+        folder = shutil.copytree(tmp_path / "released", tmp_path / str(steps))
+        finished = migrate(folder, steps)
+        vault = Vault(folder, "o", History())
+        assert sorted(vault.open()[0].holdings.sizes) == sorted(sizes.values())
+        for target, size in sizes.items():
+            [stored] = vault.read(target)
+            body = (vault.bodies / stored.file).read_bytes()[:size] if stored.file else stored.body
+            assert body == body_of(target, size) and stored.expires > time.time()
+        vault.close()
+        assert len(list(folder.rglob("*.object"))) == 3 and not vault.faults  # with the marker
+        if finished:
+            break
+    assert 20 < steps < 99
+
+
+def test_a_full_store_of_tiny_bodies_is_migrated_with_nothing_evicted(edge):
+    sizes = {f"/{number}": number % 3 * 100 for number in range(3000)}
+    release.fill_store(edge.lab.folder / "a" / "objects", edge.origin.url, sizes)
+    node = edge.node("a", capacity=f"{sum(sizes.values())}B")
+    assert eventually(lambda: metrics(node))["stored_objects"] == len(sizes)
+    assert get(node, "/2999").body == body_of("/2999", 200) and not edge.origin.seen

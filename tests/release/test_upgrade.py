@@ -54,3 +54,26 @@ def test_a_mixed_group_shares_objects_and_invalidations_both_ways(edge):
     assert [urllib.request.urlopen(f"{n.monitor}/health").read() for n in (old, new)] == [
         b"ok\n"
     ] * 2
+
+
+def test_a_released_member_is_named_by_a_purge_and_nobody_takes_those_targets_from_it(edge):
+    old, new = edge.node("a", env=release.environment()), edge.node("b")
+    settled(edge.broker.url, "ab")
+    for target in ("/news/1", "/exact", "/other"):
+        get(old, target)
+        edge.route(target, b"new")
+    for purged in (["/news", "--prefix"], ["/exact"]):
+        refusal = cli("purge", *purged, "--broker", edge.broker.url, check=3).stderr
+        assert "a (an older release); b did" in refusal
+    eventually(lambda: get(old, "/exact").body == b"new")
+    new.stop()
+    new = edge.node("b")
+    edge.told(old, new)
+    assert [get(new, target).body for target in ("/news/1", "/other")] == [
+        b"new",
+        body_of("/other"),
+    ]
+    get(new, edge.route("/found", status=302))  # It could not take this from a peer.
+    edge.told(new, old)
+    assert get(old, "/found").status == 302
+    assert metrics(old)["peer_failures_total"] == metrics(old)["messages_dropped_total"] == 0

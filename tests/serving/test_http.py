@@ -2,6 +2,7 @@
 
 import gzip
 import http.client
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,25 +11,13 @@ from email.utils import formatdate
 import psutil
 import pytest
 
-from support.edge import Edge
-from support.processes import Lab, cli, eventually, metrics
-from support.web import body_of, connect, get
+from support.processes import cli, eventually, metrics
+from support.web import begin, body_of, connect, get, raw
 
 
-@pytest.fixture(scope="module")
-def edge(tmp_path_factory):
-    lab = Lab(tmp_path_factory.mktemp("http"))
-    edge = Edge(lab)
-    edge.broker.stop()  # All of this must work without a broker.
-    edge.front = edge.node("a", "--access-log", lab.folder / "access.log", capacity="40MiB")
-    yield edge
-    edge.close()
-    lab.close()
-
-
-def route(edge, target, **reply):
-    edge.origin.routes[target] = lambda request: request.reply(**reply)
-    return target
+@pytest.fixture
+def edge(solo):
+    return solo
 
 
 def test_a_miss_then_a_hit_and_both_are_logged(edge):
@@ -52,7 +41,9 @@ NOW = time.time()
         (True, {"Cache_Control": "max-age=0, s-maxage=600"}),
         (True, {"Cache_Control": None, "Expires": formatdate(NOW + 9999, usegmt=True)}),
         (True, {"Cache_Control": None, "Last_Modified": formatdate(NOW - 1e6, usegmt=True)}),
-        (True, {"status": 404}),
+        *((True, {"status": status}) for status in (299, 302, 404, 500, 599)),
+        (True, {"Cache_Control": "max-age=600, no-store, must-understand"}),
+        (True, {"Cache_Control": "no-store", "CDN_Cache_Control": "max-age=600"}),
         (False, {"Cache_Control": None}),
         (False, {"Cache_Control": None, "Expires": "0"}),
         (False, {"Cache_Control": "max-age=600, s-maxage=0"}),
@@ -64,13 +55,19 @@ NOW = time.time()
         (False, {"Age": 601}),
         (False, {"Set_Cookie": "id=1"}),
         (False, {"Vary": "Accept, *"}),
-        (False, {"status": 500}),
+        (False, {"status": 429}),
+        (False, {"status": 500, "Cache_Control": None, "ETag": '"1"'}),
+        (False, {"status": 599, "Cache_Control": "max-age=600, must-understand"}),
+        (False, {"CDN_Cache_Control": "private"}),
         (False, {"Content_Length": None, "Connection": "close"}),
     ],
 )
 def test_what_may_be_reused(edge, request, reused, headers):
-    target = route(edge, f"/reuse/{request.node.callspec.id}", **headers)
-    assert [get(edge.front, target).body for _ in range(2)] == [body_of(target)] * 2
+    target = edge.route(f"/reuse/{request.node.callspec.id}", **headers)
+    replies = [get(edge.front, target) for _ in range(2)]
+    assert [(r.status, r.body) for r in replies] == [
+        (headers.get("status", 200), body_of(target))
+    ] * 2
     assert edge.origin.count(target) == (1 if reused else 2)
 
 
@@ -94,7 +91,7 @@ def test_a_stale_object_is_validated_and_a_changed_one_replaced(edge):
 
 
 def test_clients_conditions_and_directives(edge):
-    target = route(edge, "/tagged", ETag='"v"', Age=100)
+    target = edge.route("/tagged", ETag='"v"', Age=100)
     assert get(edge.front, target, Cache_Control="only-if-cached").status == 504
     assert get(edge.front, target, If_None_Match='"v"').status == 304
     assert get(edge.front, target, If_None_Match='"u", W/"v"').status == 304
@@ -146,7 +143,7 @@ def test_a_response_fetched_with_credentials_reaches_nobody_else(edge, header):
 @pytest.mark.parametrize("ranges", [True, False])
 def test_a_cold_range_is_right_and_never_stored_as_the_whole(edge, ranges):
     whole = body_of("film", 700_000)
-    target = route(edge, f"/film/{ranges}", body=whole, ranges=ranges)
+    target = edge.route(f"/film/{ranges}", body=whole, ranges=ranges)
     part = get(edge.front, target, Range="bytes=262000-300000")
     assert (part.status, part.body) == (206, whole[262000:300001])
     assert get(edge.front, target).body == whole
@@ -227,13 +224,13 @@ def test_targets_reach_the_origin_byte_for_byte_and_nothing_else(edge):
         assert edge.origin.count(target) == 1
     assert get(edge.front, f"{other.url}/x").status == 400
     assert get(edge.front, host, "CONNECT").status == 400
-    route(edge, "/away", status=302, Location=other.url)
+    edge.route("/away", status=302, Location=other.url)
     assert get(edge.front, "/away").status == 302
     assert get(edge.front, "/plain", Equicache_Peer="miss 1 guess").status == 403
     other.shutdown()
     assert not other.seen
     assert {p.name for p in edge.front.objects.parent.iterdir()} == {"lock", "objects"}
-    assert all(p.suffix == ".object" for p in edge.front.objects.iterdir())
+    assert all(re.fullmatch(r"[0-9a-f]+\.object", p.name) for p in edge.front.bodies.iterdir())
 
 
 def test_a_gigabyte_streams_through(edge):
@@ -256,5 +253,152 @@ def test_a_gigabyte_streams_through(edge):
         eventually(lambda: metrics(node)["stored_objects"] == 1)
     assert edge.origin.count("/big") == 1
     node.stop()
-    for file in node.objects.iterdir():
+    for file in node.bodies.iterdir():
         file.unlink()
+
+
+def test_a_304_about_another_version_is_not_joined_to_the_stored_body(edge):
+    edge.route("/versions", b"one", ETag='"v1"', Cache_Control="no-cache")
+    get(edge.front, "/versions")
+
+    def confused(request):
+        if "If-None-Match" in request.headers:
+            request.head(304, ETag='"v2"')
+        else:
+            request.reply(b"two", ETag='"v2"')
+
+    edge.origin.routes["/versions"] = confused
+    replies = [get(edge.front, "/versions") for _ in range(2)]
+    assert [(r.headers["ETag"], r.body) for r in replies] == [('"v2"', b"two")] * 2
+
+
+@pytest.mark.parametrize(
+    ("asked", "told"),
+    [({}, "no-store"), ({"Authorization": "x"}, "max-age=60"), ({"Cookie": "x"}, "max-age=60")],
+)
+@pytest.mark.parametrize("condition", [{"If_None_Match": '"1"'}, {"Range": "bytes=0-1"}])
+def test_what_is_not_stored_is_relayed_as_it_came(edge, request, asked, told, condition):
+    target = f"/relayed/{request.node.callspec.id}"
+    edge.route(target, ranges=False, ETag='"1"', Cache_Control=told)
+    reply = get(edge.front, target, **asked, **condition)
+    assert (reply.status, reply.body) == (200, body_of(target))
+    assert not {"Content-Type", "Age"} & {*reply.headers}
+    [sent] = [headers for _, seen, headers in edge.origin.seen if seen == target][:1]
+    assert all(sent[name.replace("_", "-")] == value for name, value in condition.items())
+
+
+def test_a_stored_204_has_no_length_and_no_type(edge):
+    edge.origin.routes["/nothing"] = lambda request: request.head(204)
+    replies = [
+        get(edge.front, "/nothing", Connection=how) for how in ("close", "close", "keep-alive")
+    ]
+    assert [(r.status, r.source) for r in replies] == [
+        (204, "origin"),
+        (204, "local"),
+        (204, "local"),
+    ]
+    assert not {"Content-Type", "Content-Length"} & {name for r in replies for name in r.headers}
+
+
+def test_an_invalidation_spoils_a_fetch_under_way(edge):
+    release = threading.Event()
+
+    def slow(request):
+        request.head(Content_Length=3)
+        release.wait(60)
+        request.wfile.write(b"old")
+
+    edge.origin.routes["/racing"] = slow
+    early = begin(edge.front, "/racing").getresponse()
+    edge.route("/racing", b"new", Cache_Control="no-store")
+    get(edge.front, "/racing", "PUT", b"new")
+    late = begin(edge.front, "/racing")
+    time.sleep(0.1)  # It would have joined by now.
+    release.set()
+    assert (early.read(), late.getresponse().read()) == (b"old", b"new")
+    assert get(edge.front, "/racing").body == b"new"
+
+
+def test_spellings_of_one_request_share_a_variant(edge):
+    def negotiated(request):
+        coding = request.headers["Accept-Encoding"].split(",")[0]
+        request.reply(coding.encode(), Vary="Accept-Encoding", Content_Encoding=coding)
+
+    edge.origin.routes["/spelt"] = negotiated
+    spellings = ["gzip, deflate", "deflate,gzip", "GZip , deflate", "gzip;q=1.0, deflate", "gzip"]
+    assert {get(edge.front, "/spelt", Accept_Encoding=text).body for text in spellings} == {b"gzip"}
+    assert edge.origin.count("/spelt") == 1
+    others = {"br, gzip": b"br", "gzip;q=0, deflate": b"deflate", "zstd": b"zstd", "x": b"x"}
+    for text, coding in [*others.items(), ("gzip", b"gzip")] * 2:
+        assert get(edge.front, "/spelt", Accept_Encoding=text).body == coding
+    assert edge.origin.count("/spelt") == 5
+
+
+def test_a_variant_is_stored_under_what_the_origin_was_sent(edge):
+    edge.origin.routes["/hop"] = lambda request: request.reply(
+        request.headers.get("Flavour", "plain").encode(), Vary="Flavour"
+    )
+    for _ in range(2):
+        assert get(edge.front, "/hop", Flavour="mint", Connection="Flavour").body == b"plain"
+        assert get(edge.front, "/hop", Flavour="mint").body == b"mint"
+    assert edge.origin.count("/hop") == 2
+
+
+@pytest.mark.parametrize(
+    ("status", "kept"), [(403, True), (429, True), (503, True), (404, False), (410, False)]
+)
+def test_only_an_origin_that_says_it_is_gone_evicts_a_copy(edge, status, kept):
+    target = edge.route(f"/setback/{status}")
+    get(edge.front, target)
+    edge.route(target, b"sorry", status, Cache_Control="max-age=600" if kept else "no-store")
+    assert get(edge.front, target, Cache_Control="no-cache").status == status
+    assert get(edge.front, target).body == (body_of(target) if kept else b"sorry")
+
+
+def test_a_head_renews_a_copy_or_shows_it_outdated(edge):
+    for tag, body in (('"1"', b"one"), ('"2"', b"two")):
+        target = edge.route(f"/headed/{tag[1]}", b"one", ETag='"1"', Age=600)
+        get(edge.front, target)
+        edge.route(target, b"two", ETag=tag)
+        get(edge.front, target, "HEAD")
+        assert get(edge.front, target).body == body
+
+
+def test_an_old_client_gets_a_chunked_body_to_its_end(edge):
+    def chunked(request, end=b"0\r\n\r\n"):
+        request.head(Transfer_Encoding="chunked")
+        request.wfile.write(b"3\r\none\r\n3\r\ntwo\r\n" + end)
+        request.close_connection = True
+
+    edge.origin.routes |= {"/old": chunked, "/old/cut": lambda request: chunked(request, b"")}
+    asking = "GET {} HTTP/1.0\r\nConnection: keep-alive\r\n\r\n"
+    assert raw(edge.front, asking.format("/old")).endswith(b"\r\n\r\nonetwo")
+    with pytest.raises(ConnectionResetError):
+        raw(edge.front, asking.format("/old/cut"))
+
+
+@pytest.mark.parametrize(
+    ("method", "body", "status"),
+    [("GET", None, 200), ("PUT", b"data", 200), ("POST", b"data", 502)],
+)
+def test_only_an_idempotent_request_is_repeated_on_a_closed_connection(edge, method, body, status):
+    target, everyone = f"/closed/{method}", threading.Barrier(3)
+
+    def warm(request):
+        request.used = True
+        everyone.wait(60)
+        request.reply(Cache_Control="no-store")
+
+    def closing(request):
+        request.close_connection = getattr(request, "used", False)
+        if not request.close_connection:
+            request.reply(request.body)
+
+    node = edge.node(f"closed-{method}")
+    edge.origin.routes |= {"/warm": warm, target: closing}
+    with ThreadPoolExecutor() as pool:  # Three connections are kept, and each will fail.
+        list(pool.map(lambda _: get(node, "/warm", "DELETE"), range(3)))
+    reply = get(node, target, method, body)
+    node.stop()
+    assert (reply.status, edge.origin.count(target)) == (status, 2 if status == 200 else 1)
+    assert status != 200 or reply.body == (body or b"")

@@ -1,4 +1,4 @@
-"""Serving nodes together, and their stores, over real sockets."""
+"""Serving nodes together, over real sockets."""
 
 import http.client
 import random
@@ -8,11 +8,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import psutil
 import pytest
 
 from support.processes import cli, cli_json, eventually, held, metrics, settled
-from support.web import body_of, connect, get
+from support.web import Origin, body_of, connect, get
 
 
 def test_objects_travel_through_a_peer_unchanged(edge):
@@ -50,7 +49,7 @@ def test_two_nodes_that_each_believe_the_other_has_it_both_answer(edge):
     edge.told(a, b)
     edge.told(b, a)
     edge.broker.stop()  # Neither will hear that the other has lost it.
-    for file in [*a.objects.iterdir(), *b.objects.iterdir()]:
+    for file in [*a.bodies.iterdir(), *b.bodies.iterdir()]:
         file.unlink()
     both = threading.Barrier(2)
     edge.origin.routes["/x"] = lambda request: (both.wait(60), request.reply(body_of("/x", size)))
@@ -92,11 +91,14 @@ def test_killing_a_node_under_load_fails_no_request_elsewhere(edge):
         c.stop()
         for run in runs:
             run.result()
-    assert all(len(list(node.objects.iterdir())) <= 15 + 4 for node in (a, b))  # and drafts
+    assert all(metrics(node)["stored_objects"] <= 15 for node in (a, b))
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
-def test_the_origin_finishes_a_body_that_a_peer_began(edge, number):
+@pytest.mark.parametrize(
+    ("number", "changed"),
+    [(signal.SIGKILL, False), (signal.SIGSTOP, False), (signal.SIGKILL, True)],
+)
+def test_the_origin_finishes_a_body_that_a_peer_began_if_it_is_the_same(edge, number, changed):
     a, b = edge.node("a"), edge.node("b", capacity="1MiB")
     settled(edge.broker.url, "ab")
     whole = body_of("/long", 60_000_000)
@@ -108,8 +110,14 @@ def test_the_origin_finishes_a_body_that_a_peer_began(edge, number):
     connection.request("GET", "/long")
     response = connection.getresponse()
     assert "detail=peer" in response.headers["Cache-Status"]
+    edge.route("/long", b"?" + whole[1:] if changed else whole)
+    response.read(1)
     a.send(number)
-    assert response.read() == whole
+    if changed:
+        with pytest.raises((http.client.HTTPException, ConnectionError)):
+            response.read()
+    else:
+        assert response.read() == whole[1:]
     assert get(b, "/short").source == "origin"
     assert metrics(b)["peer_failures_total"] == 1  # The second request skipped the peer.
 
@@ -191,12 +199,13 @@ def test_an_owner_can_cap_its_uploads(edge):
 
 def test_a_member_that_does_not_serve_what_it_lists_is_named(edge):
     a, b = edge.group("ab")
+    whole = body_of("file", 70_000)
     for number in range(30):
-        get(a, f"/{number}")
+        get(a, edge.route(f"/{number}", whole))
     edge.told(a, b)
-    for file in a.objects.iterdir():
+    for file in a.bodies.iterdir():
         file.unlink()
-    assert all(get(b, f"/{number}").body == body_of(f"/{number}") for number in range(30))
+    assert all(get(b, f"/{number}").body == whole for number in range(30))
     assert metrics(b)["false_hits_total"] <= 10
     accusers = eventually(
         lambda: cli_json("status", "--broker", edge.broker.url, check=None)["nodes"]["a"].get(
@@ -206,9 +215,10 @@ def test_a_member_that_does_not_serve_what_it_lists_is_named(edge):
     assert accusers == {"b": "keeps failing to serve what it lists"}
 
 
-def test_nodes_with_different_origins_do_not_mix(edge):
+@pytest.mark.parametrize("other", ["--origin=http://127.0.0.1:1", "--origin-host=other.test"])
+def test_nodes_with_different_origins_do_not_mix(edge, other):
     edge.group("a")
-    serving = ["--origin", "http://127.0.0.1:1", "--listen", "127.0.0.1:0", "--capacity", 1]
+    serving = ["--origin", edge.origin.url, other, "--listen", "127.0.0.1:0", "--capacity", 1]
     done = cli(
         "node",
         "b",
@@ -220,49 +230,6 @@ def test_nodes_with_different_origins_do_not_mix(edge):
         check=2,
     )
     assert "other group rules (origin)" in done.stderr
-
-
-def test_the_store_survives_a_kill_within_its_capacity_and_serves_no_damage(edge):
-    sizes = {
-        f"/{kind}/{size}": size for kind in ("sound", "flipped", "cut") for size in (900, 600_000)
-    }
-    node = edge.node("a", capacity="3MB")
-    for target, size in sizes.items():
-        edge.origin.routes[target] = lambda request, size=size: request.reply(
-            body_of(request.target, size)
-        )
-        get(node, target)
-    eventually(lambda: metrics(node)["stored_objects"] == 6)
-    node.stop()
-    for file in node.objects.iterdir():
-        data = bytearray(file.read_bytes())
-        data[-700] ^= b"/flipped/" in data
-        file.write_bytes(data[:-1] if b"/cut/" in data else data)
-    node = edge.node("a", capacity="3MB")
-    for target, size in sizes.items():
-        reply = get(node, target)
-        assert (reply.body, reply.source) == (
-            body_of(target, size),
-            "local" if "sound" in target else "origin",
-        )
-    for number in range(40):
-        edge.origin.routes[f"/more/{number}"] = lambda request: request.reply(bytes(200_000))
-        get(node, f"/more/{number}")
-    eventually(
-        lambda: 2_000_000 < sum(f.stat().st_size for f in node.objects.iterdir()) < 3_020_000
-    )
-
-
-def test_a_full_disk_fails_no_client_and_leaves_nothing_wrong(edge):
-    node, whole = edge.node("a"), body_of("/large", 9_000_000)
-    edge.origin.routes["/large"] = lambda request: request.reply(whole)
-    for limit in (2_000_000, len(whole) + 10):  # Writes fail in the body, then in the footer.
-        psutil.Process(node.popen.pid).rlimit(psutil.RLIMIT_FSIZE, (limit, psutil.RLIM_INFINITY))
-        reply = get(node, "/large")
-        assert (reply.source, reply.body) == ("origin", whole)
-        eventually(lambda: not list(node.objects.iterdir()))
-    assert metrics(node)["store_faults_total"] == 2
-    assert [get(node, "/small").source for _ in range(2)] == ["origin", "local"]
 
 
 def test_hits_keep_their_order_on_a_connection_and_the_log_has_them(edge):
@@ -289,3 +256,46 @@ def test_hits_keep_their_order_on_a_connection_and_the_log_has_them(edge):
         release.set()
         assert [read() for _ in range(3)] == [*map(body_of, targets[100:])]
     eventually(lambda: log.read_text().count("127.0.0.1 - - [") == 105)
+
+
+def test_a_peer_must_prove_itself_and_learns_nothing_of_the_client(edge):
+    stranger = Origin()
+    a, b = edge.node("a", "--advertise", stranger.url.removeprefix("http://")), edge.node("b")
+    settled(edge.broker.url, "ab")
+
+    def asked():
+        target = f"/{len(edge.origin.seen)}"
+        stranger.routes[target] = lambda request: request.reply(b"forged", Equicache_Proof="0" * 64)
+        get(a, target)
+        time.sleep(0.1)
+        reply = get(b, target, Cookie="secret", X_Forwarded_For="192.0.2.7")
+        assert (reply.source, reply.body) == ("origin", body_of(target))
+        return stranger.seen
+
+    [(_, target, told)] = eventually(asked)
+    stranger.shutdown()
+    assert not {"Cookie", "X-Forwarded-For"} & {*told}
+    addresses = [h["X-Forwarded-For"] for _, seen, h in edge.origin.seen if seen == target]
+    assert addresses[:2] == ["127.0.0.1", "192.0.2.7, 127.0.0.1"]
+
+
+def test_invalidations_and_purges_reach_a_node_that_was_down_through_one_that_restarted(edge):
+    a, b = edge.group("ab")
+    targets = ["/posted", "/purged?x", "/news/1", "/news/2", "/sound"]
+    for target in targets:
+        get(b, target)
+    assert cli("purge", "/none", "--broker", edge.broker.url).stdout == "Acknowledged by a, b.\n"
+    b.stop()
+    for target in targets:
+        edge.route(target, b"new")
+    get(a, "/posted", "POST")
+    settled(edge.broker.url, "a")
+    cli("purge", "/purged?x", "--broker", edge.broker.url)
+    cli("purge", "/news/", "--prefix", "--broker", edge.broker.url)
+    a.stop()
+    b, a = edge.node("b"), edge.node("a")
+    eventually(lambda: metrics(b).get("stored_objects") == 1)
+    edge.told(b, a)
+    for node in (a, b):
+        assert [get(node, target).body for target in targets] == [b"new"] * 4 + [body_of("/sound")]
+    assert "is no target" in cli("purge", "news", "--broker", edge.broker.url, check=2).stderr

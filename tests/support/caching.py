@@ -1,11 +1,15 @@
 """Serving nodes on the simulated network, with a store in memory and fetches that take no time."""
 
+import itertools
 from collections import Counter
+from math import inf
 
 from equicache._cache.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.lessons import Holdings
 from equicache._cache.policy import pick_holder
 from equicache._model.arrays import fingerprint
 from equicache._model.rules import Entry, Rules
+from equicache._protocols.group.purge import deliver_purge, order_for
 from equicache._protocols.machine import Evict, Fetch
 from support.simulated import LiveGroup
 
@@ -13,11 +17,26 @@ from support.simulated import LiveGroup
 class Shell:
     """What `_serving` is to a real node. An object's content is its version at the origin."""
 
-    def __init__(self, caches, host):
+    def __init__(self, caches, host, before=None):
+        """`before` is the shell of an earlier life, whose disk this takes over."""
         self._caches, self.host, self.node = caches, host, host.machine
         self.policy, self.directory = self.node.policy, self.node.directory
         self.versions, self.refuses = {}, False
         self.paid = 0  # counted here, outside the node
+        self.journal, self.doubted = [], set()
+        if before is not None:
+            self.versions, self.journal, self.doubted = (
+                before.versions,
+                before.journal,
+                before.doubted,
+            )
+            self.directory.invalidations.restore(0, self.journal)
+            names, ones = list(self.versions), [1] * len(self.versions)
+            keys = [*map(fingerprint, names)]
+            self.policy.restore(
+                Holdings(names, keys, ones, [inf] * len(names)), before.policy.learnt()
+            )
+            self.directory.offer_only([fingerprint(n) for n in names if n not in self.doubted], [])
         others = host.perform
         host.perform = lambda a: self._perform(a) if isinstance(a, Evict | Fetch) else others(a)
 
@@ -27,7 +46,7 @@ class Shell:
 
     def get(self, name):
         """Return the version, and where it came from."""
-        version, source = self.versions.get(name), LOCAL
+        version, source = None if name in self.doubted else self.versions.get(name), LOCAL
         if version is None:
             version, source = self._fetch(name, moving=False)
         self.policy.served(name, 1, source)
@@ -45,7 +64,7 @@ class Shell:
             other, peer = self._caches[chosen], self.directory.peers[chosen]
             if not (other.host.up and other.host.linked and self.host.linked):
                 peer.trust.failed(self._now)
-            elif other.refuses or name not in other.versions:
+            elif other.refuses or name not in other.versions or name in other.doubted:
                 peer.denied(fingerprint(name), self._now)
             else:
                 peer.trust.served()
@@ -54,7 +73,7 @@ class Shell:
                 self.paid += 1
                 return other.versions[name], PEER
         self.paid += 10
-        return self._caches.origin[name], ORIGIN
+        return self._caches.origin.setdefault(name, 0), ORIGIN
 
     def _keep(self, name, version, source):
         victims = self.policy.victims(name, 1, from_peer=source == PEER)
@@ -63,19 +82,24 @@ class Shell:
                 self._drop(victim)
             self.policy.add(name, 1, from_peer=source == PEER)
             self.versions[name] = version
-            self.directory.offer(name, True, self._now)
+            self.doubted.discard(name)
+            self.directory.offer(fingerprint(name), self._now, fresh=True)
             self._caches.group.network.perform(self.host, [])
         assert len(self.versions) <= self.policy.entry.capacity
 
     def _drop(self, name):
         del self.versions[name]
         self.policy.remove(name)
-        self.directory.offer(name, False, self._now)
+        self.directory.offer(fingerprint(name), self._now, fresh=False)
 
     def _perform(self, action):
         if isinstance(action, Evict):
-            for name in [n for n in self.versions if action.key in (None, fingerprint(n))]:
+            for name in [n for n in self.versions if fingerprint(n) in action.keys]:
                 self._drop(name)
+            for name in self.versions if action.gap else ():
+                self.doubted.add(name)
+                self.directory.offer(fingerprint(name), self._now, fresh=False)
+            self.journal += action.runs
         elif action.name not in self.versions and self.policy.wants(action.name, 1):
             version, source = self._fetch(action.name, moving=True)
             self.policy.moved(action.name, 1, source)
@@ -88,10 +112,20 @@ class Caches(dict):
     def __init__(self, names="abc", capacity=20, seed=0, rules=None, lines=None, **entry):
         self.group, self.origin = LiveGroup(rules or Rules(), seed), Counter()
         self.wait, self._capacity, self._entry = self.group.wait, capacity, entry
+        self._streams = itertools.count(10**6)
         for name in names:
             self.start(name, (lines or {}).get(name))
         self.wait(5)
 
     def start(self, name, line=None):
         entry = Entry(name, name, self._capacity, **self._entry)
-        self[name] = Shell(self, self.group.start(entry, kind="serving", line=line))
+        self[name] = Shell(self, self.group.start(entry, kind="serving", line=line), self.get(name))
+
+    def kill(self, name):
+        self.group.network.crash(self[name].host, will=True)
+
+    def purge(self, *targets, prefix=False):
+        """The objects change at the origin, and the operator says so."""
+        self.origin.update([t for t in self.origin if t.startswith(targets)] if prefix else targets)
+        order = order_for(targets, next(self._streams), prefix=prefix)
+        return self.group.finish(self.group.begin(lambda op: deliver_purge(op, order)))

@@ -16,16 +16,28 @@ class Edge:
         self.origin.shutdown()
         self.origin.server_close()
 
-    def node(self, name, *arguments, capacity=100, rules="", wait=True, **options):
+    def node(self, name, *arguments, capacity=100, rules="", wait=True, origin=None, **options):
         port, state = free_port(), self.lab.folder / name
-        serving = ["--origin", self.origin.url, "--listen", f"127.0.0.1:{port}", "--state", state]
+        serving = [
+            "--origin",
+            origin or self.origin.url,
+            "--listen",
+            f"127.0.0.1:{port}",
+            "--state",
+            state,
+        ]
         scenario = self.lab.scenario(rules, f"{name}.toml")
         node = self.lab.node(
             name, scenario, self.broker.url, "--capacity", capacity, *serving, *arguments, **options
         )
         node.port, node.objects = port, state / "objects"
+        node.bodies = node.objects / "bodies"
         eventually(lambda: not wait or listening(port), "the node's start")
         return node
+
+    def route(self, target, *arguments, **reply):
+        self.origin.routes[target] = lambda request: request.reply(*arguments, **reply)
+        return target
 
     def group(self, names, **options):
         nodes = [self.node(name, **options) for name in names]

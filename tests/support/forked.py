@@ -7,6 +7,8 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
@@ -61,6 +63,9 @@ def _main(arguments, streams, env):
     from equicache._serving import upstream
 
     upstream.PEER_WAIT_S = 3  # A machine that is busy with tests can stall a peer for a second.
+    if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.
+        true_time, offset = time.time, Path(env["CLOCK_FILE"])
+        time.time = lambda: true_time() + float(offset.read_text() or 0)
     for number, path in enumerate(streams):
         flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND if number else os.O_RDONLY
         os.dup2(os.open(path, flags), number)

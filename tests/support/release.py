@@ -11,9 +11,12 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
+from email.utils import formatdate
 from pathlib import Path
 
 from support import ROOT, missing
+from support.web import body_of
 
 COMMIT = "7318941"
 ALIAS = "equicache_released"  # under this name it can be imported beside today's package
@@ -53,3 +56,22 @@ def module(name):
     if str(checkout()) not in sys.path:
         sys.path.append(str(checkout()))
     return importlib.import_module(f"{ALIAS}.{name}")
+
+
+def fill_store(folder, origin, sizes):
+    """Write a store as the release does, with `body_of` each target and a web server's headers."""
+    disk, head = module("_serving.disk"), module("_serving.head").Head
+    folder.mkdir(parents=True)
+    for number, (target, size) in enumerate(sizes.items()):
+        headers = [
+            ("Server", "nginx/1.22.1"),
+            ("Date", formatdate(usegmt=True)),
+            ("Content-Type", "application/json"),
+            ("Last-Modified", formatdate(1.7e9 + number, usegmt=True)),
+            ("ETag", f'"{1_700_000_000 + number:x}-{size:x}"'),
+            ("Cache-Control", "max-age=86400"),
+        ]
+        draft = disk.Draft(folder)
+        draft.write(body_of(target, size))
+        draft.seal(origin, target, head(200, headers, size, time.time(), 86_400, [], True))
+        draft.close()

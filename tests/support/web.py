@@ -4,7 +4,9 @@ import contextlib
 import hashlib
 import http.client
 import re
+import socket
 import threading
+from collections import Counter
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -19,9 +21,12 @@ class Origin(ThreadingHTTPServer):
 
     request_queue_size = 256
 
-    def __init__(self):
+    def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
+        if tls is not None:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.url, self.routes, self.seen = f"http://127.0.0.1:{self.server_port}", {}, []
+        self.bodies = Counter()  # that `tagged` has sent
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def count(self, target):
@@ -45,13 +50,22 @@ class _Handler(BaseHTTPRequestHandler):
 
     def reply(self, body=None, status=200, ranges=True, **headers):
         body = body_of(self.target) if body is None else body
-        span = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        span = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         if span and ranges:
-            headers["Content_Range"] = f"bytes {span[1]}-{span[2]}/{len(body)}"
-            body, status = body[int(span[1]) : int(span[2]) + 1], 206
+            first, last = int(span[1]), int(span[2] or len(body) - 1)
+            headers["Content_Range"] = f"bytes {first}-{last}/{len(body)}"
+            body, status = body[first : last + 1], 206
         self.head(status, **{"Content_Length": len(body)} | headers)
         if self.command != "HEAD":
             self.wfile.write(body)
+
+    def tagged(self, tag, body=None, **headers):
+        """Reply with an ETag, or with 304 if the request has it."""
+        if self.headers.get("If-None-Match") == tag:
+            self.head(304, ETag=tag, **headers)
+        else:
+            self.server.bodies[self.target] += 1
+            self.reply(body, ETag=tag, **headers)
 
     def head(self, status=200, **headers):
         self.send_response(status)
@@ -78,6 +92,20 @@ class Reply:
 
 def connect(port):
     return http.client.HTTPConnection("127.0.0.1", port, timeout=60)
+
+
+def begin(node, target, **headers):
+    """Send a GET, and return the connection on which its response will come."""
+    connection = connect(node.port)
+    connection.request("GET", target, headers={n.replace("_", "-"): v for n, v in headers.items()})
+    return connection
+
+
+def raw(node, text):
+    """Send these very bytes, and return all that comes until the connection is closed."""
+    with socket.create_connection(("127.0.0.1", node.port), 60) as client:
+        client.sendall(text.encode())
+        return client.makefile("rb").read()
 
 
 def get(node, target, method="GET", body=None, **headers):

@@ -1,6 +1,6 @@
-"""What serving nodes have on disk right now, and which objects they have invalidated."""
+"""What serving nodes have on disk right now, and what they are fetching."""
 
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -8,75 +8,88 @@ from math import inf
 
 import numpy as np
 
-from equicache._cache.doubts import Doubts
+from equicache._cache.invalidations import Invalidations
 from equicache._cache.keyset import KeySet
 from equicache._cache.peer import LEAST_EDITS, Peer
 from equicache._model.arrays import Bools, Keys, fingerprint, where
 from equicache._model.rules import MAX_NODES, SummaryRules
-from equicache._protocols.machine import Action, Evict
+from equicache._protocols.machine import Action
+from equicache._wire import messages as m
 from equicache._wire.endpoint import Send
-from equicache._wire.messages import MAX_LIVES, Purge, Restock, Resync, ServingBody, Stock
-from equicache._wire.summaries import (
-    listed,
-    pack_keys,
-    plausible_count,
-    summarise,
-    unpack_keys,
-)
+from equicache._wire.summaries import listed, pack_keys, plausible_count, summarise, unpack_keys
 
 FLUSH_S = 0.01
 REMINDER_S = 1.0  # An empty Restock lets peers notice a lost one.
-REMEMBERED_PURGES = 4096
 MAX_LISTED = 4096  # changes in one Restock; a Stock stands in for more
+# A stale copy that can be validated is listed under its fingerprint XOR this, where a released
+# node never looks.
+STALE = 0x5354414C45434F50
 _RESYNC_S = 0.25
+_NO_PURGES = 2**62  # in a Resync: send none
 
 
 class Directory:
-    """Tells the peers of this node's store and invalidations, and follows theirs."""
+    """Tells the peers of this node's store, and follows theirs."""
 
     def __init__(self, rules: SummaryRules, life: int, key: bytes, outbox: list[Action]) -> None:
-        self.address, self.key, self._life = "", key, life
+        self.address, self.key = "", key
         self.peers: dict[str, Peer] = {}
         self.distrusted: dict[str, str] = {}  # each with the reason
-        self._departed: OrderedDict[str, Peer] = OrderedDict()
-        self.deadline = 0.0
+        self.invalidations = Invalidations(life, self.peers, outbox)
         self.listed = KeySet()
-        self.purges = self.purges_echoed = 0
+        self._departed: OrderedDict[str, Peer] = OrderedDict()
         self._rules, self._outbox = rules, outbox
         self._changes: dict[int, bool] = {}  # whether each was listed before
+        self._fetching: dict[int, int] = {}  # how many fetches each object has
         self._version = 0
-        self._stock: Stock | None = None  # the last one sent
-        self._edits = inf
-        self._purged: deque[int] = deque(maxlen=REMEMBERED_PURGES)
-        self._purges_sent = 0
-        self._doubts = Doubts()
-        self._applied: dict[int, int] = {}  # the latest last
-        self._applied_at = -inf  # when the peers were last told
+        self._stock: m.Stock | None = None  # the last one sent
+        self._edits = inf  # since the last Stock; infinite if only a new one will do
+        self._due, self._sent_at = 0.0, -inf
 
-    def offer(self, name: str, available: bool, now: float) -> None:
+    @property
+    def deadline(self) -> float:
+        if self.invalidations.unsent:
+            return 0.0
+        return min(self._due, self._sent_at + FLUSH_S if self.invalidations.untold else inf)
+
+    def offer(self, key: int, now: float, *, fresh: bool, stale: bool = False) -> None:
+        """Say whether the store has a fresh copy of an object, or else one to validate."""
+        for entry, held in ((key, fresh), (key ^ STALE, stale and not fresh)):
+            if (entry in self.listed) != held:
+                (self.listed.add if held else self.listed.remove)(entry)
+                self._changes.setdefault(entry, not held)
+                self._due = min(self._due, now + FLUSH_S)
+
+    def offer_only(self, fresh: list[int], stale: list[int]) -> None:
+        """Replace all that is listed."""
+        self.listed = KeySet([*fresh, *(key ^ STALE for key in stale)])
+        self._edits, self._due = inf, 0.0
+
+    def fetching(self, key: int, begun: bool, now: float) -> None:
+        """Say that a fetch from the origin has begun or ended. Peers can join it meanwhile."""
+        if count := self._fetching.pop(key, 0) + (1 if begun else -1):
+            self._fetching[key] = count
+        if self.peers and self.address:
+            self._due = min(self._due, now + FLUSH_S)
+
+    def holders(self, name: str, now: float, *, stale: bool = False) -> list[str]:
+        """Return the peers to ask for a fresh copy, or else for one that needs validating."""
         key = fingerprint(name)
-        if (key in self.listed) != available:
-            (self.listed.add if available else self.listed.remove)(key)
-            self._changes.setdefault(key, not available)
-            self.deadline = min(self.deadline, now + FLUSH_S)
-
-    def purge(self, name: str, now: float) -> None:
-        self._purged.append(fingerprint(name))
-        self.purges += 1
-        self._forget(self._purged[-1], self._life, self.purges, now)
-        self._note_applied(self._life, self.purges, now)
-        self.deadline = now
-
-    def holders(self, name: str, now: float) -> list[str]:
-        key = np.array([fingerprint(name)], dtype=np.uint64)
-        found = []
-        for peer_name, peer in self.peers.items():
-            if peer.stock is not None and peer.serves and peer.trust.usable(now):
-                if peer.stock.stored.codec != "exact" and int(key[0]) not in peer.edits:
-                    peer.trust.looked_up(self._rules.false_positive_rate)
-                if self._offers(peer, key)[0]:
-                    found.append(peer_name)
+        entry, found = key ^ STALE if stale else key, []
+        entries = np.array([entry], dtype=np.uint64)
+        for peer_name, peer in self._usable(name, now).items():
+            assert peer.stock is not None
+            if stale and peer.released:
+                continue
+            if peer.stock.stored.codec != "exact" and entry not in peer.edits:
+                peer.trust.looked_up(self._rules.false_positive_rate)
+            if peer.holds(entries)[0]:
+                found.append(peer_name)
         return found
+
+    def fetchers(self, name: str, now: float) -> list[str]:
+        key = fingerprint(name)
+        return [n for n, peer in self._usable(name, now).items() if key in peer.fetching]
 
     def suppliers(self) -> dict[str, Peer]:
         """Return the peers that upload and are not distrusted."""
@@ -102,128 +115,127 @@ class Directory:
                 self._departed.popitem(last=False)
         for name in (name for name in lives if name not in self.peers):
             self.peers[name] = peer = Peer(lives[name])
+            self.invalidations.meet(peer)
+            self._due = 0.0
             if (before := self._departed.pop(name, None)) is not None:
                 peer.trust = before.trust
                 if before.life == peer.life:
-                    peer.purges, peer.applied = before.purges, before.applied
+                    peer.purges = before.purges
                 else:
                     peer.trust.restarted()
 
     def tick(self, now: float) -> None:
         if now < self.deadline:
             return
-        self.deadline = now + REMINDER_S
-        self._doubts.expire(now)
-        if self._purges_sent < self.purges:
-            self._send_purges(None, self._purges_sent)
-            self._purges_sent = self.purges
+        self._due, self._sent_at = now + REMINDER_S, now
+        self.invalidations.flush()
         changes, self._changes = self._changes, {}
-        if len(changes) > MAX_LISTED:
-            self._version, self._edits = self._version + 1, inf
-        else:
-            self._send_changes(changes, now)
+        if len(changes) > MAX_LISTED or self._edits == inf:
+            changes, self._version = {}, self._version + 1
+            self._renew_stock()
+        self._send_changes(changes)
         if self._edits > max(LEAST_EDITS, len(self.listed) // 4):
-            self._edits = 0
-            self._send_stock(None)
+            self._renew_stock()
 
-    def receive(self, sender: str, body: ServingBody, now: float) -> list[int]:
+    def receive(self, sender: str, body: m.ServingBody, now: float, uptime: float) -> list[int]:
         """Return the objects that a trusted peer has just stored.
 
         Raises ValueError for a message that no honest peer would send.
         """
-        peer = self.peers[sender]
-        if isinstance(body, Stock):
+        peer, invalidations = self.peers[sender], self.invalidations
+        if isinstance(body, m.Stock):
             if body.stored.codec not in ("exact", self._rules.codec):
                 raise ValueError("a summary is not in the group's codec")
             if body.version >= peer.version:
                 peer.stock, peer.version, peer.edits = body, body.version, {}
                 peer.count = plausible_count(body.stored)
-        elif isinstance(body, Restock):
+        elif isinstance(body, m.Restock):
             stored = self._restock(sender, peer, body, now)
             return [] if sender in self.distrusted else stored[:MAX_LISTED]
-        elif isinstance(body, Purge):
-            self._apply_purges(peer, body, now)
+        elif isinstance(body, m.Purge):
+            invalidations.purged(peer, body, uptime)
+        elif isinstance(body, m.Want):
+            invalidations.answer(sender, peer, body, now)
+        elif isinstance(body, m.Recall):
+            invalidations.recalled(peer, body)
         elif now - peer.answered_at >= _RESYNC_S / 2:
-            peer.answered_at, self.deadline, self._applied_at = now, now, -inf
+            peer.answered_at = self._due = now
             self.tick(now)
-            self._send_purges(sender, body.purges)
+            invalidations.answer_released(sender, body.purges)
             self._send_stock(sender)
         return []
 
-    def _restock(self, sender: str, peer: Peer, body: Restock, now: float) -> list[int]:
+    def _restock(self, sender: str, peer: Peer, body: m.Restock, now: float) -> list[int]:
         if body.added.codec != "exact" or body.removed.codec != "exact":
             raise ValueError("changes must be sent as lists")
         added: list[int] = []
+        removed: set[int] = set()
         if body.version == peer.version + 1 and body.added.count + body.removed.count:
             peer.version = body.version
             peer.count += body.added.count - body.removed.count
-            added = unpack_keys(body.added.data).tolist()
-            for keys, held in ((added, True), (unpack_keys(body.removed.data).tolist(), False)):
+            added, removed = (
+                unpack_keys(body.added.data).tolist(),
+                set(unpack_keys(body.removed.data).tolist()),
+            )
+            for keys, held in ((added, True), (removed, False)):
                 for key in keys:
                     peer.set(key, held)
-                    self._doubts.announced(key, peer)
-        if body.applied is not None:
-            known = peer.applied or {}  # Messages can overtake each other.
-            news = {life: max(last, known.get(life, 0)) for life, last in body.applied}
-            peer.applied = news or known
-        behind = peer.stock is None or body.version > peer.version or body.purges > peer.purges
+        peer.fetching = frozenset(unpack_keys(body.fetching).tolist())
+        self.invalidations.hear(sender, peer, body, added, now)
+        purges = self.invalidations.heard_from(peer) if peer.released else _NO_PURGES
+        behind = peer.stock is None or body.version > peer.version or body.purges > purges
         if behind and now - peer.asked_at >= _RESYNC_S:
             peer.asked_at = now
-            self._outbox.append(Send(sender, Resync(peer.purges)))
-        return added
+            self._outbox.append(Send(sender, m.Resync(purges)))
+        return [key for key in added if key ^ STALE not in removed]  # Going stale is no request.
 
-    def _apply_purges(self, peer: Peer, purge: Purge, now: float) -> None:
-        keys, new = unpack_keys(purge.keys).tolist(), purge.sequence - peer.purges
-        for key in keys[-new:] if new > 0 else ():
-            self._forget(key, peer.life, purge.sequence, now)
-        if new > len(keys) >= REMEMBERED_PURGES:  # Too many were missed to know which.
-            self._forget(None, peer.life, purge.sequence, now)
-        if new > 0 and (new <= len(keys) or len(keys) >= REMEMBERED_PURGES):
-            peer.purges = purge.sequence
-            self._note_applied(peer.life, purge.sequence, now)
-
-    def _forget(self, key: int | None, life: int, sequence: int, now: float) -> None:
-        self._outbox.append(Evict(key))
-        self._doubts.add(key, life, sequence, now)
-
-    def _note_applied(self, life: int, sequence: int, now: float) -> None:
-        self._applied.pop(life, None)
-        self._applied[life], self._applied_at = sequence, -inf
-        if len(self._applied) > MAX_LIVES:
-            del self._applied[next(iter(self._applied))]
-        self.deadline = min(self.deadline, now + FLUSH_S)
+    def _usable(self, name: str, now: float) -> dict[str, Peer]:
+        """Return the peers that may be asked for this object, and cannot have it from before."""
+        key, invalidations = fingerprint(name), self.invalidations
+        return {
+            peer_name: peer
+            for peer_name, peer in self.peers.items()
+            if peer.serves
+            and peer.trust.usable(now)
+            and invalidations.cleared(key, peer)
+            and not (peer.released and invalidations.history.purged(name))
+        }
 
     def _offers(self, peer: Peer, keys: Keys) -> Bools:
-        """Say which of these objects the peer seems to have, and cannot have stale."""
         held = peer.holds(keys)
-        if self._doubts:
+        if peer.behind:
             at = where(held)
-            held[at] = [self._doubts.cleared(key, peer) for key in keys[at].tolist()]
+            held[at] = [self.invalidations.cleared(key, peer) for key in keys[at].tolist()]
         return held
 
-    def _send_purges(self, recipient: str | None, after: int) -> None:
-        if after < self.purges:
-            keys = islice(self._purged, max(0, len(self._purged) - (self.purges - after)), None)
-            self._outbox.append(
-                Send(recipient, Purge(self.purges, pack_keys(np.fromiter(keys, np.uint64))))
-            )
-
-    def _send_changes(self, changes: dict[int, bool], now: float) -> None:
+    def _send_changes(self, changes: dict[int, bool]) -> None:
         # An object that went and came back is announced again, since released peers have struck it.
         added = [key for key in changes if key in self.listed]
         removed = [key for key, before in changes.items() if before and key not in self.listed]
         self._version += bool(added or removed)
         self._edits += len(added) + len(removed)
-        new, gone = (listed(np.array(keys, dtype=np.uint64)) for keys in (added, removed))
-        applied = []
-        if now >= self._applied_at + REMINDER_S:
-            applied, self._applied_at = list(self._applied.items()), now
-        self._outbox.append(Send(None, Restock(self._version, new, gone, self.purges, applied)))
+        invalidations = self.invalidations
+        fetching = islice(self._fetching, m.MAX_FETCHING if self.address else 0)
+        restock = m.Restock(
+            version=self._version,
+            added=listed(np.array(added, dtype=np.uint64)),
+            removed=listed(np.array(removed, dtype=np.uint64)),
+            purges=invalidations.count,
+            applied=invalidations.news(),
+            tally=invalidations.tally,
+            horizon=invalidations.history.horizon,
+            fetching=pack_keys(np.fromiter(fetching, np.uint64)),
+        )
+        self._outbox.append(Send(None, restock))
+
+    def _renew_stock(self) -> None:
+        self._edits = 0
+        self._send_stock(None)
 
     def _send_stock(self, recipient: str | None) -> None:
         stock = self._stock
         if stock is None or (stock.version, stock.address) != (self._version, self.address):
             keys = np.array(self.listed.array, dtype=np.uint64)
             stored = summarise(keys, self._rules, fingerprint(f"{self.address}/{self._version}"))
-            stock = self._stock = Stock(self._version, self.address, self.key, stored)
+            stock = self._stock = m.Stock(self._version, self.address, self.key, stored)
         self._outbox.append(Send(recipient, stock))

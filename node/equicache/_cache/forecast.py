@@ -16,6 +16,7 @@ from math import exp, log, log2, sqrt
 import numpy as np
 
 from equicache._cache import life_table
+from equicache._cache.lessons import Lessons
 from equicache._cache.life_table import AGES, CLASSES, LAST_AGE, LONGEST_WAIT, class_of
 from equicache._model.arrays import Floats
 
@@ -72,6 +73,29 @@ class Forecast:
         self._slots = slots = max(slots, 8)
         self._decay = -log(2) / (HALF_LIFE * slots)
         self._limit = min(max(TRACKED_PER_SLOT * slots, TRACKED_LIMITS[0]), TRACKED_LIMITS[1])
+
+    def lessons(self) -> Lessons:
+        """Return a copy of what it knows, apart from objects that it has only heard of."""
+        count = np.array(self._count)
+        count[self._vacant] = 0
+        columns = (np.array(self._key), np.array(self._last), count, np.array(self._gap))
+        return Lessons(self.clock, self._history.copy(), *columns, np.array(self._row))
+
+    def recall(self, lessons: Lessons) -> None:
+        """Begin where an earlier forecast left off."""
+        lessons = lessons.best(int(self._limit))
+        self._records = dict(zip(lessons.key.tolist(), range(1, 1 + len(lessons.key)), strict=True))
+        for column, values in (
+            (self._key, lessons.key),
+            (self._last, lessons.last),
+            (self._count, lessons.count),
+            (self._gap, lessons.gap),
+            (self._row, lessons.row),
+        ):
+            column.frombytes(values.astype(column.typecode).tobytes())
+        self.clock = self._fitted_at = self._rumours_since = lessons.clock
+        self._history = lessons.history.copy()
+        self._fit()
 
     def note(self, key: int, timed: bool = True) -> None:
         """Count a request. Without `timed` the next one may go unseen, so the wait is no lesson."""

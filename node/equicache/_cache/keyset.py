@@ -1,12 +1,18 @@
 """A set of fingerprints that is also an array, so that it can be sampled or summarised at once."""
 
 from array import array
+from collections.abc import Sequence
 
 
 class KeySet:
-    def __init__(self) -> None:
-        self.array = array("Q")  # in no useful order
-        self._positions: dict[int, int] = {}
+    def __init__(self, keys: Sequence[int] = ()) -> None:
+        self.array = array("Q", keys)  # in no useful order
+        self._positions = dict(zip(keys, range(len(keys)), strict=True))
+
+    def copy(self) -> "KeySet":
+        twin = KeySet()
+        twin.array, twin._positions = self.array[:], self._positions.copy()
+        return twin
 
     def __len__(self) -> int:
         return len(self.array)

@@ -15,10 +15,14 @@ LOCAL, PEER, ORIGIN = range(3)  # where an object came from
 class Ledger:
     def __init__(self, costs: Costs) -> None:
         self.prices = (costs.local, costs.remote, costs.origin)
-        self.requests = 0
+        self.sources = [0, 0, 0]  # requests, by source
         self.moves = [0, 0, 0]  # fetches without a request, by source
         self.cost = self.cost_alone = self.balance = 0.0
         self._refill = 0.0
+
+    @property
+    def requests(self) -> int:
+        return sum(self.sources)
 
     def holding(self, units: int) -> None:
         """Say how much the cache would hold alone: objects, or with costs per byte, bytes."""

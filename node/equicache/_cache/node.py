@@ -3,11 +3,13 @@
 import logging
 import zlib
 from collections.abc import Iterable, Sequence
+from math import inf
 
 from msgspec.structs import replace
 
 from equicache._cache.directory import Directory
 from equicache._cache.policy import Policy
+from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
 from equicache._protocols.game import Rulebook, Stance
@@ -15,7 +17,8 @@ from equicache._protocols.group.member import Interests, Member, Memory
 from equicache._protocols.machine import Action, Event, Evict, Fetch, Note, SavePlacement, Tick
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._wire import messages as m
-from equicache._wire.endpoint import Endpoint, Incoming
+from equicache._wire.endpoint import Endpoint, Incoming, Send
+from equicache._wire.topics import OPERATOR
 
 CHECK_S = 0.5
 PERMANENT_S = 5.0  # between looks for permanent objects that are missing
@@ -42,16 +45,22 @@ class _ServingInterests(Interests):
     def shown(self, outcome: m.Outcome) -> m.Outcome:
         """What is stored, and what is still to be fetched as far as there is free room for it."""
         shelf, chosen = self._policy.shelf, list(self._policy.stored)
-        free = shelf.capacity - (shelf.bytes if shelf.in_bytes else len(chosen))
+        free = shelf.capacity - shelf.used
         for name, size in self.missing(outcome.placement):
             if shelf.need(size) <= free:
                 chosen.append(name)
                 free -= shelf.need(size)
         return replace(outcome, placement=chosen)
 
-    def ledger(self) -> m.Ledger:
-        ledger = self._policy.ledger
-        return m.Ledger(ledger.requests, ledger.cost, ledger.cost_alone)
+    def accounts(self) -> tuple[m.Ledger, m.Usage]:
+        ledger, shelf = self._policy.ledger, self._policy.shelf
+        local, peer, origin = ledger.sources
+        return (
+            m.Ledger(ledger.requests, ledger.cost, ledger.cost_alone),
+            m.Usage(
+                (local, peer, origin), len(shelf.sizes), shelf.bytes, shelf.capacity, shelf.in_bytes
+            ),
+        )
 
     def missing(self, names: Iterable[str]) -> list[Fetch]:
         absent, demand = [n for n in names if n not in self._policy.stored], self._memory.demand
@@ -98,12 +107,14 @@ class CacheNode:
         self._priced = memory.demand
         self.policy.prices.give(memory.demand)
         self._next_check = self._next_look = 0.0
+        self._born = inf
 
     @property
     def deadline(self) -> float:
         return min(self.member.deadline, self.directory.deadline, self._next_check)
 
     def step(self, event: Event, now: float) -> list[Action]:
+        self._born = min(self._born, now)
         actions = self.member.step(event, now)
         if (demand := self.member.memory.demand) is not self._priced:
             self._priced = demand
@@ -112,6 +123,12 @@ class CacheNode:
             self._adopt_placement(now)
         if isinstance(event, Incoming) and isinstance(event.body, m.ServingBody):
             self._receive(event.sender, event.life, event.body, now)
+        elif isinstance(event, Incoming) and isinstance(event.body, m.Order):
+            refusal = self.directory.invalidations.order(event.body.run)
+            self._outbox.append(Send(OPERATOR, m.Ack(event.body.run.stream, refusal)))
+        elif isinstance(event, Incoming) and isinstance(event.body, m.Beat):
+            if event.sender in self.membership.peers and event.sender not in self.directory.peers:
+                self._follow_members()  # The newcomer must hear of invalidations at once.
         elif isinstance(event, Tick):
             self.directory.tick(now)
             if now >= self._next_check:
@@ -120,27 +137,34 @@ class CacheNode:
 
     def invalidate(self, names: Iterable[str], now: float) -> list[Action]:
         """Invalidate objects here at once, and at the peers with the next step."""
-        for name in names:
-            self.directory.purge(name, now)
+        self.directory.invalidations.make([*map(fingerprint, names)], self._uptime(now))
         return self._drain()
 
     def _drain(self) -> list[Action]:
         actions = self._outbox.copy()
         self._outbox.clear()
-        for action in actions:
-            if isinstance(action, Evict):
-                self.policy.invalidated(action.key)
-        return actions
+        return [self._evicting(a) if isinstance(a, Evict) else a for a in actions]
+
+    def _evicting(self, evict: Evict) -> Evict:
+        """Add the stored objects that a prefix covers, and tell the cache without peers."""
+        policy, keys = self.policy, evict.keys
+        if evict.prefixes:
+            keys = keys + [k for k, name in policy.names.items() if name.startswith(evict.prefixes)]
+        policy.invalidated(None if evict.gap else keys)
+        return evict._replace(keys=keys)
+
+    def _uptime(self, now: float) -> float:
+        return max(0.0, now - self._born)
 
     def _receive(self, sender: str, life: int, body: m.ServingBody, now: float) -> None:
         directory, endpoint = self.directory, self._endpoint
         if (sender, life) == (endpoint.name, endpoint.life) and isinstance(body, m.Purge):
-            directory.purges_echoed = body.sequence
+            directory.invalidations.count_echoed = body.sequence
         if sender not in directory.peers or directory.peers[sender].life != life:
             self._follow_members()
         if sender in directory.peers and directory.peers[sender].life == life:
             try:
-                for key in directory.receive(sender, body, now):
+                for key in directory.receive(sender, body, now, self._uptime(now)):
                     self.policy.peer_stored(key)
             except ValueError:
                 endpoint.traffic.dropped += 1

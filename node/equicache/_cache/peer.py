@@ -7,6 +7,7 @@ import numpy as np
 
 from equicache._cache.trust import Trust
 from equicache._model.arrays import Bools, Keys
+from equicache._protocols.machine import Retry
 from equicache._wire.messages import Stock
 from equicache._wire.summaries import contains
 
@@ -22,11 +23,21 @@ class Peer:
     version: int = 0
     count: float = 0
     edits: dict[int, bool] = field(default_factory=dict)
-    purges: int = 0
-    applied: dict[int, int] | None = None  # the invalidations of each life; None if it does not say
+    fetching: frozenset[int] = frozenset()  # what it is getting from the origin just now
     trust: Trust = field(default_factory=Trust)
     asked_at: float = -inf
     answered_at: float = -inf
+    # Invalidations: its positions, and the streams in which they may differ from ours.
+    applied: dict[int, int] = field(default_factory=dict)
+    horizon: int = 0
+    behind: set[int] = field(default_factory=set)
+    ahead: set[int] = field(default_factory=set)
+    asking: Retry = field(default_factory=lambda: Retry(0.25, 4.0))
+    recalled_at: float = -inf
+    # A released peer gives no positions, so only announcing an object shows that its copy is new.
+    released: bool = False
+    announced: set[int] = field(default_factory=set)
+    purges: int = 0  # its own, once its life is beyond our horizon
 
     @property
     def serves(self) -> bool:

@@ -5,7 +5,7 @@ the dearer. A copy of something that a peer has is worth what it saves this node
 is also worth what it saves the peers, as long as the ledger shows that the group pays.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import compress
 from math import inf
 
@@ -14,6 +14,7 @@ import numpy as np
 from equicache._cache.alone import Alone
 from equicache._cache.forecast import Forecast
 from equicache._cache.ledger import LOCAL, ORIGIN, PEER, Ledger
+from equicache._cache.lessons import Holdings, Learnt
 from equicache._cache.prices import Prices
 from equicache._cache.shelf import Shelf
 from equicache._model.arrays import Floats, fingerprint
@@ -68,7 +69,7 @@ class Policy:
         self._heard_at = heard.clock
         self.shelf.line.pop(key, None)
         alone.shelf.line.pop(key, None)
-        ledger.requests += 1
+        ledger.sources[source] += 1
         prices, source_alone, move = ledger.prices, LOCAL, 0.0
         if anyway == ORIGIN or alone.expires.get(key, -inf) <= now:
             source_alone = ORIGIN if anyway is None else anyway
@@ -90,13 +91,6 @@ class Policy:
         ledger.moves[source] += 1
         ledger.charge(ledger.prices[source] * units, ledger.prices[ORIGIN] * units * needed)
 
-    def restored(self, name: str, size: int, expires: float) -> None:
-        """Take note of an object that was found on the disk."""
-        key = fingerprint(name)
-        self.alone.forecast.note(key)
-        self._heard.note(key)
-        self._fetch_alone(key, size, expires)
-
     def served_peer(self, name: str) -> None:
         key = fingerprint(name)
         self._heard.note(key, key not in self._copies)
@@ -107,9 +101,9 @@ class Policy:
         if key not in self.names:  # Or else the peer has just asked this node.
             self._heard.overhear(key)
 
-    def invalidated(self, key: int | None) -> None:
-        """Alone the node would have lost this object too; with None, all of them."""
-        for gone in list(self.alone.expires) if key is None else [key]:
+    def invalidated(self, keys: Iterable[int] | None) -> None:
+        """Alone the node would have lost these objects too; with None, all of them."""
+        for gone in list(self.alone.expires) if keys is None else keys:
             self._evict_alone(gone)
 
     def wants(self, name: str, size: int) -> bool:
@@ -157,9 +151,66 @@ class Policy:
             self._copies.discard(key)
             self._extra.pop(key, None)
 
+    def crowded_out(self, overhead: int) -> list[str]:
+        """Return a few objects to drop because the disk is too full, as it would be alone."""
+        keys = self.shelf.cheapest_on_disk(overhead)
+        self.invalidated(keys)
+        return [self.names[key] for key in keys]
+
+    # Restarts
+
+    def learnt(self) -> Learnt:
+        alone = self.alone
+        instead = list(alone.expires.keys() - self.names.keys())
+        return Learnt(
+            own=alone.forecast.lessons(),
+            heard=self._heard.lessons(),
+            pace=self._pace,
+            copies=np.fromiter(self._copies, np.uint64),
+            extra=np.fromiter(self._extra, np.uint64),
+            instead=np.array(instead, np.uint64),
+            instead_sizes=np.fromiter(map(alone.shelf.sizes.get, instead), np.int64),
+            instead_expires=np.fromiter(map(alone.expires.get, instead), np.float64),
+        )
+
+    def restore(self, holdings: Holdings, learnt: Learnt | None) -> list[str]:
+        """Begin with the objects on the disk. Return those that may not stay, or do not fit."""
+        names, keys, sizes, expires = holdings
+        alone = self.alone
+        self.stored.update(zip(names, sizes, strict=True))
+        self.names.update(zip(keys, names, strict=True))
+        self.shelf.fill(keys, sizes)
+        alone.shelf.fill_like(self.shelf)
+        alone.expires.update(zip(keys, expires, strict=True))
+        self._measure_alone()
+        if learnt is not None:
+            alone.forecast.recall(learnt.own)
+            self._heard.recall(learnt.heard)
+            self._pace, self._heard_at = learnt.pace, self._heard.clock
+        unwanted = self._give_up(self.prices.blacklist & self.names.keys())
+        unwanted += self._give_up(self.shelf.overflow())
+        if learnt is not None and keys:
+            self._copies = self.names.keys() & learnt.copies.tolist()
+            self.invalidated(learnt.extra.tolist())
+            columns = (learnt.instead, learnt.instead_sizes, learnt.instead_expires)
+            for key, size, until in zip(*(column.tolist() for column in columns), strict=True):
+                if key not in self.names and alone.shelf.excess(key, size) <= 0:
+                    alone.add(key, size, until)
+        self._measure_alone()
+        return unwanted
+
+    def _give_up(self, keys: Collection[int]) -> list[str]:
+        names = [self.names[key] for key in keys]
+        self.invalidated(keys)
+        for name in names:
+            self.remove(name)
+        return names
+
+    # The cache without peers
+
     def _fetch_alone(self, key: int, size: int, expires: float) -> bool:
         """Offer an object to the cache without peers, and say whether that keeps it."""
-        alone, shelf = self.alone, self.alone.shelf
+        alone = self.alone
         victims = alone.victims(key, size)
         if victims is None:
             self._evict_alone(key)
@@ -168,11 +219,15 @@ class Policy:
             self._evict_alone(victim)
         alone.add(key, size, expires)
         self._extra.pop(key, None)
+        self._measure_alone()
+        return True
+
+    def _measure_alone(self) -> None:
+        shelf = self.alone.shelf
         self.ledger.holding(shelf.bytes if self.prices.costs.per == "byte" else len(shelf.sizes))
         if shelf.in_bytes:
-            alone.forecast.resize(shelf.slots)
+            self.alone.forecast.resize(shelf.slots)
             self._heard.resize(shelf.slots)
-        return True
 
     def _evict_alone(self, key: int) -> None:
         self.alone.remove(key)

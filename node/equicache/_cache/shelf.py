@@ -35,6 +35,10 @@ class Shelf:
         return size if self.in_bytes else 1
 
     @property
+    def used(self) -> int:
+        return self.bytes if self.in_bytes else len(self.sizes)
+
+    @property
     def slots(self) -> float:
         """How many objects of the present mean size would fit."""
         if not self.in_bytes:
@@ -63,6 +67,14 @@ class Shelf:
         self.bytes += size - self.sizes.get(key, 0)
         self.sizes[key] = size
 
+    def fill(self, keys: list[int], sizes: list[int]) -> None:
+        """Begin with these objects. This is much faster than adding each."""
+        self.sizes, self.bytes = dict(zip(keys, sizes, strict=True)), sum(sizes)
+        self._keys = KeySet(keys)
+
+    def fill_like(self, other: "Shelf") -> None:
+        self.sizes, self.bytes, self._keys = other.sizes.copy(), other.bytes, other._keys.copy()
+
     def remove(self, key: int) -> None:
         if key in self.sizes:
             self.bytes -= self.sizes.pop(key)
@@ -74,15 +86,29 @@ class Shelf:
         self._decisions_left -= 1
         if self._decisions_left >= 0 and (found := self._take(excess, spared)):
             return found
-        used = self.bytes if self.in_bytes else len(self._keys)
         # The sample must be large enough that what is needed is only its cheapest part.
-        stride = max(1, min(-(-len(self._keys) // SAMPLE), used // (LINED_UP * excess)))
+        stride = max(1, min(-(-len(self._keys) // SAMPLE), self.used // (LINED_UP * excess)))
         own = self.need(self.sizes[spared]) if spared in self.sizes else 0
         for step in dict.fromkeys((stride, 1)):
             self._line_up(step, excess + own)
             if found := self._take(excess, spared):
                 return found
         return [], np.inf
+
+    def overflow(self) -> list[int]:
+        """Return the cheapest objects that must go if the shelf holds more than its capacity."""
+        excess = self.used - self.capacity
+        if excess <= 0:
+            return []
+        return self.cheapest(excess, spared=0)[0] or self.first(self.sizes, excess) or []
+
+    def cheapest_on_disk(self, overhead: int) -> list[int]:
+        """Return a few objects that are worth least for their size with this much added."""
+        keys = self._sample(-(-len(self._keys) // SAMPLE) or 1)
+        sizes = np.fromiter(map(self.sizes.__getitem__, keys), np.float64, len(keys))
+        density = self._values(keys) * (sizes.clip(1) if self._per_byte else 1) / (sizes + overhead)
+        order = density.argsort(kind="stable")[: 1 + len(keys) // (4 * LINED_UP)]
+        return [keys[at] for at in order.tolist() if density[at] < np.inf]
 
     def first(self, keys: Iterable[int], excess: int) -> list[int] | None:
         """Return as many of these objects as free this much room, or None if all do not."""
@@ -104,9 +130,12 @@ class Shelf:
                 value, excess = value + density * need, excess - need
         return None
 
-    def _line_up(self, stride: int, room: int) -> None:
+    def _sample(self, stride: int) -> list[int]:
         self._samples += 1
-        keys = self._keys.array[self._samples % stride :: stride].tolist()
+        return self._keys.array[self._samples % stride :: stride].tolist()
+
+    def _line_up(self, stride: int, room: int) -> None:
+        keys = self._sample(stride)
         density = self._values(keys)
         if self.in_bytes or self._per_byte:
             sizes = np.fromiter(map(self.sizes.__getitem__, keys), np.float64, len(keys))

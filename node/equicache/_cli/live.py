@@ -1,7 +1,8 @@
-"""The commands of a live group: node, broker, inject and status."""
+"""The commands of a live group: node, broker, inject, purge and status."""
 
 import contextlib
 import logging
+import signal
 import time
 from collections.abc import Callable
 from functools import partial
@@ -26,11 +27,14 @@ from equicache._model.result import Result
 from equicache._model.rules import name_problem
 from equicache._protocols.group.delivery import deliver
 from equicache._protocols.group.operator import Reports, listed
+from equicache._protocols.group.purge import deliver_purge, order_for
 from equicache._protocols.group.survey import roll_call, survey
 from equicache._reports import page, summary
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.loop import run_loop
 from equicache._serving.options import ServingOptions
+from equicache._serving.origin import Origin
+from equicache._wire.endpoint import new_life
 
 log = logging.getLogger("equicache")
 WATCH_S = 1.0
@@ -72,42 +76,72 @@ def node(
     access_log: Annotated[
         Path | None, _setting("ACCESS_LOG", "FILE", "Append clients' requests here.")
     ] = None,
+    access_log_format: Annotated[
+        str | None, _setting("ACCESS_LOG_FORMAT", "FORMAT", "common (the default) or json.")
+    ] = None,
+    origin_host: Annotated[
+        str | None, _setting("ORIGIN_HOST", "NAME", "The Host and TLS name sent to the origin.")
+    ] = None,
+    origin_ca_file: Annotated[
+        Path | None, _setting("ORIGIN_CA_FILE", "FILE", "A private CA for the origin.")
+    ] = None,
+    default_ttl: Annotated[
+        float | None,
+        _setting("DEFAULT_TTL", "SECONDS", "The lifetime of a response that states none."),
+    ] = None,
     ca_file: o.CaFile = None,
 ) -> None:
     """Run one long-lived node."""
     from equicache._cli.node import run_node
 
+    if hasattr(signal, "SIGHUP"):  # logrotate and a closed terminal send it.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     serving = None
+    more = (
+        advertise,
+        upload_limit,
+        access_log,
+        access_log_format,
+        origin_host,
+        origin_ca_file,
+        default_ttl,
+    )
     if origin is not None and listen is not None:
-        from equicache._serving.upstream import parse_origin
-
-        try:
-            limit = (
-                None
-                if upload_limit is None
-                else numbers.capacity(upload_limit.removesuffix("/s"))[0]
-            )
-        except ValueError:
+        source = Origin.parse(origin, origin_host)
+        if origin_ca_file is not None and source.scheme != "https":
+            raise InputError("--origin-ca-file needs an --origin that starts with https://")
+        if default_ttl is not None and not 0 <= default_ttl <= 2**31:
+            raise InputError(f"--default-ttl must be a number of seconds, not {default_ttl:g}")
+        if access_log_format not in (None, "common", "json"):
             raise InputError(
-                f"--upload-limit must be bytes a second, such as 10MiB, not {upload_limit!r}"
-            ) from None
-        public = None if advertise is None else parse_listen(advertise, "--advertise")
+                f"--access-log-format must be common or json, not {access_log_format!r}"
+            )
         serving = ServingOptions(
-            origin=parse_origin(origin),
+            origin=source,
+            origin_ca_file=origin_ca_file,
+            default_ttl=default_ttl,
             listen=parse_listen(listen, "--listen"),
-            advertise=public,
-            upload_limit=limit,
+            advertise=None if advertise is None else parse_listen(advertise, "--advertise"),
+            upload_limit=None if upload_limit is None else _bytes_a_second(upload_limit),
             access_log=access_log,
+            json_log=access_log_format == "json",
         )
-    elif any(
-        option is not None for option in (origin, listen, advertise, upload_limit, access_log)
-    ):
+    elif any(option is not None for option in (origin, listen, *more)):
         raise InputError("to serve traffic, give both --origin and --listen")
     monitor = None if metrics is None else parse_listen(metrics, "--metrics")
     address = parse_broker(broker, name, ca_file)
     setup = load_setup([Source.of(scenario)], FORMS, capacity=capacity, only=name)
     start_logging(name)
     run_loop(run_node(setup, address, state, monitor, serving))
+
+
+def _bytes_a_second(text: str) -> int:
+    try:
+        return numbers.capacity(text.removesuffix("/s"))[0]
+    except ValueError:
+        raise InputError(
+            f"--upload-limit must be bytes a second, such as 10MiB, not {text!r}"
+        ) from None
 
 
 def broker(
@@ -217,6 +251,28 @@ def _for_live_nodes(
             f"(live: {', '.join(sorted(live)[:10])})"
         )
     return demands
+
+
+def purge(
+    targets: Annotated[
+        list[str], Argument(metavar="TARGET...", help="As clients ask for them: /a?b.")
+    ],
+    broker: o.BrokerUrl,
+    prefix: Annotated[bool, Option("--prefix", help="Purge all targets that start so.")] = False,
+    group: o.Group = "default",
+    ca_file: o.CaFile = None,
+) -> None:
+    """Invalidate objects across a serving group."""
+    from equicache._runtime.operate import operate
+
+    _check_name(group, "--group")
+    address, order = (
+        parse_broker(broker, "operator", ca_file),
+        order_for(targets, new_life(), prefix=prefix),
+    )
+    with progress("purging") as update:
+        done = run_loop(operate(address, group, partial(deliver_purge, order=order), update))[0]
+    print(f"Acknowledged by {', '.join(done)}.")
 
 
 def status(

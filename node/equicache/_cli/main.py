@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 for command in (study.run, study.verify, study.demand, study.compare):
     app.command()(command)
-for operation in (live.node, live.broker, live.inject, live.status):
+for operation in (live.node, live.broker, live.inject, live.purge, live.status):
     app.command()(operation)
 
 

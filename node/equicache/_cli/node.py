@@ -4,7 +4,6 @@ import contextlib
 import os
 import secrets
 import tempfile
-import time
 from pathlib import Path
 
 from equicache._cache.node import CacheNode
@@ -18,7 +17,7 @@ from equicache._runtime.address import Broker
 from equicache._runtime.daemon import Daemon
 from equicache._runtime.state import StateDirectory
 from equicache._serving.options import ServingOptions
-from equicache._wire.endpoint import Endpoint
+from equicache._wire.endpoint import Endpoint, new_life
 
 
 async def run_node(
@@ -48,9 +47,7 @@ async def run_node(
                 raise InputError(
                     f"{state_path}: the saved demand does not suit this node: {problem}"
                 )
-        # A later life has a greater number; the random part tells simultaneous ones apart.
-        life = time.time_ns() // 1_000_000 << 16 | secrets.randbits(16)
-        endpoint = Endpoint(rules.group, entry.name, life, broker.max_payload)
+        endpoint = Endpoint(rules.group, entry.name, new_life(), broker.max_payload)
         book, pid, service = rulebook(rules), os.getpid(), None
         if serving is None:
             member = Member(book, entry, endpoint, memory, live=True, pid=pid)
@@ -58,8 +55,8 @@ async def run_node(
         else:
             from equicache._serving.service import Service
 
-            key = secrets.token_bytes(32)
-            node = CacheNode(book, entry, endpoint, memory, pid=pid, origin=serving.origin, key=key)
+            key, origin = secrets.token_bytes(32), serving.origin.identity
+            node = CacheNode(book, entry, endpoint, memory, pid=pid, origin=origin, key=key)
             member, daemon = node.member, Daemon(node, endpoint, broker, state)
             home = state_path or Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix="equicache-"))

@@ -25,16 +25,29 @@ class Wire(_Json, kw_only=True):
 
 
 class Ledger(_Json, kw_only=True):
-    """A serving node's totals since its start."""
+    """A serving node's totals, as long as it has had its state."""
 
     requests: Count
     cost: float
     cost_alone: float
 
 
+class Serving(_Json, kw_only=True):
+    """Where the requests in a node's ledger were answered, and how full its store is."""
+
+    local_share: float
+    peer_share: float
+    origin_share: float
+    stored_objects: Count
+    stored_bytes: Count
+    capacity_objects: Count | None = None
+    capacity_bytes: Count | None = None
+
+
 class NodeResult(_Json, kw_only=True):
     pid: int | None = None
     ledger: Ledger | None = None
+    serving: Serving | None = None
     placement: list[str] | None = None
     cost: float | None = None
     cost_alone: float | None = None

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from equicache._model.demand import Demand
 from equicache._wire.endpoint import Incoming, Send
+from equicache._wire.messages import Run
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,15 @@ class Refused(NamedTuple):
 
 
 class Evict(NamedTuple):
-    """Drop a serving node's copy of an invalidated object, and spoil any fetch of it."""
+    """Drop a serving node's invalidated copies, spoil any fetch of them, and then save the runs.
 
-    key: int | None  # its fingerprint; None stands for every object
+    Until that is on the disk, the shell must not send an acknowledgement that follows it.
+    """
+
+    keys: list[int]  # fingerprints
+    prefixes: tuple[str, ...]
+    gap: bool  # Some were missed for good, so every copy must be validated before its next use.
+    runs: list[Run]
 
 
 class Fetch(NamedTuple):
@@ -87,6 +94,12 @@ class Retry:
     def restart(self, now: float) -> None:
         self._wait = self._first
         self.deadline = now + self._wait
+
+    def begin(self, now: float) -> bool:
+        """Start the timer unless it is running, and say whether that was so."""
+        if stopped := self.deadline == inf:
+            self.restart(now)
+        return stopped
 
     def postpone(self, now: float) -> None:
         """Something is on its way, and asking again would only put more behind it."""

@@ -5,13 +5,21 @@ from collections.abc import Mapping
 from msgspec.structs import asdict
 
 from equicache._checker.audit import Finding
-from equicache._model.result import RESULT_VERSION, Ending, Ledger, NodeResult, Result, Wire
+from equicache._model.result import (
+    RESULT_VERSION,
+    Ending,
+    Ledger,
+    NodeResult,
+    Result,
+    Serving,
+    Wire,
+)
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.survey import Survey
 from equicache._reports.view import View
 from equicache._wire.endpoint import Traffic
-from equicache._wire.messages import Outcome, Report
+from equicache._wire.messages import Outcome, Report, Usage
 
 
 def outcome_of(report: Report) -> Outcome:
@@ -38,6 +46,8 @@ def status_result(view: View, survey: Survey) -> Result:
     for name, node in result.nodes.items():
         if (ledger := reports[name].ledger) is not None:
             node.ledger = Ledger(**asdict(ledger))
+        if (usage := reports[name].usage) is not None:
+            node.serving = _serving(usage)
         node.dropped = reports[name].traffic[3]
         accusers = {by: r.distrusts[name] for by, r in reports.items() if name in r.distrusts}
         node.distrusted_by = accusers or None
@@ -47,6 +57,19 @@ def status_result(view: View, survey: Survey) -> Result:
         result.settled, result.ending = False, "negotiating"
         result.equilibrium = result.equilibrium and False
     return result
+
+
+def _serving(usage: Usage) -> Serving:
+    local, peer, origin = (count / (sum(usage.sources) or 1) for count in usage.sources)
+    return Serving(
+        local_share=local,
+        peer_share=peer,
+        origin_share=origin,
+        stored_objects=usage.objects,
+        stored_bytes=usage.size,
+        capacity_objects=None if usage.in_bytes else usage.capacity,
+        capacity_bytes=usage.capacity if usage.in_bytes else None,
+    )
 
 
 def _common(reports: Reports, own: Traffic) -> Result:

@@ -1,6 +1,6 @@
-"""What serving nodes have paid on their real traffic, as a table and a sentence."""
+"""What serving nodes have paid on their real traffic, and what they hold."""
 
-from equicache._model.result import Ledger, Result
+from equicache._model.result import Ledger, Result, Serving
 from equicache._reports.summary import Grid, number, saving
 
 
@@ -14,7 +14,10 @@ def grids(result: Result) -> list[Grid]:
         for name, own in _ledgers(result).items()
     ]
     header = ["node", "requests", "would pay alone", "paid", "saving"]
-    return [Grid("Ledgers", header, rows)] if rows else []
+    stores = [[name, *_usage(node.serving)] for name, node in result.nodes.items() if node.serving]
+    columns = ["node", "local", "peer", "origin", "objects", "bytes stored", "capacity"]
+    found = [Grid("Ledgers", header, rows), Grid("Hits and stores", columns, stores)]
+    return [grid for grid in found if grid.rows]
 
 
 def verdict(result: Result) -> str | None:
@@ -22,6 +25,13 @@ def verdict(result: Result) -> str | None:
     if worse := [name for name, own in ledgers.items() if own.cost > own.cost_alone * (1 + 1e-9)]:
         return f"Paid more on their traffic than alone: {', '.join(worse)}."
     return "No ledger shows a node paying more than alone." if ledgers else None
+
+
+def _usage(own: Serving) -> list[str]:
+    shares = [f"{share:.1%}" for share in (own.local_share, own.peer_share, own.origin_share)]
+    in_bytes = own.capacity_bytes is not None
+    capacity = f"{own.capacity_bytes:,} bytes" if in_bytes else f"{own.capacity_objects:,} objects"
+    return [*shares, number(own.stored_objects), number(own.stored_bytes), capacity]
 
 
 def _ledgers(result: Result) -> dict[str, Ledger]:

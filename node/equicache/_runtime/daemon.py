@@ -27,7 +27,8 @@ REMINDER_S = 300.0  # before one outage is logged again, or one size tested agai
 class Service(Protocol):
     """A further shell around the same machine."""
 
-    def perform(self, action: Action) -> None: ...
+    def perform(self, action: Action) -> bool:
+        """Say whether what had to be saved is on the disk."""
 
     def jobs(self) -> list[Coroutine[None, None, None]]: ...
 
@@ -118,8 +119,8 @@ class Daemon:
                         log.warning("%s", problem)
                     failed, self._unsaved = True, problem
             elif self._service is not None:
-                self._service.perform(action)
-        # Demand that is not on the disk must not be acknowledged.
+                failed |= not self._service.perform(action)
+        # What is not on the disk must not be acknowledged.
         return [
             a for a in actions if not (failed and isinstance(a, Send) and isinstance(a.body, Ack))
         ]

@@ -2,17 +2,21 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from typing import Any
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from equicache._model.errors import GroupError
 from equicache._protocols.group.member import Member
 from equicache._wire.endpoint import Traffic
 
-Sample = tuple[str, str, float | dict[str, int]]  # name, help, and a value or one per source
+Histogram = tuple[list[tuple[str, float]], float]  # counts up to each bound, and the sum
+# A name, its help, and a value or one per source. Values in `_seconds` are histograms.
+Sample = tuple[str, str, float | dict[str, int] | dict[str, Histogram]]
+_KINDS = {"total": CounterMetricFamily, "seconds": HistogramMetricFamily}
 
 
 def member_metrics(member: Member, traffic: Traffic, placed: int) -> list[Sample]:
@@ -46,12 +50,13 @@ class _Samples(Collector):
 
     def collect(self) -> Iterator[Metric]:
         for name, text, value in self._read():
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            family = kind(
-                f"equicache_{name}", text, labels=["source"] if isinstance(value, dict) else []
-            )
-            for source, number in value.items() if isinstance(value, dict) else [("", value)]:
-                family.add_metric([source] if source else [], number)
+            rows: dict[str, Any] = value if isinstance(value, dict) else {"": value}
+            kind: Any = _KINDS.get(name.rpartition("_")[2], GaugeMetricFamily)
+            family = kind(f"equicache_{name}", text, labels=[] if "" in rows else ["source"])
+            for source, row in rows.items():
+                family.add_metric(
+                    [source] if source else [], *(row if isinstance(row, tuple) else [row])
+                )
             yield family
 
 

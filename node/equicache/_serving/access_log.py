@@ -1,8 +1,10 @@
-"""An access log in the common format, which `equicache demand` and `compare` read."""
+"""An access log in the common format or in JSON, both of which `demand` and `compare` read."""
 
 import logging
 import time
 from pathlib import Path
+
+import msgspec
 
 from equicache._model.errors import InputError
 
@@ -13,8 +15,8 @@ MAX_BUFFERED = 1024
 class AccessLog:
     """The file is opened for each batch, so that it can be rotated without a signal."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, *, json: bool) -> None:
+        self._path, self._json = path, json
         self._lines: list[str] = []
         self._second, self._stamp = 0, ""
         self._failing = False
@@ -23,15 +25,31 @@ class AccessLog:
         except OSError as error:
             raise InputError(f"{path}: cannot write the access log: {error.strerror}") from None
 
-    def add(self, client: str | None, method: str, target: str, status: int, size: int) -> None:
+    def add(
+        self,
+        client: str | None,
+        method: str,
+        target: str,
+        status: int,
+        size: int,
+        source: str,
+        seconds: float,
+    ) -> None:
         if (second := int(time.time())) != self._second:
-            self._second, self._stamp = (
-                second,
-                time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(second)),
-            )
-        self._lines.append(
-            f'{client or "-"} - - [{self._stamp}] "{method} {target} HTTP/1.1" {status} {size}\n'
-        )
+            form = "%Y-%m-%dT%H:%M:%SZ" if self._json else "%d/%b/%Y:%H:%M:%S +0000"
+            self._second, self._stamp = second, time.strftime(form, time.gmtime(second))
+        if self._json:
+            record = {"time": self._stamp, "client": client, "method": method, "uri": target}
+            figures = {
+                "status": status,
+                "size": size,
+                "source": source,
+                "duration": round(seconds, 6),
+            }
+            self._lines.append(msgspec.json.encode(record | figures).decode() + "\n")
+        else:
+            request = f"{method} {target} HTTP/1.1"
+            self._lines.append(f'{client or "-"} - - [{self._stamp}] "{request}" {status} {size}\n')
         if len(self._lines) >= MAX_BUFFERED:
             self.flush()
 

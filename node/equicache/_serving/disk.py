@@ -1,7 +1,8 @@
-"""One response in one file: the body, a description, and a footer that makes it valid.
+"""A large response in one file: the body, a description, and a footer that makes it valid.
 
 The file's name is random, so no target ever becomes a path. The footer is written last, and every
-block has a checksum, so a crash or a bad disk can lose an object but never change one.
+block has a checksum, so a crash or a bad disk can lose an object but never change one. A store of
+version 1 had such a file for every response, and nothing else.
 """
 
 import contextlib
@@ -20,17 +21,17 @@ from msgspec.structs import replace
 from equicache._model.errors import InputError
 from equicache._serving.head import Head
 
-STORE_VERSION = 1
+STORE_VERSION = 2
+_FILE_VERSION = 1
 BLOCK = 2**18
 SUFFIX = ".object"
-_FOOTER = struct.Struct(
-    "<IIQ"
-)  # version, length of the description, checksum seeded by the version
+# The version, the length of the description, and its checksum seeded by the version.
+_FOOTER = struct.Struct("<IIQ")
 _MAX_DESCRIPTION = 2**26
 
 
 class DamageError(OSError):
-    pass
+    """The bytes on the disk are proven wrong. Any other error may pass."""
 
 
 class Description(Struct, frozen=True):
@@ -71,16 +72,23 @@ class Draft:
         description = Description(
             origin, target, replace(head, length=self.size), self._checksums + last
         )
-        _describe(self._file, description)
+        data = msgspec.msgpack.encode(description)
+        self._file.seek(self.size)
+        _write_all(self._file, data + footer(data, _FILE_VERSION))
         return description
 
     def close(self) -> None:
         self._file.close()
 
 
-def redescribe(path: Path, description: Description) -> None:
-    with path.open("r+b", buffering=0) as file:
-        _describe(file, description)
+def footer(description: bytes, version: int) -> bytes:
+    return _FOOTER.pack(version, len(description), xxhash.xxh3_64_intdigest(description, version))
+
+
+def too_new(path: Path, version: int) -> InputError:
+    return InputError(
+        f"{path}: the store has version {version}; this release reads {STORE_VERSION}"
+    )
 
 
 def read_description(path: Path) -> Description:
@@ -96,22 +104,22 @@ def read_description(path: Path) -> Description:
         data = file.read(length)
     if xxhash.xxh3_64_intdigest(data, version) != checksum:
         raise DamageError("its description is damaged")
-    if version != STORE_VERSION:
-        raise InputError(
-            f"{path}: the store has version {version}; this release reads {STORE_VERSION}"
-        )
+    if version != _FILE_VERSION:
+        raise too_new(path, version)
     description = msgspec.msgpack.decode(data, type=Description)
     if description.head.length != end - length:
         raise DamageError("its length is wrong")
     return description
 
 
-def read_blocks(file: BinaryIO, description: Description, start: int, end: int) -> Iterator[bytes]:
+def read_blocks(
+    file: BinaryIO, length: int, checksums: list[int], start: int, end: int
+) -> Iterator[bytes]:
     """Yield the bytes from `start` to `end`, each block only after checking it."""
     for number in range(start // BLOCK, -(-end // BLOCK)):
         first = file.seek(number * BLOCK)
-        block = file.read(min(BLOCK, (description.head.length or 0) - first))
-        if xxhash.xxh3_64_intdigest(block) != description.checksums[number]:
+        block = file.read(min(BLOCK, length - first))
+        if xxhash.xxh3_64_intdigest(block) != checksums[number]:
             raise DamageError(f"block {number} is damaged")
         yield block[max(0, start - first) : end - first]
 
@@ -119,13 +127,6 @@ def read_blocks(file: BinaryIO, description: Description, start: int, end: int) 
 def delete(path: Path) -> None:
     with contextlib.suppress(OSError):
         path.unlink()
-
-
-def _describe(file: BinaryIO, description: Description) -> None:
-    data = msgspec.msgpack.encode(description)
-    file.truncate(file.seek(description.head.length or 0))
-    checksum = xxhash.xxh3_64_intdigest(data, STORE_VERSION)
-    _write_all(file, data + _FOOTER.pack(STORE_VERSION, len(data), checksum))
 
 
 def _write_all(file: BinaryIO, data: bytes) -> None:

@@ -1,99 +1,122 @@
-"""One body on its way in, read by any number of clients at their own pace.
+"""One response on its way in, read by any number of clients at their own pace.
 
-The latest bytes stay in memory. Earlier ones are in the draft, if the object is being stored;
-if it is not, the fetch waits for its slowest reader.
+The latest bytes stay in memory. Earlier ones are in the draft, if the object is being stored. If it
+is not, the fetch waits for its slowest reader, until that holds up another: the slow one then gets
+the rest by a fetch of its own.
 """
 
 import asyncio
+import contextlib
+import time
 from collections import deque
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterator
 
+from equicache._model.arrays import fingerprint
 from equicache._serving import disk
 from equicache._serving.head import Head
+from equicache._serving.record import SMALL_BODY, Stored
 from equicache._serving.store import Store
-from equicache._serving.upstream import FAILURES, Fetched
+from equicache._serving.upstream import Progress
 
 WINDOW_BYTES = 2**20
-READER_PATIENCE_S = 60.0
 MAX_OBJECT_BYTES = 2**36
+HOLD_UP_S = 1.0  # how long a reader may keep others waiting
+_BRISK_BYTES_PER_S = 2**23  # At this pace, waiting is not held against anyone.
+
+Rest = Callable[[Head, Progress], AsyncGenerator[bytes]]
 
 
 class Flight:
-    def __init__(self, store: Store, target: str) -> None:
-        self.head: Head | None = None
-        self.peer: str | None = None
-        self.error: BaseException | None = None
-        self.validated = False  # the origin confirmed the stored copy, so there is no body
+    def __init__(
+        self, store: Store, target: str, rest: Rest, *, personal: bool, moving: bool
+    ) -> None:
+        self.target, self.key = target, fingerprint(target)
+        self.moving = moving  # No client's request is behind it.
+        # The client wants another variant, or insists on a fresher one: no cache would have it.
+        self.unavoidable = any(s.expires > store.now() for s in store.variants(target))
+        self.personal = personal  # It is made with a client's cookie.
+        self.at_origin = False
         self.invalidated = False
-        self.started = asyncio.Event()
+        self.started = asyncio.Event()  # One of the next three is set.
+        self.head: Head | None = None
+        self.validated: Stored | None = None  # our copy, with the head that the origin gave it
+        self.error: BaseException | None = None
+        self.peer: str | None = None
+        self.borrowed = False  # The body is a peer's stale copy, which the origin has confirmed.
+        self.shared = False  # Other clients may have this response.
+        self.adaptable = False  # It is a stored response, here or at a peer, or soon will be.
+        self.storing = False
         self.received = 0
-        self._store, self._target = store, target
+        self._store, self._rest = store, rest
         self._window: deque[bytes] = deque()
         self._base = 0  # the offset of the window's first byte
         self._draft: disk.Draft | None = None
-        self._drafting = self._ended = False
+        self._ended = False
         self._readers: dict[object, int] = {}
+        self._strain = 0.0  # the seconds for which readers have been kept waiting of late
         self._changed = asyncio.Event()
 
     @property
     def joinable(self) -> bool:
         return not self.invalidated and self._base <= self._on_disk
 
-    def join(self) -> object:
+    @property
+    def from_peer(self) -> bool:
+        """Whether the origin was spared altogether."""
+        return self.peer is not None and not self.borrowed
+
+    @property
+    def readers(self) -> int:
+        return len(self._readers)
+
+    @contextlib.contextmanager
+    def joined(self) -> Iterator[object]:
+        """Hold the body back for one reader, whose ticket this gives."""
         ticket = object()
         self._readers[ticket] = 0
-        return ticket
-
-    def leave(self, ticket: object) -> None:
-        self._readers.pop(ticket, None)
-        self._notify()
-
-    async def read(self, ticket: object) -> AsyncGenerator[bytes]:
-        offset = 0
-        while offset < self.received or not self._ended or self.error:
-            if self.error is not None or ticket not in self._readers:
-                raise ConnectionError("the body broke off")
-            if offset >= self.received:
-                await self._changed.wait()
-                continue
-            chunk = self._from(offset)
-            self._readers[ticket] = offset = offset + len(chunk)
-            self._notify()
-            yield chunk
-
-    async def receive(self, fetched: Fetched, account: Callable[[int], None]) -> None:
-        """Take in the body, and store it if it may be shared and the policy wants it.
-
-        `account` is called with the size as soon as that is known, before the policy is asked.
-        """
-        head, store, from_peer = fetched.head, self._store, fetched.peer is not None
-        self.head, self.peer = head, fetched.peer
-        self.started.set()
-        if head.length is not None:
-            account(head.length)
-        if head.shareable and head.status != 206 and self._may_keep(head.length, from_peer):
-            self._start_draft()
         try:
-            async for chunk in fetched.chunks:
-                self._append(chunk)
-                await self._make_room()
-                if not self._readers and not self._drafting:
-                    raise ConnectionError("nobody wants the body")
-            if head.length is None:
-                account(self.received)
-            if self._draft and self._drafting and not self.invalidated:
-                try:
-                    self._stop_draft(
-                        kept=store.keep(self._draft, self._target, head, from_peer=from_peer)
-                    )
-                except OSError as error:
-                    store.fault(f"cannot store {self._target}", error)
-        except FAILURES as error:
-            self.error = error
+            yield ticket
         finally:
-            self._stop_draft(kept=False)
+            self._readers.pop(ticket, None)
+            self._notify()
+
+    async def starts_within(self, seconds: float | None) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self.started.wait()
+        return self.started.is_set()
+
+    async def read(self, ticket: object, start: int, end: int | None) -> AsyncGenerator[bytes]:
+        async with contextlib.aclosing(self._read(ticket, Progress(start))) as chunks:
+            async for chunk in chunks:
+                if end is not None and start + len(chunk) >= end:
+                    yield chunk[: end - start]
+                    return
+                start += len(chunk)
+                yield chunk
+
+    async def receive(self, chunks: AsyncGenerator[bytes]) -> bool:
+        """Take in the body, and say whether anyone wanted it to its end."""
+        async for chunk in chunks:
+            self._append(chunk)
+            await self._make_room()
+            if not self._readers and not self.storing:
+                return False
+        return True
+
+    def keep(self) -> bool:
+        """Offer the whole body to the store."""
+        if not self.storing or self.invalidated or self.head is None:
+            return False
+        body, secondhand = self._draft or b"".join(self._window), self.peer is not None
+        kept = self._store.keep(
+            self.target, self.head, body, from_peer=self.from_peer, secondhand=secondhand
+        )
+        self._stop_storing()
+        return kept
 
     def end(self) -> None:
+        self._stop_storing()
         self._ended = True
         self.started.set()
         self._notify()
@@ -102,40 +125,64 @@ class Flight:
     def _on_disk(self) -> int:
         return self._draft.size if self._draft else 0
 
-    def _may_keep(self, size: int | None, from_peer: bool) -> bool:
-        policy = self._store.policy
-        if size is None:
-            return self._target not in policy.entry.blacklist
-        return policy.victims(self._target, size, from_peer=from_peer) is not None
+    async def _read(self, ticket: object, had: Progress) -> AsyncGenerator[bytes]:
+        while ticket in self._readers:
+            if self._readers[ticket] != had.offset:
+                self._readers[ticket] = had.offset
+                self._notify()
+            if had.offset < self.received:
+                if not (chunk := self._from(had.offset)):
+                    break
+                had.add(chunk)
+                yield chunk
+                if had.offset < self._base:
+                    await asyncio.sleep(0)  # The draft is always ready, and may be long.
+            elif self.error is not None:
+                raise ConnectionError("the body broke off")
+            elif self._ended:
+                return
+            else:
+                await self._changed.wait()
+        assert self.head is not None
+        self._readers.pop(ticket, None)
+        self._notify()
+        async with contextlib.aclosing(self._rest(self.head, had)) as rest:
+            async for chunk in rest:
+                yield chunk
 
     def _from(self, offset: int) -> bytes:
+        """Return some bytes at an offset, or none if they are no longer here."""
         if offset < self._base:
-            assert self._draft is not None
-            if data := self._draft.read(offset):
-                return data
+            return self._draft.read(offset) if self._draft and offset < self._on_disk else b""
         end = self.received
         for chunk in reversed(self._window):
             end -= len(chunk)
             if end <= offset:
                 return chunk[offset - end :]
-        raise ConnectionError("the draft was cut short")
+        return b""
 
     def _append(self, chunk: bytes) -> None:
         self._window.append(chunk)
         self.received += len(chunk)
+        self._strain = max(0.0, self._strain - len(chunk) / _BRISK_BYTES_PER_S)
+        if self.storing and self.received > SMALL_BODY:
+            self._write(chunk if self._draft else b"".join(self._window))
+        self._notify()
+
+    def _write(self, data: bytes) -> None:
         store, entry = self._store, self._store.policy.entry
         if self.received > MAX_OBJECT_BYTES or (
-            entry.in_bytes and store.arriving + len(chunk) > entry.capacity
+            entry.in_bytes and store.arriving + len(data) > entry.capacity
         ):
-            self._stop_draft(kept=False)
-        if self._draft and self._drafting:
-            try:
-                self._draft.write(chunk)
-                store.arriving += len(chunk)
-            except OSError as error:
-                store.fault(f"cannot store {self._target}", error)
-                self._stop_draft(kept=False)
-        self._notify()
+            self._stop_storing()
+            return
+        try:
+            self._draft = self._draft or disk.Draft(store.vault.drafts)
+            self._draft.write(data)
+            store.arriving += len(data)
+        except OSError as error:
+            store.vault.fault(f"cannot store {self.target}", error)
+            self._stop_storing()
 
     async def _make_room(self) -> None:
         while self.received - self._base > WINDOW_BYTES and len(self._window) > 1:
@@ -144,27 +191,26 @@ class Flight:
             if edge <= self._on_disk or not behind:
                 self._base = edge
                 self._window.popleft()
-                continue
-            try:
-                # Not wait_for: it starts waiting a step later, and can miss the wake-up.
-                async with asyncio.timeout(READER_PATIENCE_S):
-                    await self._changed.wait()
-            except TimeoutError:
+            elif self._strain >= HOLD_UP_S:
+                self._strain = 0.0
                 for ticket in behind:
-                    self.leave(ticket)
+                    del self._readers[ticket]
+            elif max(self._readers.values()) < self.received:
+                await self._changed.wait()  # A client that reads nothing is cut off in the end.
+            else:
+                since = time.monotonic()
+                with contextlib.suppress(TimeoutError):
+                    # Not wait_for: it starts waiting a step later, and can miss the wake-up.
+                    async with asyncio.timeout(HOLD_UP_S):
+                        await self._changed.wait()
+                self._strain += time.monotonic() - since
 
-    def _start_draft(self) -> None:
-        try:
-            self._draft, self._drafting = disk.Draft(self._store.directory), True
-        except OSError as error:
-            self._store.fault(f"cannot store {self._target}", error)
-
-    def _stop_draft(self, kept: bool) -> None:
-        if self._draft and self._drafting:
-            self._drafting = False
+    def _stop_storing(self) -> None:
+        """The draft can still be read. If the store has taken it, its name here is already gone."""
+        if self.storing and self._draft:
             self._store.arriving -= self._draft.size
-            if not kept:
-                disk.delete(self._draft.path)
+            disk.delete(self._draft.path)
+        self.storing = False
 
     def _notify(self) -> None:
         self._changed.set()

@@ -1,35 +1,30 @@
-"""The rules of a shared cache (RFC 9111) and of ranges and conditions (RFC 9110). No I/O."""
+"""A response's head, and what it may answer: RFC 9111, 5861 and 9110's ranges. No I/O."""
 
 import re
-from collections.abc import Iterable
-from datetime import UTC
-from email.utils import formatdate, parsedate_to_datetime
 
 from msgspec import Struct
-from multidict import CIMultiDict, MultiMapping
+from multidict import CIMultiDict
 
-Headers = MultiMapping[str]
+from equicache._serving import fields
+from equicache._serving.fields import Directives, Headers, seconds
 
-MAX_HEURISTIC_S = 86_400
-STORABLE = frozenset({200, 203, 300, 301, 308, 404, 410})
-_HOP_BY_HOP = frozenset({
-    *("connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection"),
-    *("proxy-authentication-info", "te", "trailer", "transfer-encoding", "upgrade"),
-})  # fmt: skip
-_DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"([^"]*)"|([^\s,]*)))?')
-_TAG = re.compile(r'(?:W/)?("[^"]*"|[^\s,]+)')
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,18})-([0-9]{0,18})\s*", re.IGNORECASE)
-_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-[0-9]+/([0-9]{1,18})")
+_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
+_NEVER_STALE = frozenset({"must-revalidate", "proxy-revalidate", "no-cache", "s-maxage"})
+_SERVER_ERRORS = (500, 502, 503, 504)
 
 
-class Head(Struct, frozen=True):
+class Head(Struct, frozen=True, omit_defaults=True):
+    """Stores of every version hold these fields under these names."""
+
     status: int
-    headers: list[tuple[str, str]]  # end to end, without Content-Length and Age
+    headers: list[tuple[str, str]]  # end to end, without Content-Length
     length: int | None
     born: float  # the time at which its age was 0
     lifetime: float
     vary: list[tuple[str, str | None]]  # the request's values of the headers that select it
     shareable: bool  # whether a full response with these headers may go to other clients
+    reason: str | None = None  # if it is not the usual one
 
     def get(self, name: str) -> str | None:
         return next((value for key, value in self.headers if key.lower() == name), None)
@@ -38,39 +33,88 @@ class Head(Struct, frozen=True):
     def expires(self) -> float:
         return self.born + self.lifetime
 
+    @property
+    def whole(self) -> bool:
+        return self.status not in (206, 304)
+
+    @property
+    def checkable(self) -> bool:
+        """Whether the origin can be asked if it still holds."""
+        return self.get("etag") is not None or self.get("last-modified") is not None
+
+    @property
+    def setback(self) -> bool:
+        """Whether the origin failed or refused, which says nothing about the object."""
+        return self.status >= 400 and self.status not in (404, 410)
+
     def matches(self, request: Headers) -> bool:
-        return all(_combined(request, name) == value for name, value in self.vary)
+        for name, value in self.vary:
+            asked = fields.selecting(request, name)
+            if asked != value and not (
+                name == "accept-encoding" and self._same_choice(value, asked)
+            ):
+                return False
+        return True
 
     def satisfies(self, request: Headers, now: float) -> bool:
-        """Whether it may answer this request without validation. Nothing stale ever may."""
-        if now >= self.expires:
+        """Whether it may answer this request without validation."""
+        wanted = fields.directives(request)
+        if not self._young_enough(request, wanted, now):
             return False
-        wanted = directives(request)
-        if "no-cache" in wanted or (not wanted and "no-cache" in request.get("Pragma", "")):
+        if now < self.expires:
+            return True
+        return "max-stale" in wanted and self._within(
+            wanted["max-stale"] or str(fields.MAX_SECONDS), now
+        )
+
+    def while_revalidating(self, request: Headers, now: float) -> bool:
+        """Whether it may answer this request while a fresh one is fetched."""
+        wanted = fields.directives(request)
+        if "max-age" in wanted or not self._young_enough(request, wanted, now):
+            return False  # With max-age and no max-stale, a client wants nothing stale.
+        return self._within(self._told().get("stale-while-revalidate"), now)
+
+    def instead_of(self, status: int | None, request: Headers, now: float) -> bool:
+        """Whether it may stand in for this status from the origin, or with None, for no answer."""
+        wanted = fields.directives(request)
+        if status is not None and status not in _SERVER_ERRORS:
             return False
-        young = "max-age" not in wanted or now - self.born < _seconds(wanted["max-age"])
-        return young and now + _seconds(wanted.get("min-fresh")) < self.expires
+        if "stale-if-error" in wanted:
+            return "no-cache" not in wanted and self._within(wanted["stale-if-error"], now)
+        return self._young_enough(request, wanted, now) and self._within(
+            self._told().get("stale-if-error"), now
+        )
 
     def unchanged_for(self, request: Headers) -> bool:
         """Whether the client's own copy is current, so that 304 will do."""
         if self.status not in (200, 203):
             return False
-        if tags := _combined(request, "If-None-Match"):
-            return tags == "*" or bool(
-                {*_TAG.findall(tags)} & {*_TAG.findall(self.get("etag") or "")}
-            )
-        since = _date(request.get("If-Modified-Since"))
-        modified = since and _date(self.get("last-modified") or self.get("date"))
+        if "If-None-Match" in request:
+            theirs = ",".join(request.getall("If-None-Match")).strip()
+            return theirs == "*" or bool(fields.tags(theirs) & fields.tags(self.get("etag")))
+        since = fields.date(request.get("If-Modified-Since"))
+        modified = since and fields.date(self.get("last-modified") or self.get("date"))
         return bool(since and modified and modified <= since)
+
+    def same_version(self, other: Headers) -> bool:
+        """Whether a 304 with these headers is about this response (RFC 9111, 4.3.4).
+
+        One without validators is, since we only ever ask about one response at a time.
+        """
+        tag, own = other.get("ETag"), self.get("etag")
+        if tag is not None and own is not None:
+            return tag == own or tag == f"W/{own}"
+        modified, own_time = other.get("Last-Modified"), self.get("last-modified")
+        if modified is None:
+            return tag is None
+        return modified == own_time or (fields.date(modified) or 0) == fields.date(own_time)
 
     def span(self, request: Headers) -> tuple[int, int] | None:
         """Return the one range to send as (start, end); empty if unsatisfiable; None for all."""
         match = _RANGE.fullmatch(request.get("Range", ""))
-        if self.status != 200 or self.length is None or not match or not any(match.groups()):
+        if self.status != 200 or not self.length or not match or not any(match.groups()):
             return None
-        condition = request.get("If-Range")
-        current = (None, self.get("etag"), self.get("last-modified"))
-        if condition not in current or (condition or "").startswith("W/"):
+        if "If-Range" in request and not self._strongly(request["If-Range"]):
             return None
         if not match[1]:
             return max(0, self.length - int(match[2])), self.length
@@ -80,95 +124,41 @@ class Head(Struct, frozen=True):
         return min(int(match[1]), end), end
 
     def fragment(self) -> tuple[int, int] | None:
-        """For a 206, return where it starts and how long the whole is."""
+        """For a 206 with one sound range, return where it starts and how long the whole is."""
         match = _CONTENT_RANGE.fullmatch(self.get("content-range") or "")
-        return (int(match[1]), int(match[2])) if match and self.status == 206 else None
+        if not match or self.status != 206:
+            return None
+        first, last, whole = map(int, match.groups())
+        return (first, whole) if self.length in (None, last - first + 1) else None
 
+    def _told(self) -> Directives:
+        headers = CIMultiDict(self.headers)
+        targeted = fields.targeted_directives(headers)
+        return fields.directives(headers) if targeted is None else targeted
 
-def read_head(status: int, response: Headers, request: Headers, sent: float, now: float) -> Head:
-    headers = [
-        (k, v) for k, v in end_to_end(response) if k.lower() not in ("content-length", "age")
-    ]
-    if "Date" not in response:
-        headers.append(("Date", formatdate(now, usegmt=True)))
-    told, date = directives(response), _date(response.get("Date")) or now
-    explicit = told.get("s-maxage", told.get("max-age"))
-    lifetime = 0.0
-    if "s-maxage" in told or "max-age" in told:
-        lifetime = _seconds(explicit)
-    elif "Expires" in response:
-        lifetime = (_date(response["Expires"]) or date) - date
-    elif modified := _date(response.get("Last-Modified")):
-        lifetime = min(MAX_HEURISTIC_S, (date - modified) / 10)
-    lifetime = 0.0 if "no-cache" in told else max(0.0, lifetime)
-    # Date is cut to whole seconds, so it says only that the age is at least this much.
-    age = max(
-        0.0, now - date - 1, _seconds(response.get("Age", "").split(",")[0].strip()) + now - sent
-    )
+    def _young_enough(self, request: Headers, wanted: Directives, now: float) -> bool:
+        if "no-cache" in wanted or (not wanted and "no-cache" in request.get("Pragma", "")):
+            return False
+        if "min-fresh" in wanted and now + seconds(wanted["min-fresh"]) >= self.expires:
+            return False
+        return "max-age" not in wanted or now - self.born < seconds(wanted["max-age"])
 
-    names = sorted({*re.split(r"\s*,\s*", (_combined(response, "Vary") or "").lower())} - {""})
-    length = response.get("Content-Length", "")
-    chunked = "chunked" in response.get("Transfer-Encoding", "").lower()
-    shareable = (
-        (status in STORABLE or status == 206)
-        and not told.keys() & {"no-store", "private"}
-        and "*" not in names
-        and "Set-Cookie" not in response
-        and (lifetime > 0 or "ETag" in response or "Last-Modified" in response)
-        and (chunked or length.isdecimal())  # Otherwise a body that broke off would look whole.
-    )
-    vary = [(name, _combined(request, name)) for name in names]
-    size = int(length) if length.isdecimal() and not chunked else None
-    return Head(status, headers, size, now - age, lifetime, vary, shareable)
+    def _within(self, allowance: str | None, now: float) -> bool:
+        if now >= self.expires + seconds(allowance) or allowance is None or not self.shareable:
+            return False
+        return _NEVER_STALE.isdisjoint(self._told())
 
+    def _strongly(self, validator: str) -> bool:
+        if validator == self.get("etag"):
+            return not validator.startswith("W/")
+        # Within the second of its Date, a file may have changed again.
+        modified, sent = fields.date(validator), fields.date(self.get("date"))
+        return validator == self.get("last-modified") and (modified or 0) < (sent or 0)
 
-def revalidated(old: Head, response: Headers, request: Headers, sent: float, now: float) -> Head:
-    """Update a stored response from a 304."""
-    merged = CIMultiDict(
-        pair for pair in old.headers if pair[0] not in response and pair[0].lower() != "date"
-    )
-    merged.extend(pair for pair in response.items() if pair[0].lower() != "transfer-encoding")
-    merged["Content-Length"] = str(old.length)
-    return read_head(old.status, merged, request, sent, now)
-
-
-def end_to_end(headers: Headers) -> Iterable[tuple[str, str]]:
-    named = {name.strip().lower() for name in (_combined(headers, "Connection") or "").split(",")}
-    for name, value in headers.items():
-        lower = name.lower()
-        if lower not in _HOP_BY_HOP and lower not in named and not lower.startswith("equicache-"):
-            yield str(name), _text(value)
-
-
-def directives(headers: Headers) -> dict[str, str]:
-    found = _DIRECTIVE.findall(_combined(headers, "Cache-Control") or "")
-    return {name.lower(): quoted or plain for name, quoted, plain in reversed(found)}
-
-
-def _combined(headers: Headers, name: str) -> str | None:
-    if name not in headers:
-        return None
-    return _text(re.sub(r"\s*,\s*", ",", ",".join(headers.getall(name)).strip()))
-
-
-def _text(value: str) -> str:
-    """The HTTP library reads bytes that are not UTF-8, but cannot write them."""
-    if value.isascii():
-        return value
-    raw = value.encode(errors="surrogateescape")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
-
-
-def _seconds(text: str | None) -> int:
-    return min(int(text[:12]), 2**31) if text and text.isascii() and text.isdecimal() else 0
-
-
-def _date(text: str | None) -> float | None:
-    try:
-        moment = parsedate_to_datetime(text or "")
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
+    def _same_choice(self, offered: str | None, asked: str | None) -> bool:
+        """The origin chose this coding from a list, so it would from any part that has it."""
+        coding = (self.get("content-encoding") or "").lower()
+        if offered is None or asked is None or ";" in offered + asked:
+            return False
+        fewer = set(asked.split(", "))
+        return coding in fewer and fewer <= set(offered.split(", "))

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from equicache._model.hosts import Address
+from equicache._serving.origin import Origin
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServingOptions:
-    origin: str
+    origin: Origin
+    origin_ca_file: Path | None
+    default_ttl: float | None
     listen: Address
     advertise: Address | None
     upload_limit: int | None
     access_log: Path | None
+    json_log: bool

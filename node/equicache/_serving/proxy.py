@@ -1,34 +1,40 @@
-"""Decides where each client's request is answered from: the store, a peer or the origin."""
+"""Decides where each client's request is answered from: the store, a fetch or straight through."""
 
-import asyncio
+import math
 import time
-from collections import Counter
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from urllib.parse import urljoin, urlsplit
+from functools import partial
 
 from aiohttp import web
 from aiohttp.http import RawRequestMessage
 from multidict import CIMultiDict
 
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
-from equicache._serving import reply
-from equicache._serving.access_log import AccessLog
-from equicache._serving.fetcher import Fetcher, lifetime_alone
+from equicache._cache.ledger import LOCAL
+from equicache._serving import asking, fields, reply
+from equicache._serving.fetcher import Fetcher
+from equicache._serving.fields import Headers
 from equicache._serving.flight import Flight
-from equicache._serving.head import Head, Headers, directives, end_to_end
+from equicache._serving.meter import Meter
+from equicache._serving.passage import Passage
+from equicache._serving.peers import ASKER
+from equicache._serving.record import Stored
 from equicache._serving.reply import Sent
-from equicache._serving.store import Store, Stored
+from equicache._serving.store import Store
 from equicache._serving.uploads import Uploads
-from equicache._serving.upstream import ASKER, FAILURES, Upstream
+from equicache._serving.upstream import FAILURES
 
-CLIENT_READ_S = 60.0
-MAX_JOINS = 2  # shared fetches that a request waits for before it starts its own
-_SAFE = ("GET", "HEAD", "OPTIONS", "TRACE")
-_CREDENTIALS = ("authorization", "cookie")
-_CONDITIONS = ("range", "if-range", "if-none-match", "if-modified-since")
+MAX_JOINS = 3  # fetches that a request waits for before it starts its own
+COOKIE_WAIT_S = 5.0  # for another client's answer, which can only show that the object is public
 _FOR_ORIGIN = ("authorization", "if-match", "if-unmodified-since")
 _UNUSUAL = frozenset(
-    {*_CONDITIONS, *_FOR_ORIGIN, "cache-control", "pragma", ASKER.lower(), "expect"}
+    {
+        *asking.RANGES,
+        *asking.CONDITIONS,
+        *_FOR_ORIGIN,
+        "cache-control",
+        "pragma",
+        "expect",
+        ASKER.lower(),
+    }
 )
 Answer = tuple[Sent, str]  # and its source
 
@@ -38,236 +44,244 @@ class Proxy:
         self,
         name: str,
         store: Store,
-        upstream: Upstream,
         fetcher: Fetcher,
-        *,
-        key: bytes,
-        upload_limit: int | None,
-        invalidate: Callable[[list[str]], Awaitable[None]],
-        access_log: AccessLog | None,
+        passage: Passage,
+        uploads: Uploads,
+        meter: Meter,
     ) -> None:
-        self.responses: Counter[str] = Counter()
-        self.body_bytes: Counter[str] = Counter()
         self._name = reply.cache_name(name)
-        self._store, self._upstream, self._fetcher = store, upstream, fetcher
-        self._policy = store.policy
-        self._uploads = Uploads(store, key, upload_limit, self._count)
-        self._invalidate, self._log = invalidate, access_log
+        self._store, self._fetcher, self._passage = store, fetcher, passage
+        self._uploads, self._meter = uploads, meter
+        self._policy, self._origin = store.policy, passage.origin
 
     def plain_hit(self, message: RawRequestMessage, client: str | None) -> bytes | None:
         """Answer an ordinary GET for a small, fresh object. Most of a node's time goes here."""
-        target, headers = message.path, message.headers
-        variants = self._store.objects.get(target)
+        target, headers, store = message.path, message.headers, self._store
+        variants = store.recent.get(target)
         if not variants or message.method != "GET" or message.should_close:
             return None
         if message.version != (1, 1) or not _UNUSUAL.isdisjoint(map(str.lower, headers)):
             return None
-        stored, now = variants[0], time.time()
-        head = stored.description.head
+        started, now, stored = time.perf_counter(), store.now(), variants[0]
+        if stored.head.vary:
+            if (variant := store.find(target, self._forwarded(headers, client))) is None:
+                return None
+            stored = variant
+        head = stored.head
         age = now - head.born
-        if stored.body is None or age >= head.lifetime or (head.vary and not head.matches(headers)):
+        if stored.body is None or age >= head.lifetime or stored.doubted:
             return None
         if stored.reply is None or stored.reply[0] != int(age):
-            told = self._hit_headers(stored, now)
-            stored.reply = int(age), reply.serialised(head.status, told, stored.body)
+            stored.reply = (
+                int(age),
+                reply.serialised(head, self._hit_headers(stored, now), stored.body),
+            )
+        store.recent.move_to_end(target)
         self._policy.served(target, self._policy.stored[target], LOCAL, now, head.lifetime)
-        self._count("local", stored.size)
-        if self._log is not None:
-            self._log.add(client, "GET", target, head.status, stored.size)
+        meter, size, seconds = self._meter, len(stored.body), time.perf_counter() - started
+        meter.count("local", size, seconds)
+        if meter.log is not None:
+            meter.log.add(client, "GET", target, head.status, size, "local", seconds)
         return stored.reply[1]
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        target, method, headers = request.raw_path, request.method, request.headers
-        if not target.startswith("/") or not target.isprintable() or method == "CONNECT":
-            return reply.refuse(400, "This cache serves one origin: ask for a path.", self._name)[0]
-        if ASKER in headers:
+        target, started = self._origin.target_for(request.raw_path), time.perf_counter()
+        if target is None or request.method == "CONNECT":
+            return reply.refuse(
+                400, "This cache serves one origin: ask for a path of it.", self._name
+            )[0]
+        if ASKER in request.headers:
             return await self._uploads.answer(request, target)
         try:
             (response, size), source = await self._answer(request, target)
         except FAILURES as error:
-            (response, size), source = self._failure(error), "error"
-        self._count(source, size)
-        if self._log is not None:
-            self._log.add(request.remote, method, target, response.status, size)
+            (response, size), source = self._failure(error)
+        meter, seconds = self._meter, time.perf_counter() - started
+        meter.count(source, size, seconds)
+        if meter.log is not None:
+            meter.log.add(
+                request.remote, request.method, target, response.status, size, source, seconds
+            )
         return response
 
     async def _answer(self, request: web.BaseRequest, target: str) -> Answer:
-        headers, store, fetcher = request.headers, self._store, self._fetcher
+        store, fetcher = self._store, self._fetcher
+        headers = self._forwarded(request.headers, request.remote)
         if request.method not in ("GET", "HEAD"):
-            return await self._pass(request, target, "method")
-        told = directives(headers)
-        if (
-            "no-store" in told
-            or request.body_exists
-            or any(name in headers for name in _FOR_ORIGIN)
-        ):
-            return await self._pass(request, target, "bypass")
-        sharing = True
-        for attempt in range(MAX_JOINS + 3):
-            stored, now = store.find(target, headers), time.time()
-            if stored is not None and stored.head.satisfies(headers, now):
-                if sent := await self._send_stored(request, stored, self._hit_headers(stored, now)):
-                    return sent, "local"
+            return await self._pass(request, target, headers, "method")
+        told = fields.directives(headers)
+        if "no-store" in told or request.body_exists or any(n in headers for n in _FOR_ORIGIN):
+            return await self._pass(request, target, headers, "bypass")
+        asking.normalise(headers)
+        joins, unreadable = MAX_JOINS, False
+        for _ in range(MAX_JOINS + 3):
+            stored = None if unreadable else store.find(target, headers)
+            if stored is not None and self._will_do(stored, headers):
+                if answer := await self._hit(request, stored):
+                    return answer
+                unreadable = True
                 continue
-            why = "vary-miss" if target in store.objects else "uri-miss"
+            why = "vary-miss" if target in self._policy.stored else "uri-miss"
             if stored is not None:
-                why = "stale" if stored.head.expires <= now else "request"
+                why = "stale" if stored.expires <= store.now() else "request"
             if "only-if-cached" in told:
                 return reply.refuse(504, "The object is not in this cache.", self._name), "error"
             if request.method == "HEAD":
-                return await self._pass(request, target, why)
-            if "Cookie" in headers or ("Range" in headers and stored is None):
-                return await self._unshared(request, target, why)
-
-            joined = fetcher.under_way(target) if attempt < MAX_JOINS and sharing else None
-            flight = joined or fetcher.start(target, _forwarded(headers, *_CONDITIONS), stored)
-            if answer := await self._ride(
-                request, flight, why, None if joined else stored, bool(joined)
-            ):
+                return await self._pass(request, target, headers, why)
+            if joins and (flight := fetcher.under_way(target, headers)):
+                if answer := await self._follow(request, flight, headers, stored, why):
+                    return answer
+                # After a public answer, the right one may be on its way. After any other, more
+                # waiting would only queue up private fetches.
+                head = flight.head or (flight.validated and flight.validated.head)
+                joins = joins - 1 if head and head.shareable else 0
+            elif answer := await self._lead(request, target, headers, stored, why):
                 return answer
-            # Another variant may be on its way; anything else would only queue private fetches.
-            sharing = flight.head is None or (
-                flight.head.shareable and not flight.head.matches(headers)
-            )
-        return await self._pass(request, target, "miss")
+            else:
+                unreadable = True
+        return await self._pass(request, target, headers, "miss")
 
-    async def _ride(
-        self, request: web.BaseRequest, flight: Flight, why: str, stale: Stored | None, joined: bool
+    def _will_do(self, stored: Stored, headers: Headers) -> bool:
+        """Say whether a stored response can answer at once. If it is stale, see to a fresh one."""
+        head, now = stored.head, self._store.now()
+        if stored.doubted:
+            return False
+        if now >= head.expires and head.while_revalidating(headers, now):
+            self._fetcher.refresh(stored, headers)
+            return True
+        return head.satisfies(headers, now)
+
+    async def _hit(
+        self, request: web.BaseRequest, stored: Stored, line: str | None = None
     ) -> Answer | None:
-        """Answer from a fetch, unless what it brings is not for this request."""
-        ticket, headers = flight.join(), request.headers
-        try:
-            await flight.started.wait()
-            head, now = flight.head, time.time()
-            if head is None and flight.error is not None:
-                return self._failure(flight.error), "error"
-            if head is None:
-                if not flight.validated or stale is None:
-                    return None
-                line = f"{self._name}; fwd={why}; fwd-status=304; detail=origin"
-                told = reply.headers_of(stale.head, now, line)
-                sent = await reply.send_stored(request, self._store, stale, told)
-                return sent and (sent, "validated")
-            if joined:
-                if not (head.shareable and head.matches(headers) and head.satisfies(headers, now)):
-                    return None
-                # It costs nothing more, and alone it would have joined a fetch too.
-                size = flight.received if head.length is None else head.length
-                self._policy.served(request.raw_path, size, LOCAL, now, head.lifetime, anyway=LOCAL)
-                why += "; collapsed"
-            return await self._relay(request, head, flight.read(ticket), why, flight.peer)
-        finally:
-            flight.leave(ticket)
+        """Return None, having sent nothing, if the body cannot be read."""
+        target, head, now = stored.target, stored.head, self._store.now()
+        headers = self._hit_headers(stored, now, line)
+        size = self._policy.stored.get(target, stored.size)
+        if (sent := await reply.send_stored(request, self._store, stored, headers)) is None:
+            return None
+        self._meter.events["stale_responses"] += now >= head.expires
+        if request.method == "GET":
+            span = head.span(request.headers)
+            # Alone it would have served a stale copy too.
+            anyway = LOCAL if now >= head.expires or target not in self._policy.stored else None
+            part = span and span[1] - span[0]
+            self._policy.served(target, size, LOCAL, now, head.lifetime, part=part, anyway=anyway)
+        return sent, "local"
 
-    async def _unshared(self, request: web.BaseRequest, target: str, why: str) -> Answer:
-        """Fetch a range, or with a cookie, for this client alone. The store gets its own copy."""
-        headers, upstream = request.headers, self._upstream
-        anonymous = _forwarded(headers, "if-none-match", "if-modified-since", *_CREDENTIALS)
-        fetched = await upstream.from_peer(target, anonymous)
-        if (
-            fetched is not None
-            and "Cookie" in headers
-            and any(n == "cookie" for n, _ in fetched.head.vary)
-        ):
-            await fetched.close()
-            fetched = None
-        fetched = fetched or await upstream.from_origin(target, _forwarded(headers))
-        try:
-            head = fetched.head
-            if head.shareable and all(name not in _CREDENTIALS for name, _ in head.vary):
-                policy, now, from_peer = self._policy, time.time(), fetched.peer is not None
-                size = (head.fragment() or (0, head.length or 0))[1]
-                lifetime = lifetime_alone(head, now, from_peer=from_peer)
-                source = PEER if from_peer else ORIGIN
-                policy.served(target, size, source, now, lifetime, part=head.length or 0)
-                if policy.victims(target, size, from_peer=from_peer) is not None:
-                    self._fetcher.want(
-                        target, size, _forwarded(headers, *_CONDITIONS, *_CREDENTIALS)
-                    )
-            return await self._relay(request, head, fetched.chunks, why, fetched.peer)
-        finally:
-            await fetched.close()
-
-    async def _pass(self, request: web.BaseRequest, target: str, why: str) -> Answer:
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (
-            1,
-            1,
-        ):
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0
-        body = _request_body(request) if request.body_exists else None
-        fetched = await self._upstream.from_origin(
-            target, _forwarded(request.headers), request.method, body
-        )
-        try:
-            if request.method not in _SAFE and fetched.head.status < 400:
-                await self._invalidate([target, *self._also_changed(request, fetched.head)])
-            return await self._relay(request, fetched.head, fetched.chunks, why, None)
-        finally:
-            await fetched.close()
-
-    async def _relay(
+    async def _lead(
         self,
         request: web.BaseRequest,
-        head: Head,
-        chunks: AsyncGenerator[bytes],
+        target: str,
+        headers: Headers,
+        stale: Stored | None,
         why: str,
-        peer: str | None,
+    ) -> Answer | None:
+        """Start a fetch and answer from it. None if it confirms a copy that cannot be read."""
+        flight = self._fetcher.start(target, headers, stale)
+        with flight.joined() as ticket:
+            await flight.started.wait()
+            if (stored := flight.validated) is not None:
+                line = f"{self._name}; fwd={why}; fwd-status=304; detail=origin"
+                told = self._hit_headers(stored, self._store.now(), line)
+                sent = await reply.send_stored(request, self._store, stored, told)
+                return sent and (sent, "validated")
+            if answer := await self._despite_failure(request, flight, headers, stale, why):
+                return answer
+            return await self._relay(request, flight, ticket, why, adapt=flight.adaptable)
+
+    async def _follow(
+        self,
+        request: web.BaseRequest,
+        flight: Flight,
+        headers: Headers,
+        stale: Stored | None,
+        why: str,
+    ) -> Answer | None:
+        """Answer from another request's fetch, unless what it brings is not for this one."""
+        with flight.joined() as ticket:
+            if not await flight.starts_within(COOKIE_WAIT_S if flight.personal else None):
+                return None
+            if answer := await self._despite_failure(request, flight, headers, stale, why):
+                return answer
+            if (head := flight.head) is None or not self._fetcher.serves(flight, headers):
+                return None
+            # It costs nothing more, and alone it would have joined a fetch too.
+            size, now = flight.received if head.length is None else head.length, self._store.now()
+            self._policy.served(flight.target, size, LOCAL, now, head.lifetime, anyway=LOCAL)
+            return await self._relay(request, flight, ticket, f"{why}; collapsed", adapt=True)
+
+    async def _despite_failure(
+        self,
+        request: web.BaseRequest,
+        flight: Flight,
+        headers: Headers,
+        stale: Stored | None,
+        why: str,
+    ) -> Answer | None:
+        """If the origin has failed, answer with a stale copy that may stand in, or an error."""
+        status = flight.head.status if flight.head else None
+        if flight.validated is not None:
+            return None
+        stale = stale and self._store.current(stale)  # It may have been invalidated meanwhile.
+        if (
+            stale
+            and not stale.doubted
+            and stale.head.instead_of(status, headers, self._store.now())
+        ):
+            answered = f"; fwd-status={status}" if status else ""
+            line = f"{self._name}; fwd={why}{answered}; detail=stale-if-error"
+            if answer := await self._hit(request, stale, line):
+                return answer
+        return self._failure(flight.error) if status is None else None
+
+    async def _relay(
+        self, request: web.BaseRequest, flight: Flight, ticket: object, why: str, *, adapt: bool
     ) -> Answer:
-        source = "origin" if peer is None else "peer"
-        line = f"{self._name}; fwd={why}; detail={source}"
-        if peer is not None:
-            line = f"{reply.cache_name(peer)}; hit, {line}"
-        headers = reply.headers_of(head, time.time(), line)
-        return await reply.send(request, head, headers, reply.part_of(chunks)), source
+        head, line, source = flight.head, f"{self._name}; fwd={why}; detail=origin", "origin"
+        assert head is not None
+        if flight.borrowed:
+            line, source = f"{self._name}; fwd={why}; fwd-status=304; detail=origin", "validated"
+        elif flight.peer is not None:
+            line = f"{reply.cache_name(flight.peer)}; hit, {self._name}; fwd={why}; detail=peer"
+            source = "peer"
+        told = reply.aged(head, self._store.now()) if adapt else CIMultiDict(head.headers)
+        self._finish(told, flight.target, line)
+        return await reply.send(
+            request, head, told, partial(flight.read, ticket), adapt=adapt
+        ), source
 
-    async def _send_stored(
-        self, request: web.BaseRequest, stored: Stored, headers: CIMultiDict[str]
-    ) -> Sent | None:
-        target, head = stored.description.target, stored.head
-        size = self._policy.stored.get(target, stored.size)
-        sent = await reply.send_stored(request, self._store, stored, headers)
-        if sent and request.method == "GET":
-            span = head.span(request.headers)
-            part = span and span[1] - span[0]
-            self._policy.served(target, size, LOCAL, time.time(), head.lifetime, part=part)
-        return sent
+    async def _pass(
+        self, request: web.BaseRequest, target: str, headers: Headers, why: str
+    ) -> Answer:
+        fetched = await self._passage.forward(request, target, headers)
+        try:
+            told = CIMultiDict(fetched.head.headers)
+            self._finish(told, target, f"{self._name}; fwd={why}; detail=origin")
+            sent = await reply.send(
+                request, fetched.head, told, lambda *_: fetched.chunks, adapt=False
+            )
+            return sent, "origin"
+        finally:
+            await fetched.close()
 
-    def _hit_headers(self, stored: Stored, now: float) -> CIMultiDict[str]:
-        return reply.headers_of(
-            stored.head, now, f"{self._name}; hit; ttl={int(stored.head.expires - now)}"
-        )
+    def _hit_headers(self, stored: Stored, now: float, line: str | None = None) -> CIMultiDict[str]:
+        headers, left = reply.aged(stored.head, now), stored.head.expires - now
+        self._finish(headers, stored.target, line or f"{self._name}; hit; ttl={math.floor(left)}")
+        return headers
 
-    def _also_changed(self, request: web.BaseRequest, head: Head) -> list[str]:
-        """Return the targets of Location and Content-Location, if they are the origin's."""
-        origin, targets = self._upstream.origin, []
-        for location in filter(None, map(head.get, ("location", "content-location"))):
-            try:
-                parts = urlsplit(urljoin(origin.geturl() + request.raw_path, location))
-            except ValueError:
-                continue
-            if parts.netloc in (origin.netloc, request.headers.get("Host")):
-                targets.append(
-                    parts.path.removeprefix(origin.path) + (parts.query and f"?{parts.query}")
-                )
-        return targets
+    def _finish(self, headers: CIMultiDict[str], target: str, line: str) -> None:
+        """Make the two changes that a response gets on its way to a client."""
+        headers["Cache-Status"] = ", ".join([*headers.getall("Cache-Status", ()), line])
+        if "Location" in headers:
+            headers["Location"] = self._origin.for_client(headers["Location"], target)
 
-    def _failure(self, error: BaseException | None) -> Sent:
+    def _forwarded(self, headers: Headers, client: str | None) -> CIMultiDict[str]:
+        return asking.forwarded(headers, client, confined=bool(self._origin.prefix))
+
+    def _failure(self, error: BaseException | None) -> Answer:
         line = f"{self._name}; fwd=miss; detail=origin"
         if isinstance(error, TimeoutError):
-            return reply.refuse(504, "The origin did not answer in time.", line)
-        return reply.refuse(502, "The origin could not be reached, or its answer was broken.", line)
-
-    def _count(self, source: str, size: int) -> None:
-        self.responses[source] += 1
-        self.body_bytes[source] += size
-
-
-def _forwarded(headers: Headers, *without: str) -> CIMultiDict[str]:
-    dropped = ("host", "expect", *without)
-    return CIMultiDict(pair for pair in end_to_end(headers) if pair[0].lower() not in dropped)
-
-
-async def _request_body(request: web.BaseRequest) -> AsyncGenerator[bytes]:
-    while chunk := await asyncio.wait_for(request.content.readany(), CLIENT_READ_S):
-        yield chunk
+            return reply.refuse(504, "The origin did not answer in time.", line), "error"
+        text = "The origin could not be reached, or its answer was broken."
+        return reply.refuse(502, text, line), "error"

@@ -1,16 +1,21 @@
-"""Writes a response to a client: whole, as a range, or as "not modified"."""
+"""Writes a response to a client: as it came, as a range, or as "not modified"."""
 
 import asyncio
 import contextlib
+import socket
+import struct
 from collections.abc import AsyncGenerator, Callable
-from http import HTTPStatus
+from functools import partial
 from urllib.parse import quote
 
 from aiohttp import web
 from multidict import CIMultiDict
 
+from equicache._serving.fields import MAX_SECONDS
 from equicache._serving.head import Head
-from equicache._serving.store import Store, Stored
+from equicache._serving.record import Stored
+from equicache._serving.store import Store
+from equicache._serving.storing import USUAL_REASONS
 from equicache._serving.upstream import FAILURES
 
 CLIENT_WRITE_S = 60.0
@@ -18,9 +23,20 @@ Body = Callable[[int, int | None], AsyncGenerator[bytes]]  # from an offset to a
 Sent = tuple[web.StreamResponse, int]  # and the bytes of its body
 
 
-def serialised(status: int, headers: CIMultiDict[str], body: bytes) -> bytes:
+class _Verbatim(web.StreamResponse):
+    """aiohttp would make up a content type and a server where the origin gave none."""
+
+    async def _prepare_headers(self) -> None:
+        absent = [name for name in ("Content-Type", "Server") if name not in self.headers]
+        await super()._prepare_headers()
+        for name in absent:
+            self.headers.popall(name, None)
+
+
+def serialised(head: Head, headers: CIMultiDict[str], body: bytes) -> bytes:
     """A whole response, to be sent again and again on HTTP/1.1 connections that stay open."""
-    lines = [f"HTTP/1.1 {status} {HTTPStatus(status).phrase}", f"Content-Length: {len(body)}"]
+    lines = [f"HTTP/1.1 {head.status} {head.reason or USUAL_REASONS.get(head.status, '')}"]
+    lines += [] if head.status == 204 else [f"Content-Length: {len(body)}"]
     lines += [" ".join(f"{name}: {value}".splitlines()) for name, value in headers.items()]
     return "\r\n".join([*lines, "", ""]).encode() + body
 
@@ -30,86 +46,77 @@ def cache_name(node: str) -> str:
     return '"' + quote(node, safe=" !$&'()*:@") + '"'
 
 
-def headers_of(head: Head, now: float, status_line: str | None) -> CIMultiDict[str]:
+def aged(head: Head, now: float) -> CIMultiDict[str]:
     headers = CIMultiDict(head.headers)
-    if now - head.born >= 1 or head.shareable:
-        headers["Age"] = str(max(0, int(now - head.born)))
-    if status_line is not None:
-        headers["Cache-Status"] = ", ".join([*headers.getall("Cache-Status", ()), status_line])
+    headers["Age"] = str(min(MAX_SECONDS, max(0, int(now - head.born))))
     return headers
 
 
-async def send(request: web.BaseRequest, head: Head, headers: CIMultiDict[str], body: Body) -> Sent:
-    status, start, end = head.status, 0, head.length
-    if request.method in ("GET", "HEAD") and head.unchanged_for(request.headers):
-        return web.Response(status=304, headers=headers), 0
-    if request.method == "GET" and (span := head.span(request.headers)):
+async def send(
+    request: web.BaseRequest, head: Head, headers: CIMultiDict[str], body: Body, *, adapt: bool
+) -> Sent:
+    """Only with `adapt` are the client's conditions and range applied."""
+    status, reason, start, end = head.status, head.reason, 0, None
+    length = head.length
+    if adapt and head.unchanged_for(request.headers):
+        status, reason = 304, None
+    elif adapt and request.method == "GET" and (span := head.span(request.headers)):
         start, end = span
         if start == end:
-            kept = {
-                name: value
-                for name, value in headers.items()
-                if name.startswith(("Cache-Status", "Equicache"))
-            }
+            kept = {n: v for n, v in headers.items() if n.startswith(("Cache-Status", "Equicache"))}
             return web.Response(
-                status=416, headers={**kept, "Content-Range": f"bytes */{head.length}"}
+                status=416, headers={**kept, "Content-Range": f"bytes */{length}"}
             ), 0
-        status, headers["Content-Range"] = 206, f"bytes {start}-{end - 1}/{head.length}"
-    response, written = web.StreamResponse(status=status, headers=headers), 0
-    if end is not None and status not in (204, 304):
-        response.content_length = end - start
+        headers["Content-Range"] = f"bytes {start}-{end - 1}/{length}"
+        status, reason, length = 206, None, end - start
+    response, written = _Verbatim(status=status, reason=reason, headers=headers), 0
+    has_body = status not in (204, 304)
+    if has_body and length is not None:
+        response.content_length = length
+    elif has_body and request.version < (1, 1):
+        response.force_close()  # Nothing else can mark the body's end.
     try:
         await response.prepare(request)
-        if request.method != "HEAD":
-            async with contextlib.aclosing(
-                body(start, end if start or end != head.length else None)
-            ) as chunks:
+        if has_body and request.method != "HEAD":
+            async with contextlib.aclosing(body(start, end)) as chunks:
                 async for chunk in chunks:
                     async with asyncio.timeout(CLIENT_WRITE_S):
                         await response.write(chunk)
                     written += len(chunk)
     except FAILURES:
-        if request.transport is not None:  # Only a broken connection tells the client so.
-            request.transport.abort()
+        _break_off(request, reset=length is None and request.version < (1, 1))
     return response, written
 
 
 async def send_stored(
     request: web.BaseRequest, store: Store, stored: Stored, headers: CIMultiDict[str]
 ) -> Sent | None:
-    """Return None, having sent nothing, if the object turns out to be damaged."""
-    opened = await store.open(stored)
-    if opened is None:
+    """Return None, having sent nothing, if the body cannot be read."""
+    if (small := stored.body) is not None:
+
+        async def from_memory(start: int, end: int | None) -> AsyncGenerator[bytes]:
+            yield small[start:end]
+
+        return await send(request, stored.head, headers, from_memory, adapt=True)
+    if (file := await store.bodies.open(stored)) is None:
         return None
-
-    async def from_memory(start: int, end: int | None) -> AsyncGenerator[bytes]:
-        assert isinstance(opened, bytes)
-        yield opened[start:end]
-
-    if isinstance(opened, bytes):
-        return await send(request, stored.head, headers, from_memory)
-    with opened:
-        return await send(
-            request,
-            stored.head,
-            headers,
-            lambda start, end: store.stream(stored, opened, start, end or stored.size),
-        )
-
-
-def part_of(chunks: AsyncGenerator[bytes]) -> Body:
-    async def body(start: int, end: int | None) -> AsyncGenerator[bytes]:
-        offset = 0
-        async for chunk in chunks:
-            if piece := chunk[max(0, start - offset) : None if end is None else end - offset]:
-                yield piece
-            offset += len(chunk)
-            if end is not None and offset >= end:
-                return
-
-    return body
+    with file:
+        body = partial(store.bodies.stream, stored, file)
+        return await send(request, stored.head, headers, body, adapt=True)
 
 
 def refuse(status: int, text: str, status_line: str) -> Sent:
     headers = {"Cache-Status": status_line, "Cache-Control": "no-store"}
     return web.Response(status=status, text=text + "\n", headers=headers), 0
+
+
+def _break_off(request: web.BaseRequest, *, reset: bool) -> None:
+    """Only a broken connection tells the client. Where a close would mean "done", reset it."""
+    if (transport := request.transport) is not None:
+        if reset:
+            with contextlib.suppress(OSError, AttributeError):
+                linger = struct.pack("ii", 1, 0)
+                transport.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, linger
+                )
+        transport.abort()

@@ -5,9 +5,9 @@ import contextlib
 import gc
 import logging
 import socket
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine
 from pathlib import Path
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -20,11 +20,16 @@ from equicache._model.hosts import join_address
 from equicache._protocols.machine import Action, Evict, Fetch
 from equicache._serving.access_log import AccessLog
 from equicache._serving.fetcher import MOVERS, Fetcher
+from equicache._serving.meter import EVENTS, Meter
 from equicache._serving.options import ServingOptions
+from equicache._serving.passage import Passage
+from equicache._serving.peers import Peers
 from equicache._serving.proxy import Proxy
 from equicache._serving.shortcut import Server
+from equicache._serving.sources import Sources
 from equicache._serving.store import Store
-from equicache._serving.upstream import MAX_HEADER_BYTES, Upstream
+from equicache._serving.uploads import Uploads
+from equicache._serving.upstream import MAX_HEADER_BYTES, Upstream, tls_context
 
 log = logging.getLogger("equicache")
 
@@ -33,11 +38,6 @@ IDLE_CONNECTION_S = 75.0
 DRAIN_S = 3.0  # for responses under way at a stop
 PURGE_WAIT_S = 0.5
 _HOUSEKEEPING_S = 0.25
-_SOURCES = ("local", "peer", "origin", "validated", "upload", "error")
-_EVENTS = {
-    "false_hits": "Times that a peer lacked an object that it seemed to list.",
-    "peer_failures": "Fetches from a peer that timed out or broke.",
-}
 
 
 class Service:
@@ -49,22 +49,27 @@ class Service:
         """`poke` tells the MQTT shell that the node's deadline may have changed."""
         self._node, self._options, self._poke = node, options, poke
         self._clock = asyncio.get_running_loop().time
-        self._events: Counter[str] = Counter()
-        self._access_log = AccessLog(options.access_log) if options.access_log else None
-        self._store = Store(directory, options.origin, node.policy, self._offer)
-        self._store.load()
-        gc.freeze()  # Or each full collection would walk the whole index, and hold up every hit.
-        self._upstream = Upstream(options.origin, node.directory, self._events)
-        self._fetcher = Fetcher(self._store, self._upstream)
+        path = options.access_log
+        self._meter = meter = Meter(AccessLog(path, json=options.json_log) if path else None)
+        tls = tls_context(options)  # Bad input is refused before the store is touched.
+        gc.disable()  # A large index would be walked again and again while it is built.
+        try:
+            self._store = store = Store(directory, options.origin.identity, node, poke)
+        finally:
+            gc.freeze()  # And later, each full collection would hold up every hit.
+            gc.enable()
+        self._upstream = upstream = Upstream(options, tls, store.vault.clock, meter)
+        self._peers = Peers(node.directory, upstream, meter)
+        self._fetcher = Fetcher(
+            store, upstream, Sources(upstream, self._peers, node.directory, poke)
+        )
         self._proxy = Proxy(
             node.member.entry.name,
-            self._store,
-            self._upstream,
+            store,
             self._fetcher,
-            key=node.directory.key,
-            upload_limit=options.upload_limit,
-            invalidate=self._invalidate,
-            access_log=self._access_log,
+            Passage(store, upstream, self._invalidate),
+            Uploads(store, self._fetcher, meter, node.directory.key, options.upload_limit),
+            meter,
         )
 
     @contextlib.asynccontextmanager
@@ -92,35 +97,42 @@ class Service:
             if options.upload_limit != 0:  # Without an address, peers do not count on this node.
                 public = socket.gethostname() if host in ("0.0.0.0", "::") else host
                 self._node.directory.address = join_address(*(options.advertise or (public, port)))
-            log.info("serving %s on http://%s", options.origin, join_address(host, port))
+            log.info("serving %s on http://%s", options.origin.identity, join_address(host, port))
             yield
         finally:
             await runner.cleanup()
             await self._fetcher.close()
             await self._upstream.close()
-            if self._access_log:
-                self._access_log.flush()
+            await self._peers.close()
+            await self._store.close()
+            self._flush_log()
 
-    def perform(self, action: Action) -> None:
+    def perform(self, action: Action) -> bool:
+        """Say whether what had to be saved is on the disk."""
         if isinstance(action, Evict):
-            self._fetcher.purge(action.key)
-        elif isinstance(action, Fetch):
-            self._fetcher.want(action.name, action.size, CIMultiDict())
+            self._fetcher.spoil(action)
+            return self._store.invalidate(action)
+        if isinstance(action, Fetch):
+            self._fetcher.wishes.add(action.name, action.size, CIMultiDict())
+        return True
 
     def jobs(self) -> list[Coroutine[None, None, None]]:
         """Return the work that must run for as long as the node does."""
         return [self._keep_house(), *(self._fetcher.move() for _ in range(MOVERS))]
 
-    def metrics(self) -> list[tuple[str, str, float | dict[str, int]]]:
-        proxy, store, ledger = self._proxy, self._store, self._node.policy.ledger
+    def metrics(self) -> list[tuple[str, str, Any]]:
+        store, sources, events = self._store, self._meter.sources.items(), self._meter.events
+        ledger, shelf = store.policy.ledger, store.policy.shelf
+        unit = "bytes" if shelf.in_bytes else "objects"
         return [
-            ("responses_total", "Responses by source.", {s: proxy.responses[s] for s in _SOURCES}),
+            ("responses_total", "Responses by source.", {n: sum(s.buckets) for n, s in sources}),
+            ("response_bytes_total", "Bytes of body by source.", {n: s.size for n, s in sources}),
             (
-                "response_bytes_total",
-                "Bytes of body by source.",
-                {s: proxy.body_bytes[s] for s in _SOURCES},
+                "response_seconds",
+                "From a request to its response's end.",
+                {n: s.histogram() for n, s in sources},
             ),
-            *((f"{name}_total", text, self._events[name]) for name, text in _EVENTS.items()),
+            *((f"{name}_total", text, events[name]) for name, text in EVENTS.items()),
             ("moved_from_peer_total", "Background fetches from a peer.", ledger.moves[PEER]),
             (
                 "moved_from_origin_total",
@@ -129,14 +141,16 @@ class Service:
             ),
             ("ledger_cost_total", "What its requests and moves have cost.", ledger.cost),
             ("ledger_cost_alone_total", "What they would have cost alone.", ledger.cost_alone),
-            ("store_faults_total", "Objects lost to damage or to a full disk.", store.faults),
-            ("stored_objects", "Objects in the store.", len(store.objects)),
-            ("stored_bytes", "Bytes of body in the store.", store.policy.shelf.bytes),
+            (
+                "store_faults_total",
+                "Times that the store was damaged, or out of reach.",
+                store.vault.faults,
+            ),
+            ("evictions_total", "Objects dropped to make room.", store.evictions),
+            ("stored_objects", "Objects in the store.", len(shelf.sizes)),
+            ("stored_bytes", "Bytes of body in the store.", shelf.bytes),
+            (f"capacity_{unit}", "What the store may hold.", shelf.capacity),
         ]
-
-    def _offer(self, target: str, available: bool) -> None:
-        self._node.directory.offer(target, available, self._clock())
-        self._poke()
 
     async def _invalidate(self, targets: list[str]) -> None:
         """Return once the broker has passed the news on, so that the client's next read sees it."""
@@ -144,8 +158,8 @@ class Service:
         for action in self._node.invalidate(dict.fromkeys(targets), self._clock()):
             self.perform(action)
         self._poke()
-        awaited, give_up = directory.purges, self._clock() + PURGE_WAIT_S
-        while group.in_touch and directory.peers and directory.purges_echoed < awaited:
+        awaited, give_up = directory.invalidations.count, self._clock() + PURGE_WAIT_S
+        while group.in_touch and directory.peers and directory.invalidations.count_echoed < awaited:
             if self._clock() > give_up:
                 return
             await asyncio.sleep(0.002)
@@ -153,9 +167,12 @@ class Service:
     async def _keep_house(self) -> None:
         while True:
             await asyncio.sleep(_HOUSEKEEPING_S)
-            self._store.withdraw_expiring()
-            if self._access_log:
-                self._access_log.flush()
+            self._flush_log()
+            await self._store.tidy()
+
+    def _flush_log(self) -> None:
+        if self._meter.log:
+            self._meter.log.flush()
 
 
 def _server_log() -> logging.Logger:

@@ -1,228 +1,279 @@
 """The objects that a node has: on disk, chosen by its policy, and listed for its peers."""
 
 import asyncio
-import heapq
-import logging
-import time
-from collections import OrderedDict, deque
-from collections.abc import AsyncGenerator, Callable
-from dataclasses import dataclass
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
-from typing import BinaryIO
 
-from msgspec.structs import replace
+import msgspec
+import numpy as np
 
-from equicache._cache.policy import Policy
-from equicache._model.errors import InputError
-from equicache._serving import disk
-from equicache._serving.head import Head, Headers
+from equicache._cache.node import CacheNode
+from equicache._model.arrays import fingerprint
+from equicache._protocols.machine import Evict
+from equicache._serving import disk, notes
+from equicache._serving.bodies import Bodies
+from equicache._serving.fields import Headers
+from equicache._serving.head import Head
+from equicache._serving.index import Catalogue
+from equicache._serving.learnt import LearntFile
+from equicache._serving.record import Stored
+from equicache._serving.vault import SLICE, Vault
+from equicache._wire.messages import Run
 
-log = logging.getLogger("equicache")
-
-MAX_VARIANTS = 4
-SMALL_BODY = 2**16
-MEMORY_BYTES = 2**26  # for copies of small bodies
+MAX_VARIANTS = 8
+MEMORY_BYTES = 2**26  # for the responses that were last used
+WITHDRAW_S = 0.3  # A fresh object leaves the peers' view this long before it goes stale.
 _MEMORY_OVERHEAD = 2048
-WITHDRAW_S = 0.3  # An object leaves the peers' view this long before it goes stale.
-
-
-@dataclass(slots=True, eq=False)
-class Stored:
-    path: Path
-    description: disk.Description
-    size: int
-    checked: tuple[int, int] | None = None  # the file's time and size when it was last found sound
-    body: bytes | None = None
-    reply: tuple[int, bytes] | None = None  # a plain hit, and the age that it states
-
-    @property
-    def head(self) -> Head:
-        return self.description.head
+# Twice a capacity in bytes and this much is the most that rows, files and learnt demand may take.
+_DISK_SLACK = 5 * 2**19
+_ROW_BYTES = 256  # what a typical row adds to its body
 
 
 class Store:
     def __init__(
-        self, directory: Path, origin: str, policy: Policy, offer: Callable[[str, bool], None]
+        self, folder: Path, origin: str, node: CacheNode, poke: Callable[[], None]
     ) -> None:
-        self.directory, self.policy = directory, policy
-        self.objects: dict[str, list[Stored]] = {}
-        self.faults = 0
+        """`poke` is called whenever the peers have something new to hear."""
+        self.policy, self._directory, self._poke = node.policy, node.directory, poke
+        self.vault = vault = Vault(folder, origin, node.directory.invalidations.history)
+        self.bodies = Bodies(vault, self.remove_variant)
+        self.recent: OrderedDict[str, list[Stored]] = OrderedDict()  # read or written lately
+        self.evictions = 0
         self.arriving = 0  # bytes in drafts
-        self._origin, self._offer = origin, offer
-        self._expiry: list[tuple[float, str]] = []
-        self._in_memory: OrderedDict[Stored, None] = OrderedDict()
         self._memory = 0
+        self._crowded = False
+        self._loop_time = asyncio.get_running_loop().time
+        self._learnt = LearntFile(folder / "learnt", self.policy, vault.worker)
 
-    def load(self) -> None:
+        catalogue, invalidations = vault.open()
+        self.now = vault.clock.now
+        self._directory.invalidations.restore(*invalidations)
+        notes.reopen(self.policy.ledger, self.policy.prices.costs, vault.accounts)
+        self._strangers = vault.index.strangers()
+        self._strangers_room = sum(self.policy.shelf.need(size) for _, size in self._strangers)
+        self._folder_bytes = folder.stat().st_size  # It stays as large as version 1 made it.
+        self._list_all(catalogue)
+        unwanted = self.policy.restore(catalogue.holdings, self._learnt.load())
+        self.evictions += len(unwanted)
+        self._remove(unwanted)
+
+    async def close(self) -> None:
+        await self._save(now=True)
+        self.vault.close()
+
+    # Reading
+
+    def variants(self, target: str) -> list[Stored]:
+        """Return a target's responses, the latest first."""
+        if (variants := self.recent.get(target)) is not None:
+            self.recent.move_to_end(target)
+            return variants
+        if target not in self.policy.stored:
+            return []
         try:
-            self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-            paths = sorted(self.directory.glob(f"*{disk.SUFFIX}"))
+            variants = self.vault.read(target)
         except OSError as error:
-            raise InputError(
-                f"{self.directory}: cannot keep objects here: {error.strerror}"
-            ) from None
-        found = []
-        for path in paths:
-            try:
-                found.append((path, disk.read_description(path)))
-            except OSError as error:
-                self.fault(f"dropping {path}", error)
-                disk.delete(path)
-        for path, description in sorted(found, key=lambda pair: pair[1].head.born):
-            stored = Stored(path, description, description.head.length or 0)
-            ours = description.origin == self._origin
-            if ours:
-                self.policy.restored(description.target, stored.size, stored.head.expires)
-            if not ours or not self._insert(stored, from_peer=False):
-                disk.delete(path)
+            self.vault.fault(f"cannot read {target}", error)
+            return []
+        if not variants:
+            self._remove([target])
+        else:
+            self._remember(target, variants)
+        return variants
 
     def find(self, target: str, request: Headers) -> Stored | None:
-        for stored in self.objects.get(target, ()):
-            if stored.description.head.matches(request):
-                return stored
-        return None
+        return next((s for s in self.variants(target) if s.head.matches(request)), None)
 
-    def keep(self, draft: disk.Draft, target: str, head: Head, *, from_peer: bool) -> bool:
-        stored = Stored(draft.path, draft.seal(self._origin, target, head), draft.size)
-        stored.checked = _stamp(draft.path)
-        return self._insert(stored, from_peer)
+    def current(self, stored: Stored) -> Stored | None:
+        """Return the response as it is now, or None if it has been invalidated or replaced."""
+        return next((s for s in self.variants(stored.target) if s.id == stored.id), None)
 
-    def refresh(self, stored: Stored, head: Head) -> None:
-        stored.description, stored.reply = replace(stored.description, head=head), None
-        target = stored.description.target
-        if stored in self.objects.get(target, ()):
-            try:
-                sound = stored.checked == _stamp(stored.path)
-                disk.redescribe(stored.path, stored.description)
-                stored.checked = _stamp(stored.path) if sound else None
-                self._list(target)
-            except OSError as error:
-                self.fault(f"dropping {target}", error)
-                self.remove(target)
+    # Changing
 
-    def remove(self, target: str) -> None:
-        for stored in self.objects.pop(target, ()):
-            self._release(stored)
-        self.policy.remove(target)
-        self._offer(target, False)
-
-    def remove_variant(self, stored: Stored) -> None:
-        target = stored.description.target
-        others = [variant for variant in self.objects.get(target, ()) if variant is not stored]
-        if not others:
-            self.remove(target)
-        elif stored in self.objects[target]:
-            self._release(stored)
-            self.objects[target] = others
-            self.policy.add(target, sum(variant.size for variant in others), from_peer=False)
-            self._list(target)
-
-    def purge(self, key: int | None) -> None:
-        for target in list(self.objects) if key is None else [self.policy.names.get(key, "")]:
-            self.remove(target)
-
-    def withdraw_expiring(self) -> None:
-        soon = time.time() + WITHDRAW_S
-        while self._expiry and self._expiry[0][0] <= soon:
-            target = heapq.heappop(self._expiry)[1]
-            if all(stored.head.expires <= soon for stored in self.objects.get(target, ())):
-                self._offer(target, False)
-
-    async def open(self, stored: Stored) -> bytes | BinaryIO | None:
-        """Return a small body, or the file of a large one; None if it is damaged or gone."""
-        if stored.body is not None:
-            return stored.body
-        file = None
+    def keep(
+        self,
+        target: str,
+        head: Head,
+        body: bytes | disk.Draft,
+        *,
+        from_peer: bool,
+        secondhand: bool,
+    ) -> bool:
+        """Store a response if the policy wants it, and say whether it did."""
         try:
-            file = stored.path.open("rb", buffering=0)
-            blocks = disk.read_blocks(file, stored.description, 0, stored.size)
-            if stored.size <= SMALL_BODY:
-                with file:
-                    return self._remember(stored, b"".join(blocks))
-            # Damage that is found halfway can only abort the response, so look first.
-            if stored.checked != (stamp := _stamp(stored.path)):
-                await asyncio.to_thread(deque, blocks, 0)
-                stored.checked = stamp
+            if isinstance(body, bytes):
+                head = msgspec.structs.replace(head, length=len(body))
+                return self._insert(Stored(target, head, body, None, [], secondhand), from_peer)
+            sealed = body.seal(self.vault.origin, target, head)
+            stored = Stored(target, sealed.head, None, body.path.name, sealed.checksums, secondhand)
+            if kept := self._insert(stored, from_peer):
+                self.bodies.move_in(body.path, stored)
         except OSError as error:
-            if file is not None:
-                file.close()
-            self._discard(stored, error)
-            return None
-        return file
+            self.vault.fault(f"cannot store {target}", error)
+            return False
+        return kept
 
-    async def stream(
-        self, stored: Stored, file: BinaryIO, start: int, end: int
-    ) -> AsyncGenerator[bytes]:
+    def refresh(self, old: Stored) -> None:
+        """Take a response back with the head that the origin has just given it."""
+        if not old.head.shareable:
+            self.remove_variant(old)
+        if self.current(old) is None:
+            return
+        stored = replace(old, id=0, doubted=False, reply=None)
+        variants = self.variants(old.target)
+        gone = [s for s in variants if s.id == old.id or stored.replaces(s)]
         try:
-            for block in disk.read_blocks(file, stored.description, start, end):
-                yield block
-                await asyncio.sleep(0)
-        except OSError as error:
-            self._discard(stored, error)
-            raise
-
-    def fault(self, what: str, error: OSError) -> None:
-        self.faults += 1
-        if self.faults.bit_count() == 1:  # A full disk must not flood the log.
-            log.warning(
-                "%s: %s (store faults so far: %d)", what, error.strerror or error, self.faults
+            self.vault.write(stored, gone, ())
+        except OSError as error:  # The older head stays, which is safe.
+            self.vault.fault(f"cannot update {old.target}", error)
+        else:
+            self._hold(
+                old.target, [stored, *(s for s in variants if s not in gone)], from_peer=False
             )
 
-    def _discard(self, stored: Stored, error: OSError) -> None:
-        target = stored.description.target
-        if stored in self.objects.get(target, ()):
-            self.fault(f"dropping {target}", error)
-            self.remove(target)
+    def remove(self, target: str) -> None:
+        if target in self.policy.stored:
+            self._remove([target])
+
+    def remove_variant(self, stored: Stored) -> None:
+        variants = self.variants(stored.target)
+        others = [other for other in variants if other.id != stored.id]
+        if len(others) == len(variants):
+            return
+        if others:
+            with contextlib.suppress(OSError):
+                with self.vault.index.transaction():
+                    self.vault.index.delete([stored.id])
+                self._hold(stored.target, others, from_peer=False)
+                return
+        self._remove([stored.target])
+
+    def invalidate(self, evict: Evict) -> bool:
+        """Say whether all invalidations so far are on the disk."""
+        names, vault = self.policy.names, self.vault
+        if evict.gap:
+            vault.doubt_all()
+            for variants in self.recent.values():
+                for stored in variants:
+                    stored.doubted = True
+            for key in names:
+                self._directory.offer(key, self._loop_time(), fresh=False)
+        return self._remove(
+            [names[key] for key in dict.fromkeys(evict.keys) if key in names], evict.runs
+        )
+
+    async def tidy(self) -> None:
+        """Call this a few times a second."""
+        await self._save()
+        await self.vault.tidy()
+        try:
+            while self._withdraw_expiring() or self._crowded:
+                self._crowded = self._crowded and self._make_room()
+                await asyncio.sleep(0)
+        except OSError as error:
+            self.vault.fault("cannot tidy the store", error)
 
     def _insert(self, stored: Stored, from_peer: bool) -> bool:
-        target, vary = stored.description.target, stored.head.vary
-        old = self.objects.get(target, [])
-        alike = (
-            s
-            for s in old
-            if [n for n, _ in s.head.vary] == [n for n, _ in vary] and s.head.vary != vary
-        )
-        variants = [stored, *alike][:MAX_VARIANTS]
+        target, old = stored.target, self.variants(stored.target)
+        if not old:
+            self.remove(target)  # If it could not be read, its rows must not come back later.
+        variants = [stored, *(other for other in old if not stored.replaces(other))][:MAX_VARIANTS]
         size = sum(variant.size for variant in variants)
         victims = self.policy.victims(target, size, from_peer=from_peer)
         if victims is None:
             return False
-        for victim in victims:
-            self.remove(victim)
-        for replaced in (s for s in old if s not in variants):
-            self._release(replaced)
-        self.objects[target] = variants
-        self.policy.add(target, size, from_peer=from_peer)
-        self._list(target)
+        keys = [*map(fingerprint, victims)]
+        self.vault.write(stored, [other for other in old if other not in variants], keys)
+        self.evictions += len(victims)
+        self._forget(victims)
+        self._hold(target, variants, from_peer=from_peer)
+        self._crowded = self._make_room()
         return True
 
-    def _list(self, target: str) -> None:
-        if len(self._expiry) > 2 * len(self.objects) + 64:
-            self._expiry = sorted(
-                (max(s.head.expires for s in v), t) for t, v in self.objects.items()
-            )
-        expires = max(stored.head.expires for stored in self.objects[target])
-        heapq.heappush(self._expiry, (expires, target))
-        self._offer(target, expires > time.time() + WITHDRAW_S)
+    def _make_room(self) -> bool:
+        """Take one step towards the limits that the policy does not see. Say if one was needed."""
+        shelf, vault = self.policy.shelf, self.vault
+        overfull = shelf.in_bytes and (
+            vault.index.footprint() + self._learnt.size + self._folder_bytes
+            > 2 * shelf.capacity + _DISK_SLACK
+        )
+        if self._strangers and (overfull or shelf.used + self._strangers_room > shelf.capacity):
+            # What another origin left behind is worth nothing, so it goes first.
+            id_, size = self._strangers[-1]
+            with vault.index.transaction():
+                vault.index.delete([id_])
+            self._strangers.pop()
+            self._strangers_room -= shelf.need(size)
+            self.evictions += 1
+            return True
+        victims = self.policy.crowded_out(_ROW_BYTES) if overfull else []
+        self.evictions += len(victims)
+        return bool(victims) and self._remove(victims)
 
-    def _remember(self, stored: Stored, body: bytes) -> bytes:
-        stored.body, self._in_memory[stored] = body, None
-        self._memory += 2 * stored.size + _MEMORY_OVERHEAD
+    def _hold(self, target: str, variants: list[Stored], *, from_peer: bool) -> None:
+        self.policy.add(target, sum(variant.size for variant in variants), from_peer=from_peer)
+        self._remember(target, variants)
+        self._list(target, variants)
+
+    def _remove(self, targets: list[str], runs: list[Run] | None = None) -> bool:
+        self._forget(targets)
+        return self.vault.delete([*map(fingerprint, targets)], runs)
+
+    def _forget(self, targets: list[str]) -> None:
+        now = self._loop_time()
+        for target in targets:
+            self._memory -= _weight(self.recent.pop(target, []))
+            self.policy.remove(target)
+            self._directory.offer(fingerprint(target), now, fresh=False)
+        self._poke()
+
+    def _remember(self, target: str, variants: list[Stored]) -> None:
+        self._memory += _weight(variants) - _weight(self.recent.pop(target, []))
+        self.recent[target] = variants
         while self._memory > MEMORY_BYTES:
-            self._forget(next(iter(self._in_memory)))
-        return body
+            self._memory -= _weight(self.recent.popitem(last=False)[1])
 
-    def _forget(self, stored: Stored) -> None:
-        if stored.body is not None:
-            stored.body = stored.reply = None
-            del self._in_memory[stored]
-            self._memory -= 2 * stored.size + _MEMORY_OVERHEAD
+    # What the peers see
 
-    def _release(self, stored: Stored) -> None:
-        self._forget(stored)
-        disk.delete(stored.path)
+    def _list(self, target: str, variants: list[Stored]) -> None:
+        fresh = any(s.expires > self.now() + WITHDRAW_S for s in variants)
+        stale = not fresh and any(s.head.checkable for s in variants)
+        self._directory.offer(fingerprint(target), self._loop_time(), fresh=fresh, stale=stale)
+        self._poke()
+
+    def _list_all(self, catalogue: Catalogue) -> None:
+        self._withdrawn_to = (self.now() + WITHDRAW_S, 0)
+        keys = catalogue.holdings.keys
+        fresh = np.array(catalogue.holdings.expires) > self._withdrawn_to[0]
+        stale = catalogue.checkable & ~fresh
+        self._directory.offer_only(*([*compress(keys, mask.tolist())] for mask in (fresh, stale)))
+
+    def _withdraw_expiring(self) -> bool:
+        """Say whether there may be more to do."""
+        rows = self.vault.index.expiring(self._withdrawn_to, self.now() + WITHDRAW_S, SLICE)
+        for expires, id_, target in rows:
+            self._withdrawn_to = (expires, id_)
+            if target in self.policy.stored:
+                self._list(target, self.recent.get(target) or self.vault.read(target))
+        return len(rows) == SLICE
+
+    async def _save(self, *, now: bool = False) -> None:
+        self.vault.accounts = notes.accounts_of(self.policy.ledger, self.policy.prices.costs)
+        try:
+            await self._learnt.save(now=now)
+        except OSError as error:
+            self.vault.fault("cannot save what was learnt", error)
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_mtime_ns, status.st_size
+def _weight(variants: list[Stored]) -> int:
+    """A small body is held twice: as it is, and in a whole reply. So are the headers."""
+    return sum(
+        _MEMORY_OVERHEAD
+        + 2 * (len(s.body or b"") + len(s.target) + sum(100 + len(v) for _, v in s.head.headers))
+        + 40 * len(s.checksums)
+        for s in variants
+    )

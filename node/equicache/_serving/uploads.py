@@ -1,51 +1,92 @@
-"""Answers a peer from the store. It never fetches anything for a peer."""
+"""Answers a peer from the store, or from a fetch under way. It never starts one for a peer."""
 
-import hmac
 import time
-from collections.abc import Callable
+from functools import partial
 
 from aiohttp import web
+from multidict import CIMultiDict
 
-from equicache._serving import reply
+from equicache._serving import asking, reply
+from equicache._serving.fetcher import Fetcher
+from equicache._serving.fields import Headers
+from equicache._serving.meter import Meter
+from equicache._serving.peers import ACCEPT, ARRIVING, ASKER, PROOF, REFUSAL, signature, signed
+from equicache._serving.record import Stored
+from equicache._serving.reply import Sent
 from equicache._serving.store import Store
-from equicache._serving.upstream import ASKER, PROOF, REFUSAL, signature
+
+PENDING_S = 0.25  # A peer that waits for a fetch is told so this often, within its patience.
+_RELEASED_STATUSES = (200, 203, 300, 301, 308, 404, 410)  # Any other is a failure to such a peer.
 
 
 class Uploads:
     def __init__(
-        self, store: Store, key: bytes, limit: int | None, count: Callable[[str, int], None]
+        self, store: Store, fetcher: Fetcher, meter: Meter, key: bytes, limit: int | None
     ) -> None:
         """`limit` is in bytes a second. A body that overdraws it is sent, and paid off after."""
-        self._store, self._key, self._limit, self._count = store, key, limit, count
+        self._store, self._fetcher, self._meter = store, fetcher, meter
+        self._key, self._limit = key, limit
         self._paid_until = 0.0
 
     async def answer(self, request: web.BaseRequest, target: str) -> web.StreamResponse:
-        role, nonce, signed, *_ = (*request.headers[ASKER].split(" "), "", "")
-        expected = signature(self._key, role, nonce, target)
-        if (
-            role not in ("miss", "move")
-            or not signed.isascii()
-            or not hmac.compare_digest(signed, expected)
-        ):
+        role, nonce, given, *_ = (*request.headers[ASKER].split(" "), "", "")
+        if role not in ("miss", "move") or not signed(given, self._key, role, nonce, target):
             return web.Response(status=403, text="This is not a member of the group.\n")
-        proof, now = {PROOF: signature(self._key, "reply", nonce, target)}, time.time()
-        store, refusal = self._store, "absent"
-        stored = store.find(target, request.headers) if request.method == "GET" else None
-        if self._limit == 0 or self._paid_until > time.monotonic():
-            refusal = "busy"
-        elif stored is not None and stored.head.satisfies(request.headers, now):
-            if self._limit:
-                start, end = stored.head.span(request.headers) or (0, stored.size)
-                self._paid_until = (
-                    max(self._paid_until, time.monotonic() - 1) + (end - start) / self._limit
-                )
-            if role == "miss":
-                store.policy.served_peer(target)
-            headers = reply.headers_of(stored.head, now, None)
-            headers.update(proof)
-            if sent := await reply.send_stored(request, store, stored, headers):
-                self._count("upload", sent[1])
-                return sent[0]
-        elif any(variant.head.expires > now for variant in store.objects.get(target, ())):
-            refusal = "unsuitable"
-        return web.Response(status=504, headers={**proof, REFUSAL: refusal})
+        proof, started = {PROOF: signature(self._key, "reply", nonce, target)}, time.perf_counter()
+        outcome: Sent | str = "busy"
+        if self._limit != 0 and self._paid_until <= time.monotonic():
+            outcome = await self._send(request, target, proof, counted=role == "miss")
+        if isinstance(outcome, str):
+            return web.Response(status=504, headers={**proof, REFUSAL: outcome})
+        self._meter.count("upload", outcome[1], time.perf_counter() - started)
+        return outcome[0]
+
+    async def _send(
+        self, request: web.BaseRequest, target: str, proof: dict[str, str], *, counted: bool
+    ) -> Sent | str:
+        """Return what was sent, or the reason for a refusal."""
+        store, accept = self._store, request.headers.get(ACCEPT)
+        headers = asking.forwarded(request.headers, None, confined=False)
+        if request.method != "GET":
+            return "absent"
+        flight = (
+            self._fetcher.under_way(target, headers, at_origin=True)
+            if accept == "arriving"
+            else None
+        )
+        if flight is not None:
+            with flight.joined() as ticket:
+                if not await flight.starts_within(PENDING_S):
+                    return "pending"
+                if (head := flight.head) and self._fetcher.serves(flight, headers):
+                    self._charge(target, head.length or 0, counted=counted)
+                    told = CIMultiDict(
+                        [*reply.aged(head, store.now()).items(), *proof.items(), (ARRIVING, "1")]
+                    )
+                    sent = await reply.send(
+                        request, head, told, partial(flight.read, ticket), adapt=True
+                    )
+                    self._charge(target, sent[1] if head.length is None else 0, counted=False)
+                    return sent
+        stored = store.find(target, headers)
+        if stored is not None and self._suits(stored, headers, accept):
+            start, end = stored.head.span(headers) or (0, stored.size)
+            self._charge(target, end - start, counted=counted)
+            told = reply.aged(stored.head, store.now())
+            told.update(proof)
+            if answer := await reply.send_stored(request, store, stored, told):
+                return answer
+        return "unsuitable" if target in store.policy.stored else "absent"
+
+    def _suits(self, stored: Stored, headers: Headers, accept: str | None) -> bool:
+        head, now = stored.head, self._store.now()
+        if accept == "stale":
+            return head.checkable and head.shareable
+        known = accept is not None or head.status in _RELEASED_STATUSES
+        return known and now < stored.expires and head.satisfies(headers, now)
+
+    def _charge(self, target: str, size: int, *, counted: bool) -> None:
+        if self._limit:
+            self._paid_until = max(self._paid_until, time.monotonic() - 1) + size / self._limit
+        if counted:
+            self._store.policy.served_peer(target)

@@ -1,58 +1,40 @@
-"""Fetching from a peer or from the origin."""
+"""Fetching from the origin."""
 
-import asyncio
-import hmac
-import secrets
+import logging
+import ssl
 import time
-from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterable
 from dataclasses import dataclass
+from math import inf
+from typing import Any
 from urllib.parse import urlsplit
 
 import aiohttp
 import xxhash
+from msgspec.structs import replace
 from multidict import CIMultiDict
 from yarl import URL
 
-from equicache._cache.directory import Directory
-from equicache._cache.peer import Peer
-from equicache._cache.policy import pick_holder
-from equicache._model.arrays import fingerprint
 from equicache._model.errors import InputError
-from equicache._serving.head import STORABLE, Head, Headers, read_head
+from equicache._serving.clock import Clock
+from equicache._serving.fields import Headers
+from equicache._serving.head import Head
+from equicache._serving.meter import Meter
+from equicache._serving.options import ServingOptions
+from equicache._serving.storing import USUAL_REASONS, Arrival, read_head, revalidated
 
-PEER_WAIT_S = 0.5  # for the headers, and again for each piece of the body
-PEER_LEAST_BYTES_PER_S = 2**18
+log = logging.getLogger("equicache")
+
 ORIGIN_CONNECT_S = 10.0
 ORIGIN_READ_S = 60.0
-MAX_CONNECTIONS = 1024  # to the origin, and as many to peers
+MAX_CONNECTIONS = 1024  # in each pool
 MAX_HEADER_BYTES = 32_768
+COMPLAINT_S = 10.0  # between two lines about one kind of failure
 
-ASKER, PROOF, REFUSAL = "Equicache-Peer", "Equicache-Proof", "Equicache-Refusal"
 FAILURES = (aiohttp.ClientError, TimeoutError, OSError, ValueError)
+_IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")
 _AUTOMATIC = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
-
-
-def parse_origin(text: str) -> str:
-    try:
-        parts = urlsplit(text)
-        _ = parts.port
-    except ValueError:
-        parts = None
-    if (
-        not parts
-        or parts.scheme not in ("http", "https")
-        or not parts.hostname
-        or not text.isascii()
-    ):
-        raise InputError("--origin must look like http://HOST:PORT or https://HOST")
-    if parts.query or parts.fragment or "@" in parts.netloc:
-        raise InputError("--origin takes no credentials, query or fragment")
-    return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/')}"
-
-
-def signature(key: bytes, role: str, nonce: str, target: str) -> str:
-    return hmac.new(key, f"{role} {nonce} {target}".encode(errors="replace"), "sha256").hexdigest()
+_SAME_OBJECT = ("etag", "last-modified", "content-encoding")
 
 
 @dataclass
@@ -60,161 +42,204 @@ class Fetched:
     head: Head
     response: aiohttp.ClientResponse
     chunks: AsyncGenerator[bytes]
-    sent: float
-    peer: str | None = None
+    arrival: Arrival
+    peer: str | None = None  # that sends the body
+    validated: bool = False  # The origin has confirmed that peer's stale copy.
 
     async def close(self) -> None:
         await self.chunks.aclose()
         self.response.release()
 
 
+class Progress:
+    """How much of a body a reader has had, from which offset, and what that was."""
+
+    def __init__(self, start: int) -> None:
+        self.start = self.offset = start
+        self.digest = xxhash.xxh3_128()
+
+    def add(self, chunk: bytes) -> None:
+        self.digest.update(chunk)
+        self.offset += len(chunk)
+
+
 class Upstream:
-    def __init__(self, origin: str, directory: Directory, events: Counter[str]) -> None:
-        self.origin = urlsplit(origin)
-        self._directory, self._events = directory, events
-        self._to_origin = _session(
-            aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
-        )
-        self._to_peers = _session(aiohttp.ClientTimeout())
+    def __init__(
+        self, options: ServingOptions, tls: ssl.SSLContext | None, clock: Clock, meter: Meter
+    ) -> None:
+        self.origin, self._default_ttl = options.origin, options.default_ttl
+        self._clock, self._meter = clock, meter
+        self._tls: dict[str, Any] = {}
+        if tls is not None:
+            self._tls["ssl"] = tls
+            if self.origin.host is not None:
+                self._tls["server_hostname"] = urlsplit(f"//{self.origin.host}").hostname
+        timeout = aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
+        self._kept, self._single = session(timeout), session(timeout, keep=False)
+        self._kept._retry_connection = self._single._retry_connection = False  # `_send` does that.
+        self._complaints: dict[str, tuple[float, int]] = {}  # when, and how many since
 
     async def close(self) -> None:
-        await self._to_origin.close()
-        await self._to_peers.close()
+        await self._kept.close()
+        await self._single.close()
 
-    async def from_origin(
+    async def fetch(
         self,
         target: str,
         headers: Headers,
         method: str = "GET",
-        body: AsyncIterable[bytes] | None = None,
+        body: bytes | AsyncIterable[bytes] | None = None,
     ) -> Fetched:
         """Raises one of FAILURES."""
-        url, sent = (
-            _url(self.origin.scheme, self.origin.netloc, self.origin.path + target),
-            time.time(),
-        )
-        outgoing = CIMultiDict(headers)
+        origin, sent, outgoing = self.origin, time.monotonic(), CIMultiDict(headers)
         outgoing.add("Via", "1.1 equicache")
-        response = await self._to_origin.request(
-            method, url, headers=outgoing, data=body, allow_redirects=False
-        )
-        head = read_head(response.status, response.headers, headers, sent, time.time())
-        return Fetched(head, response, _chunks(response), sent)
-
-    async def from_peer(
-        self, target: str, headers: Headers, *, moving: bool = False
-    ) -> Fetched | None:
-        """Ask one peer that lists the object. None means: go to the origin."""
-        clock, key = asyncio.get_running_loop().time, fingerprint(target)
-        holders = self._directory.holders(target, clock())
-        if not holders:
-            return None
-        name = pick_holder(holders, key)
-        peer = self._directory.peers[name]
-        assert peer.stock is not None
-        secret, nonce, sent = peer.stock.key, secrets.token_hex(8), time.time()
-        role, outgoing = "move" if moving else "miss", CIMultiDict(headers)
-        outgoing[ASKER] = f"{role} {nonce} {signature(secret, role, nonce, target)}"
+        if origin.host is not None:
+            outgoing["Host"] = origin.host
         try:
-            async with asyncio.timeout(PEER_WAIT_S):
-                url = _url("http", peer.stock.address, target)
-                response = await self._to_peers.get(url, headers=outgoing, allow_redirects=False)
-        except FAILURES:
-            self._failed(peer)
-            return None
-        proof, refusal = response.headers.get(PROOF, ""), response.headers.get(REFUSAL)
-        genuine = proof.isascii() and hmac.compare_digest(
-            proof, signature(secret, "reply", nonce, target)
-        )
+            url = url_of(origin.scheme, origin.authority, origin.prefix + target)
+            response = await self._send(method, url, outgoing, body)
+        except FAILURES as error:
+            self._complain(target, type(error).__name__, _cause(error))
+            raise
+        if response.status >= 500:
+            self._complain(target, "status", f"it answered {response.status}")
+        head, arrival = self.head_of(response, headers, sent)
+        return Fetched(head, response, self._chunks(response, target), arrival)
+
+    def head_of(
+        self, response: aiohttp.ClientResponse, request: Headers, sent: float
+    ) -> tuple[Head, Arrival]:
+        at = Arrival(self._clock.now(), time.time(), time.monotonic() - sent)
+        head = read_head(response.status, response.headers, request, at, self._default_ttl)
+        reason = response.reason or ""
         if (
-            genuine
-            and refusal is None
-            and (response.status in STORABLE or response.status in (206, 416))
+            reason != USUAL_REASONS.get(head.status, "")
+            and reason.isascii()
+            and reason.isprintable()
         ):
-            head = read_head(response.status, response.headers, headers, sent, time.time())
-            return Fetched(
-                head, response, self._relay(peer, response, head, target, headers), sent, name
-            )
-        response.release()
-        if genuine and refusal == "absent":
-            self._events["false_hits"] += 1
-            peer.denied(key, clock())
-        elif genuine and refusal == "busy":
-            peer.trust.busy(clock())
-        elif not (genuine and refusal == "unsuitable"):
-            self._failed(peer)
-        return None
+            head = replace(head, reason=reason)
+        return head, at
 
-    async def _relay(
-        self,
-        peer: Peer,
-        response: aiohttp.ClientResponse,
-        head: Head,
-        target: str,
-        headers: Headers,
+    def confirmed(self, old: Head, answer: Fetched, request: Headers) -> Head | None:
+        """Return a head as a 304 or a HEAD updates it, or None if that is about another version."""
+        headers = answer.response.headers
+        if not old.same_version(headers):
+            return None
+        return revalidated(old, headers, request, answer.arrival, self._default_ttl)
+
+    async def rest_of(
+        self, target: str, headers: Headers, head: Head, had: Progress
     ) -> AsyncGenerator[bytes]:
-        """Yield a peer's body. If the peer stalls or dies, the origin supplies the rest."""
-        clock = asyncio.get_running_loop().time
-        seen, received, patience = xxhash.xxh3_128(), 0, 2 * PEER_WAIT_S
-        while True:
-            started = clock()
-            try:
-                async with asyncio.timeout(min(patience, PEER_WAIT_S)):
-                    chunk = await response.content.readany()
-            except FAILURES:
-                break
-            if not chunk:
-                peer.trust.served()
-                return
-            patience += len(chunk) / PEER_LEAST_BYTES_PER_S - (clock() - started)
-            seen.update(chunk)
-            received += len(chunk)
-            yield chunk
-        response.close()
-        self._failed(peer)
+        """Yield the rest of a body that broke off elsewhere.
 
-        # Read the origin's copy from the start: only equal bytes prove that it is the same object.
-        again, repeated = await self.from_origin(target, headers), xxhash.xxh3_128()
+        The origin's copy is read from where the reader began, since only equal bytes prove that it
+        is the same object.
+        """
+        again, repeated = await self.fetch(target, headers), xxhash.xxh3_128()
         try:
-            start, whole = head.fragment() or (0, head.length)
+            first, whole = head.fragment() or (0, head.length)
             offset, other = again.head.fragment() or (0, again.head.length)
-            same = other in (None, whole) and again.head.get("etag") == head.get("etag")
-            if not same or offset > start or again.head.status not in (head.status, 200):
-                raise ValueError("the origin's object is not the peer's")
-            resume, end = start + received, start + (head.length or 0)
+            start, resume = first + had.start, first + had.offset
+            end = inf if head.length is None else first + head.length
+            if (
+                again.head.status not in (head.status, 200 if head.status == 206 else head.status)
+                or offset > start
+                or (None not in (whole, other) and whole != other)
+                or any(again.head.get(name) != head.get(name) for name in _SAME_OBJECT)
+            ):
+                raise ValueError("the origin's object is another")
             async for chunk in again.chunks:
                 repeated.update(chunk[max(0, start - offset) : max(0, resume - offset)])
-                if rest := chunk[max(0, resume - offset) : max(0, end - offset)]:
-                    if repeated.digest() != seen.digest():
-                        raise ValueError("the origin's object is not the peer's")
-                    yield rest
+                rest = chunk[max(0, resume - offset) : int(min(len(chunk), max(0, end - offset)))]
                 offset += len(chunk)
-            if offset < end or head.length is None:
-                raise ValueError("the origin's object is shorter than the peer's")
+                if offset >= resume and repeated.digest() != had.digest.digest():
+                    raise ValueError("the origin's object is another")
+                if rest:
+                    yield rest
+            if offset < (resume if end == inf else end):
+                raise ValueError("the origin's object is shorter")
         finally:
             await again.close()
 
-    def _failed(self, peer: Peer) -> None:
-        self._events["peer_failures"] += 1
-        peer.trust.failed(asyncio.get_running_loop().time())
+    async def _send(
+        self, method: str, url: URL, headers: Headers, body: bytes | AsyncIterable[bytes] | None
+    ) -> aiohttp.ClientResponse:
+        """The origin may close a kept connection just as it is used, and others with it.
+
+        So a second attempt gets a new connection, and so does a body that cannot be sent twice.
+        """
+        options = {"headers": headers, "data": body, "allow_redirects": False, **self._tls}
+        if not isinstance(body, AsyncIterable):
+            try:
+                return await self._kept.request(method, url, **options)
+            except (
+                aiohttp.ServerDisconnectedError,
+                aiohttp.ClientOSError,
+                ConnectionResetError,
+            ) as error:
+                if method not in _IDEMPOTENT or isinstance(error, aiohttp.ClientConnectorError):
+                    raise
+        return await self._single.request(method, url, **options)
+
+    async def _chunks(self, response: aiohttp.ClientResponse, target: str) -> AsyncGenerator[bytes]:
+        try:
+            while chunk := await response.content.readany():
+                yield chunk
+        except FAILURES as error:
+            self._complain(target, "body", f"its body broke off: {_cause(error)}")
+            raise
+
+    def _complain(self, target: str, kind: str, cause: str) -> None:
+        self._meter.events["origin_errors"] += 1
+        logged_at, unlogged = self._complaints.get(kind, (-inf, 0))
+        if (now := time.monotonic()) < logged_at + COMPLAINT_S:
+            self._complaints[kind] = logged_at, unlogged + 1
+            return
+        self._complaints[kind] = now, 0
+        more = f" (and {unlogged:,} more like it)" if unlogged else ""
+        # A query may hold a secret.
+        log.warning("the origin failed for %.200r: %s%s", target.partition("?")[0], cause, more)
 
 
-async def _chunks(response: aiohttp.ClientResponse) -> AsyncGenerator[bytes]:
-    while chunk := await response.content.readany():
-        yield chunk
-
-
-def _url(scheme: str, authority: str, target: str) -> URL:
+def url_of(scheme: str, authority: str, target: str) -> URL:
     """Pass the whole target as an encoded path, so that nothing in it is parsed or normalised."""
     return URL.build(scheme=scheme, authority=authority, path=target, encoded=True)
 
 
-def _session(timeout: aiohttp.ClientTimeout) -> aiohttp.ClientSession:
+def session(timeout: aiohttp.ClientTimeout, *, keep: bool = True) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS),
+        connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, force_close=not keep),
         timeout=timeout,
         auto_decompress=False,
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=_AUTOMATIC,
         max_field_size=MAX_HEADER_BYTES,
     )
+
+
+def tls_context(options: ServingOptions) -> ssl.SSLContext | None:
+    ca_file = options.origin_ca_file
+    if options.origin.scheme != "https":
+        return None
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"--origin-ca-file {ca_file}: {cause}") from None
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        why = getattr(error.certificate_error, "verify_message", error.certificate_error)
+        return (
+            f"its TLS certificate was not accepted: {why}; see --origin-ca-file and --origin-host"
+        )
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return f"cannot connect: {error.os_error}"
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return "its answer is not HTTP"
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it closed the connection"
+    return " ".join(str(error).partition("://")[0].split())[:200] or type(error).__name__

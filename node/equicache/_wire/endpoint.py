@@ -1,6 +1,8 @@
 """Turns bodies into payloads and back: framing, splitting, checking and counting."""
 
+import secrets
 import struct
+import time
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from equicache._wire.summaries import U64
 from equicache._wire.topics import OPERATOR, Channel
 
 WIRE_VERSION = 1
+LIFE_SHIFT = 16  # Above these bits, a life counts milliseconds.
 DEFAULT_MAX_PAYLOAD = 60_000
 MIN_MAX_PAYLOAD = 512
 MAX_PAYLOAD = 2**20
@@ -28,11 +31,12 @@ _ALLOWED: dict[Channel, frozenset[type]] = {
         {m.Beat, m.Bye, m.Taken, m.Epoch, m.Opening, m.Turn, m.Stock, m.Restock, m.Purge}
     ),
     Channel.TO: frozenset(
-        {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet, m.Stock, m.Purge, m.Resync}
+        {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet}
+        | {m.Stock, m.Purge, m.Resync, m.Want, m.Recall}
     ),
     Channel.REPORT: frozenset({m.Ack, m.Report}),
     Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),
-    Channel.DEMAND: frozenset({m.Epoch, m.Inject, m.Query}),
+    Channel.DEMAND: frozenset({m.Epoch, m.Inject, m.Query, m.Order}),
 }
 
 
@@ -73,6 +77,11 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode_frame = msgspec.msgpack.Decoder(tuple[U64, U64, U64, bytes]).decode
 _decode_body = msgspec.msgpack.Decoder(m.Body).decode
 _MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
+
+
+def new_life() -> int:
+    """A later life has a greater number; the random part tells simultaneous ones apart."""
+    return time.time_ns() // 1_000_000 << LIFE_SHIFT | secrets.randbits(LIFE_SHIFT)
 
 
 def frame(life: int, body: bytes, version: int = WIRE_VERSION) -> bytes:

@@ -43,7 +43,6 @@ class Part(Record, tag=0):
 Debt = Literal["epoch", "opening", "turn", "answer", "contact"]
 Fault = Debt | Literal["link"]
 MAX_AWAITED = 64
-MAX_LIVES = 2 * MAX_NODES
 
 
 class Wait(Record):
@@ -160,6 +159,17 @@ class Meet(Record, tag=10):
 
 # Serving
 
+MAX_STREAMS = 4096
+MAX_MARKS = 16_384
+MAX_FETCHING = 256
+# Streams of invalidations, each with the number of the last one that has been applied.
+Positions = Annotated[list[tuple[Count, Count]], Meta(max_length=MAX_STREAMS)]
+
+
+def weight(mark: int | str) -> int:
+    """Return how many of the MAX_MARKS that are remembered a fingerprint or a prefix takes."""
+    return 1 + len(mark.encode()) // 8 if isinstance(mark, str) else 1
+
 
 class Stock(Record, tag=11):
     """What a serving node has on disk, and how to fetch it."""
@@ -177,9 +187,10 @@ class Restock(Record, tag=12):
     added: Summary
     removed: Summary
     purges: Count  # the sequence of its last invalidation
-    # Lives, each with the last of its invalidations that the sender has applied.
-    # Empty says nothing new.
-    applied: Annotated[list[tuple[U64, Count]], Meta(max_length=MAX_LIVES)] | None = None
+    applied: Positions | None = None  # those that have changed, or all of them
+    tally: U64 = 0  # the sum of all its positions, by which a lost change shows
+    horizon: Count = 0  # it has forgotten the streams up to this one
+    fetching: Annotated[bytes, Meta(max_length=8 * MAX_FETCHING)] = b""  # from the origin, now
 
 
 class Purge(Record, tag=13):
@@ -187,12 +198,35 @@ class Purge(Record, tag=13):
 
     sequence: Count
     keys: bytes
+    position: tuple[Count, Count] | None = None  # of the last, in the sender's stream
 
 
 class Resync(Record, tag=14):
     """Asks for a `Stock`, and for the invalidations after `purges`."""
 
     purges: Count
+
+
+class Run(Record):
+    """Consecutive invalidations of one stream; the last has the number `sequence`."""
+
+    stream: Count
+    sequence: Count
+    marks: Annotated[list[U64 | Object], Meta(max_length=MAX_MARKS)]  # fingerprints and prefixes
+    ordered: bool  # by the operator
+
+
+class Want(Record, tag=15):
+    """Asks for the invalidations after these positions."""
+
+    positions: Positions
+    overview: bool  # and for all of the recipient's positions, in its next Restock
+
+
+class Recall(Record, tag=16):
+    """All that the sender still has of the streams that were wanted."""
+
+    runs: Annotated[list[Run], Meta(max_length=MAX_STREAMS)]
 
 
 # Operator
@@ -264,6 +298,12 @@ class Query(Record, tag=23):
     full: bool
 
 
+class Order(Record, tag=25):
+    """The operator's purge, which is a stream of its own. The Ack's batch is that stream."""
+
+    run: Run
+
+
 class Certificate(Record):
     cost: Amount
     cost_alone: Amount
@@ -297,6 +337,16 @@ class Ledger(Record):
     cost_alone: Amount
 
 
+class Usage(Record):
+    """Where a serving node's requests were answered, and how full it is."""
+
+    sources: tuple[Count, Count, Count]  # local, peer, origin
+    objects: Count
+    size: Count
+    capacity: Count
+    in_bytes: bool
+
+
 class Report(Record, tag=24):
     nonce: U64
     pid: Count
@@ -315,10 +365,11 @@ class Report(Record, tag=24):
     stuck: Reasons | None = None  # who holds the epoch up, if it is stuck
     left_out: Reasons | None = None
     ledger: Ledger | None = None  # of a serving node
+    usage: Usage | None = None  # likewise
 
 
 GameBody = Opening | Turn | Ask | Answer | Need | Meet
-ServingBody = Stock | Restock | Purge | Resync
+ServingBody = Stock | Restock | Purge | Resync | Want | Recall
 Body = (
     Part
     | Beat
@@ -331,5 +382,6 @@ Body = (
     | Ack
     | Pause
     | Query
+    | Order
     | Report
 )

@@ -67,8 +67,8 @@ class Interests:
     def shown(self, outcome: m.Outcome) -> m.Outcome:
         return outcome
 
-    def ledger(self) -> m.Ledger | None:
-        return None
+    def accounts(self) -> tuple[m.Ledger | None, m.Usage | None]:
+        return None, None
 
 
 class Member:
@@ -327,6 +327,7 @@ class Member:
     def _report(self, query: m.Query) -> None:
         traffic, convener = self._endpoint.traffic, self.convener
         outcome = self.outcome or m.Outcome(self.memory.placement, "negotiating")
+        ledger, usage = self._interests.accounts()
         report = m.Report(
             nonce=query.nonce,
             pid=self._pid,
@@ -344,6 +345,7 @@ class Member:
             outcome=self._interests.shown(outcome) if query.full else None,
             stuck=convener.watchdog.stuck if convener else None,
             left_out=convener.bench.out if convener else None,
-            ledger=self._interests.ledger(),
+            ledger=ledger,
+            usage=usage,
         )
         self._outbox.append(Send(OPERATOR, report))

@@ -58,7 +58,7 @@ def survey(operator: Operator[Any], wait: float | None = None) -> Script[Survey]
     With `wait`, they must agree on a current epoch within that time. Without, whatever they say
     after a short roll call will do.
     """
-    poller = _Poller(operator)
+    poller = Poller(operator)
     give_up = operator.now + poller.patience - ROLL_CALL_S
     give_up += ROLL_CALL_S if wait is None else max(wait, 2 * POLL_S)
     while True:
@@ -68,24 +68,24 @@ def survey(operator: Operator[Any], wait: float | None = None) -> Script[Survey]
             if found.agreed or (wait is None and found.reports and operator.now >= give_up):
                 return found
         if operator.now >= give_up:
-            raise GroupError(_disappointment(operator, found, wait))
+            raise GroupError(disappointment(operator, found, wait))
         if found.reports:
             operator.activity = f"waiting for {len(found.reports)} members to commit"
 
 
 def roll_call(operator: Operator[Any]) -> Script[Survey]:
     """Return once every member has answered, or the rest cannot be waited for."""
-    poller, started = _Poller(operator), operator.now
+    poller, started = Poller(operator), operator.now
     while True:
         found = yield from poller.poll()
         waited = operator.now - started
         if found.reports and (not found.unanswered or waited > poller.patience + ABSENTEE_S):
             return found
         if not found.reports and waited >= poller.patience:
-            raise GroupError(_disappointment(operator, found, None))
+            raise GroupError(disappointment(operator, found, None))
 
 
-class _Poller:
+class Poller:
     """Keeps each node's latest answer to any of its Queries, so that a late one counts too."""
 
     def __init__(self, operator: Operator[Any]) -> None:
@@ -174,7 +174,7 @@ def _largest_group(reports: Reports) -> Reports:
     return {name: report for name, report in reports.items() if report.rules == common[0][0]}
 
 
-def _disappointment(operator: Operator[Any], found: Survey, wait: float | None) -> str:
+def disappointment(operator: Operator[Any], found: Survey, wait: float | None) -> str:
     if found.reports:
         group = listed([*found.reports, *found.unanswered])
         causes = [f"the group ({group}) did not commit a current epoch in {wait or 0:g} s"]

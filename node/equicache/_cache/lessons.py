@@ -1,0 +1,67 @@
+"""What a policy has learnt, in the form in which it is carried over a restart."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from equicache._model.arrays import Floats, Ints, Keys
+
+BYTES_PER_OBJECT = 96  # at most, over all the arrays of a `Learnt`
+
+
+class Holdings(NamedTuple):
+    """The objects in a store, as columns."""
+
+    names: list[str]
+    keys: list[int]
+    sizes: list[int]
+    expires: list[float]
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """A forecast: its life table, and columns with a row for each object."""
+
+    clock: int
+    history: Floats
+    key: Keys
+    last: Ints
+    count: Floats
+    gap: Floats
+    row: NDArray[np.int16]
+
+    def best(self, most: int) -> "Lessons":
+        """Keep the objects that are most likely to be asked for again."""
+        promise = self.count / (self.clock - self.last + 1)
+        at = np.flatnonzero(promise)
+        if len(at) > most:
+            at = np.sort(np.argpartition(-promise, most)[:most])
+        columns = (self.key[at], self.last[at], self.count[at], self.gap[at], self.row[at])
+        return Lessons(self.clock, self.history, *columns)
+
+
+@dataclass(frozen=True)
+class Learnt:
+    own: Lessons
+    heard: Lessons
+    pace: float
+    copies: Keys
+    # How the cache without peers differs from the store: what it lacks, and what it has instead.
+    extra: Keys
+    instead: Keys
+    instead_sizes: Ints
+    instead_expires: Floats
+
+    def best(self, most: int) -> "Learnt":
+        return replace(
+            self,
+            own=self.own.best(most),
+            heard=self.heard.best(most),
+            copies=self.copies[:most],
+            extra=self.extra[: most // 2],
+            instead=self.instead[: most // 2],
+            instead_sizes=self.instead_sizes[: most // 2],
+            instead_expires=self.instead_expires[: most // 2],
+        )

@@ -1,0 +1,85 @@
+"""The operator's script that purges objects across a serving group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from equicache._model.arrays import fingerprint
+from equicache._model.demand import MAX_OBJECT_CHARS
+from equicache._model.errors import GroupError, InputError
+from equicache._protocols.group.operator import Operator, Script
+from equicache._protocols.group.survey import Poller, disappointment
+from equicache._wire import messages as m
+
+ACKNOWLEDGE_S = 10.0  # and a roll call
+_REPEAT_S = 1.0
+
+
+def order_for(targets: Sequence[str], stream: int, *, prefix: bool) -> m.Order:
+    for target in targets:
+        if not target.startswith("/") or not target.isprintable() or " " in target:
+            raise InputError(
+                f"{target[:100]!r} is no target: give it as clients ask for it, such as /a%20b?c"
+            )
+        if len(target) > MAX_OBJECT_CHARS:
+            raise InputError(f"a target is longer than {MAX_OBJECT_CHARS:,} characters")
+    marks: list[int | str] = [t if prefix else fingerprint(t) for t in dict.fromkeys(targets)]
+    if sum(map(m.weight, marks)) > m.MAX_MARKS:
+        raise InputError(
+            f"one purge takes {m.MAX_MARKS:,} targets; a prefix counts one more for each 8 bytes"
+        )
+    return m.Order(m.Run(stream, len(marks), marks, ordered=True))
+
+
+def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
+    """Return the serving members once all have applied the order, and saved it for the absent."""
+    poller, started = Poller(operator), operator.now
+    acks: dict[str, m.Ack] = {}
+    members: dict[str, m.Report | None] = {}  # all who were live at some time; None if silent
+    sent_at: dict[str, float] = {}
+    while True:
+        polling = poller.poll()
+        try:
+            while True:
+                next(polling)
+                yield
+                sender, _, body = operator.message or ("", 0, None)
+                if isinstance(body, m.Ack) and body.batch == order.run.stream:
+                    acks[sender] = body
+        except StopIteration as stop:
+            found = stop.value
+        now = operator.now
+        members = dict.fromkeys([*found.unanswered, *found.left_out]) | members
+        members |= found.reports | found.aside
+        if not members and now - started >= poller.patience:
+            raise GroupError(disappointment(operator, found, None))
+        serving = [name for name, report in members.items() if report and report.usage]
+        for name in serving:
+            if name not in acks and now - sent_at.get(name, -_REPEAT_S) >= _REPEAT_S:
+                sent_at[name] = now
+                operator.send(name, order)
+        awaited = [
+            n for n, report in members.items() if n not in acks and (not report or report.usage)
+        ]
+        operator.activity = f"purging: {len(acks)} of {len(acks) + len(awaited)} members"
+        if members and (not awaited or now - started > poller.patience + ACKNOWLEDGE_S):
+            return _conclude(members, acks)
+
+
+def _conclude(members: dict[str, m.Report | None], acks: dict[str, m.Ack]) -> list[str]:
+    done = sorted(name for name, ack in acks.items() if ack.refusal is None)
+    failed = []
+    for name, report in sorted(members.items()):
+        if name in acks:
+            failed += [f"{name} ({acks[name].refusal})"] if acks[name].refusal else []
+        elif report is None or report.usage is not None:
+            failed.append(f"{name} (no answer)")
+        elif (
+            report.left_out is None or report.ledger is not None
+        ):  # Or it is new, and has no store.
+            failed.append(f"{name} (an older release)")
+    if failed:
+        rest = f"; {', '.join(done)} did, and will take no old copy from them" if done else ""
+        raise GroupError(f"these members did not acknowledge the purge: {', '.join(failed)}{rest}")
+    if not done:
+        raise GroupError("nothing was purged: no live member of this group serves traffic")
+    return done

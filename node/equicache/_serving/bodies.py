@@ -1,0 +1,74 @@
+"""Reads the large bodies, each block only after checking it."""
+
+import asyncio
+import os
+from collections import OrderedDict, deque
+from collections.abc import AsyncGenerator, Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from equicache._serving import disk
+from equicache._serving.record import Stored
+from equicache._serving.vault import Vault
+
+MAX_CHECKED = 65_536
+
+
+class Bodies:
+    def __init__(self, vault: Vault, discard: Callable[[Stored], None]) -> None:
+        self._vault, self._discard = vault, discard
+        # Each file's time and size when it was last found sound.
+        self._checked: OrderedDict[str, tuple[int, int]] = OrderedDict()
+
+    def move_in(self, draft: Path, stored: Stored) -> None:
+        assert stored.file is not None
+        self._found_sound(
+            stored.file, _stamp(draft.rename(self._vault.bodies / stored.file).stat())
+        )
+
+    async def open(self, stored: Stored) -> BinaryIO | None:
+        """Return a large body's file; None if it is damaged, or cannot be read just now."""
+        assert stored.file is not None
+        file = None
+        try:
+            file = (self._vault.bodies / stored.file).open("rb", buffering=0)
+            # Damage that is found halfway can only abort the response, so look first.
+            if self._checked.get(stored.file) != (stamp := _stamp(os.fstat(file.fileno()))):
+                blocks = disk.read_blocks(file, stored.size, stored.checksums, 0, stored.size)
+                await asyncio.to_thread(deque, blocks, 0)
+            self._found_sound(stored.file, stamp)
+        except OSError as error:
+            if file is not None:
+                file.close()
+            self._failed(stored, error)
+            return None
+        return file
+
+    async def stream(
+        self, stored: Stored, file: BinaryIO, start: int, end: int | None
+    ) -> AsyncGenerator[bytes]:
+        try:
+            for block in disk.read_blocks(
+                file, stored.size, stored.checksums, start, end or stored.size
+            ):
+                yield block
+                await asyncio.sleep(0)
+        except OSError as error:
+            self._failed(stored, error)
+            raise
+
+    def _found_sound(self, name: str, stamp: tuple[int, int]) -> None:
+        self._checked[name] = stamp
+        self._checked.move_to_end(name)
+        if len(self._checked) > MAX_CHECKED:
+            self._checked.popitem(last=False)
+
+    def _failed(self, stored: Stored, error: OSError) -> None:
+        lost = isinstance(error, disk.DamageError | FileNotFoundError)
+        self._vault.fault(f"{'dropping' if lost else 'cannot read'} {stored.target}", error)
+        if lost:
+            self._discard(stored)
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int]:
+    return status.st_mtime_ns, status.st_size

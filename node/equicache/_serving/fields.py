@@ -1,0 +1,145 @@
+"""Reads single header fields, as RFC 9110, 9111 and 9213 define them. No I/O."""
+
+import re
+import time
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from functools import lru_cache
+
+import http_sf
+from multidict import MultiMapping
+
+Headers = MultiMapping[str]
+Directives = dict[str, str]  # empty for one without a value
+
+MAX_SECONDS = 2**31
+_HOP_BY_HOP = frozenset({
+    *("connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection"),
+    *("proxy-authentication-info", "te", "trailer", "transfer-encoding", "upgrade"),
+})  # fmt: skip
+_DIRECTIVE = re.compile(r'([^\s,;="]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*+)"|([^\s,]*)))?')
+_TIMED = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
+_TAG = re.compile(r'(?:W/)?("[^"]*"|[^\s,]+)')
+_CODING = re.compile(r"([\w*+.-]+)(?:;q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?))?", re.ASCII)
+_BEST_FIRST = {coding: rank for rank, coding in enumerate(("zstd", "br", "gzip", "deflate"), -4)}
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DAY, _MONTH = "(?:mon|tue|wed|thu|fri|sat|sun)", f"(?P<month>{'|'.join(_MONTHS)})"
+_LONG_DAY = "(?:mon|tues|wednes|thurs|fri|satur|sun)day"
+_TIME = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>[0-5]\d|60)"
+_DATES = [
+    re.compile(form, re.ASCII | re.IGNORECASE)
+    for form in (
+        rf"{_DAY}, (?P<day>\d\d) {_MONTH} (?P<year>\d{{4}}) {_TIME} gmt",
+        rf"{_LONG_DAY}, (?P<day>\d\d)-{_MONTH}-(?P<year>\d\d) {_TIME} gmt",
+        rf"{_DAY} {_MONTH} (?P<day>[ \d]\d) {_TIME} (?P<year>\d{{4}})",
+    )
+]
+
+
+def end_to_end(headers: Headers) -> Iterable[tuple[str, str]]:
+    named = members(headers, "Connection")
+    for name, value in headers.items():
+        lower = name.lower()
+        if lower not in _HOP_BY_HOP and lower not in named and not lower.startswith("equicache-"):
+            yield str(name), _text(value)
+
+
+def members(headers: Headers, name: str) -> set[str]:
+    """Return the members of a list of names, in lower case."""
+    if name not in headers:
+        return set()
+    return {part.strip() for part in ",".join(headers.getall(name)).lower().split(",")} - {""}
+
+
+def directives(headers: Headers) -> Directives:
+    """Read Cache-Control. Of two directives with one name, the first counts."""
+    if "Cache-Control" not in headers:
+        return {}
+    found = _DIRECTIVE.findall(",".join(headers.getall("Cache-Control")))
+    return {name.lower(): quoted or plain for name, quoted, plain in reversed(found)}
+
+
+def targeted_directives(headers: Headers) -> Directives | None:
+    """Read CDN-Cache-Control. None if it is absent, empty or invalid, and so to be ignored."""
+    if not (text := ", ".join(headers.getall("CDN-Cache-Control", ()))):
+        return None
+    try:
+        parsed = http_sf.parse(text.encode("ascii"), tltype="dictionary")
+    except ValueError:
+        return None
+    assert isinstance(parsed, dict)
+    values = {name: item[0] for name, item in parsed.items() if isinstance(item, tuple)}
+    if not values or any(type(values.get(name, 0)) is not int for name in _TIMED):
+        return None
+    return {
+        n: str(value) if n in _TIMED else "" for n, value in values.items() if value is not False
+    }
+
+
+def seconds(text: str | None) -> int:
+    """Read delta-seconds; 0 if they are invalid."""
+    if not (text and text.isascii() and text.isdecimal()):
+        return 0
+    return min(int(text.lstrip("0")[:12] or 0), MAX_SECONDS)
+
+
+def date(text: str | None) -> float | None:
+    """Read an HTTP date in one of its three forms, and in no other."""
+    match = next(filter(None, (form.fullmatch((text or "").strip()) for form in _DATES)), None)
+    if match is None:
+        return None
+    year, month = int(match["year"]), 1 + _MONTHS.index(match["month"].lower())
+    if len(match["year"]) == 2:  # It is the latest such year that is at most 50 years ahead.
+        latest = time.gmtime().tm_year + 50
+        year = latest - (latest - year) % 100
+    try:
+        day, hour, minute = map(int, match.group("day", "hour", "minute"))
+        start = datetime(year, month, day, hour, minute, tzinfo=UTC)
+    except ValueError:
+        return None
+    return start.timestamp() + int(match["second"])
+
+
+def tags(text: str | None) -> set[str]:
+    """Return the entity tags in a list, for a weak comparison."""
+    return set(_TAG.findall(text or ""))
+
+
+def selecting(headers: Headers, name: str) -> str | None:
+    """Return a request's value of a field that `Vary` names in lower case, in its normal form."""
+    return normal_form(name, ",".join(headers.getall(name))) if name in headers else None
+
+
+def normal_form(name: str, value: str) -> str:
+    """Spellings that mean the same (RFC 9111, 4.1) have the same normal form."""
+    if name == "accept-encoding" and len(value) < 200:
+        return _normal_codings(value)
+    if name == "accept-language":
+        return _text("".join(value.lower().split()))
+    return _text(",".join(part.strip() for part in value.split(",")))
+
+
+@lru_cache(maxsize=256)
+def _normal_codings(value: str) -> str:
+    weights: dict[str, float] = {}
+    for part in filter(None, "".join(value.lower().split()).split(",")):
+        if not (match := _CODING.fullmatch(part)) or match[1] in weights:
+            return _text(value)
+        weights[match[1]] = float(match[2] or 1)
+    # Some origins take the first coding that they know, so the order is that of merit.
+    order = sorted(weights, key=lambda name: (-weights[name], _BEST_FIRST.get(name, 0), name))
+    return ", ".join(
+        name if weights[name] == 1 else f"{name};q={weights[name]:g}" for name in order
+    )
+
+
+def _text(value: str) -> str:
+    """The HTTP library reads bytes that are not UTF-8, but cannot write them."""
+    if value.isascii():
+        return value
+    raw = value.encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")

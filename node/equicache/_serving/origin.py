@@ -1,0 +1,141 @@
+"""The one origin that a node serves: its identity, and which targets and URLs are its own."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass
+from urllib.parse import SplitResult, unquote, urljoin, urlsplit
+
+from equicache._model.errors import InputError
+
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_HOST = re.compile(r"([a-z0-9_.-]{1,253}|\[[0-9a-f:.]{2,45}\])(:[0-9]{1,5})?")
+_URL = re.compile(r"(https?://[^/?#]*)(.*)", re.IGNORECASE | re.DOTALL)
+_MAX_DECODINGS = 4
+# What lenient servers have taken for a dot or a slash: IIS's escapes, and overlong UTF-8.
+_WIDE_ESCAPE = re.compile(r"%u([0-9a-f]{4})", re.IGNORECASE)
+_OVERLONG = re.compile(r"(?:%c([01])|%(?:e0|f0%80)%8([01]))%([0-9a-f]{2})", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Origin:
+    scheme: str
+    authority: str  # where to connect
+    prefix: str  # in front of every target; empty, or a path without a slash at its end
+    host: str | None = None  # for `Host` and TLS, if that is not the authority
+
+    @classmethod
+    def parse(cls, url: str, host: str | None) -> "Origin":
+        parts = _split(url)
+        if (
+            not parts
+            or parts.scheme not in _DEFAULT_PORTS
+            or not parts.hostname
+            or not url.isascii()
+        ):
+            raise InputError("--origin must look like http://HOST:PORT or https://HOST")
+        if parts.query or parts.fragment or "@" in parts.netloc:
+            raise InputError("--origin takes no credentials, query or fragment")
+        if host is not None and not (_HOST.fullmatch(host := host.lower()) and _split(f"//{host}")):
+            raise InputError(f"--origin-host must be a name such as www.example.org, not {host!r}")
+        authority = parts.netloc.lower()
+        return cls(
+            parts.scheme, authority, parts.path.rstrip("/"), None if host == authority else host
+        )
+
+    @property
+    def identity(self) -> str:
+        """What members must agree on, and what a stored object belongs to."""
+        url = f"{self.scheme}://{self.authority}{self.prefix}"
+        return url if self.host is None else f"{url} as {self.host}"
+
+    def target_for(self, text: str) -> str | None:
+        """Return the target that a request line asks for, or None if it is not ours to serve."""
+        target: str | None = text
+        if match := _URL.fullmatch(text):
+            parts = _split(match[1])
+            target = self._inside(match[2]) if parts and self._owns(parts) else None
+        if target is None or not target.startswith("/") or not target.isprintable():
+            return None
+        return None if self.prefix and _climbs_out(target) else target
+
+    def local(self, location: str, target: str) -> str | None:
+        """Return the target that a response to `target` refers to, if it is one of ours."""
+        base = f"{self.scheme}://{self.authority}{self.prefix}{target}"
+        try:
+            match = _URL.fullmatch(urljoin(base, location))
+        except ValueError:
+            return None
+        parts = match and _split(match[1])
+        return self._inside(match[2]) if match and parts and self._owns(parts) else None
+
+    def for_client(self, location: str, target: str) -> str:
+        """Rewrite a `Location` that is one of ours to a path on the node."""
+        path = self.local(location, target)
+        if path is None:
+            return location
+        with suppress(ValueError):
+            if (
+                not location.startswith("/")
+                and urljoin(f"http://node{target}", location) == (f"http://node{path}")
+                and not _URL.match(location)
+            ):
+                return location  # It is relative, and leads to the same place from here.
+        # A browser would take what follows two slashes for a host. It drops the dot again.
+        return f"/.{path}" if path.replace("\t", "").startswith(("//", "/\\")) else path
+
+    def _owns(self, url: SplitResult) -> bool:
+        own, default = urlsplit(f"//{self.authority}"), _DEFAULT_PORTS[self.scheme]
+        places = {(own.hostname, own.port or default)}
+        if self.host is not None:  # A server that is told no port may add the one it listens on.
+            named = urlsplit(f"//{self.host}")
+            places |= {(named.hostname, port or default) for port in (named.port, own.port)}
+        plain = url.scheme == self.scheme and "@" not in url.netloc
+        return plain and (url.hostname, url.port or default) in places
+
+    def _inside(self, path: str) -> str | None:
+        rest = path.removeprefix(self.prefix)
+        if not path.startswith(self.prefix) or rest[:1] not in ("", "/", "?", "#"):
+            return None
+        return rest if rest.startswith("/") else f"/{rest}"
+
+
+def _split(url: str) -> SplitResult | None:
+    try:
+        parts = urlsplit(url)
+        _ = parts.port
+    except ValueError:
+        return None
+    return parts
+
+
+def _climbs_out(target: str) -> bool:
+    """Say whether any server might resolve this path to something above its start.
+
+    Servers disagree on what a separator or a dot is. So a segment counts as a step down only if it
+    is one under every reading, and as a step up if it is one under any.
+    """
+    depth = 0
+    for segment in target.partition("?")[0].split("/"):
+        decoded = _decoded(segment)
+        if decoded is None:
+            return True
+        pieces = [re.split(r"[;?#\0]", piece)[0] for piece in re.split(r"[/\\]", decoded)]
+        blank = [piece for piece in pieces if all(c == "." or c <= " " for c in piece)]
+        ups = sum(piece.count(".") >= 2 for piece in blank)
+        depth += -ups if ups else pieces[0] not in blank
+        if depth < 0:
+            return True
+    return False
+
+
+def _decoded(segment: str) -> str | None:
+    """Undo every layer of escapes; None if there are too many."""
+    for _ in range(_MAX_DECODINGS + 1):
+        before = segment
+        segment = _WIDE_ESCAPE.sub(lambda match: chr(int(match[1], 16)), segment)
+        segment = _OVERLONG.sub(lambda m: chr(int(m[1] or m[2]) << 6 | int(m[3], 16) & 63), segment)
+        segment = unicodedata.normalize("NFKC", unquote(segment))
+        if segment == before:
+            return segment
+    return None

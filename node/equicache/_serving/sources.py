@@ -1,0 +1,82 @@
+"""Finds the cheapest answer to a miss: a peer's copy, its fetch, a validation or the origin."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from equicache._cache.directory import Directory
+from equicache._serving import asking
+from equicache._serving.fields import Headers
+from equicache._serving.flight import Flight
+from equicache._serving.peers import Peers
+from equicache._serving.record import Stored
+from equicache._serving.upstream import Fetched, Upstream
+
+
+class Sources:
+    def __init__(
+        self, upstream: Upstream, peers: Peers, directory: Directory, poke: Callable[[], None]
+    ) -> None:
+        self._upstream, self._peers = upstream, peers
+        self._directory, self._poke = directory, poke
+
+    async def obtain(
+        self,
+        flight: Flight,
+        headers: Headers,
+        stale: Stored | None,
+        stack: contextlib.AsyncExitStack,
+        *,
+        sharing: bool,
+    ) -> Fetched | Stored:
+        """Return a response, which `stack` will close, or else our own copy with a new head.
+
+        Without `sharing`, no peer's fetch is waited for, and no peer is told to wait for this one.
+        """
+        target, peers, upstream = flight.target, self._peers, self._upstream
+        role, sharing = "move" if flight.moving else "miss", sharing and asking.wants_all(headers)
+
+        def owned(fetched: Fetched) -> Fetched:
+            stack.push_async_callback(fetched.close)
+            return fetched
+
+        if not asking.insists(headers):
+            fetched = await peers.fresh(target, headers, role)
+            if fetched is None and sharing:
+                fetched = await peers.arriving(target, headers, role)
+            if fetched is not None:
+                flight.personal = False  # The cookie has gone nowhere.
+                return owned(fetched)
+        if sharing and not flight.personal:
+            stack.enter_context(self._announced(flight))
+
+        old: Stored | Fetched | None = stale if stale and stale.head.checkable else None
+        if old is None and (lent := await peers.stale(target, headers, role)):
+            old = owned(lent)
+        if old is None:
+            return owned(await upstream.fetch(target, headers))
+        fetched = owned(await upstream.fetch(target, asking.conditional(headers, old.head)))
+        if fetched.head.status == 304 and (head := upstream.confirmed(old.head, fetched, headers)):
+            return (
+                replace(old, head=head, validated=True)
+                if isinstance(old, Fetched)
+                else replace(old, head=head)
+            )
+        if isinstance(old, Fetched):
+            await old.close()
+        if fetched.head.status != 304:
+            return fetched
+        # The 304 is about another version, whose body we do not have.
+        return owned(await upstream.fetch(target, asking.without(headers, *asking.CONDITIONS)))
+
+    @contextlib.contextmanager
+    def _announced(self, flight: Flight) -> Iterator[None]:
+        clock, flight.at_origin = asyncio.get_running_loop().time, True
+        self._directory.fetching(flight.key, True, clock())
+        self._poke()
+        try:
+            yield
+        finally:
+            self._directory.fetching(flight.key, False, clock())
+            self._poke()
