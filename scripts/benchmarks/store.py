@@ -50,7 +50,7 @@ def start(lab):
     node, seconds = timed("full")
     (script := lab.folder / "any.lua").write_text(ANY_STORED)
     with loaded(node, "/", 32, "-s", script):  # so that there is demand to remember
-        while metrics(node)['responses_total{source="local"}'] < STORED:
+        while metrics(node).get('responses_total{source="local"}', 0) < STORED:
             time.sleep(1)
     report(f"migrating, and {STORED:,} hits", node, seconds)
     rounds = []

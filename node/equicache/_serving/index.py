@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from equicache._cache.lessons import Holdings
@@ -99,23 +100,27 @@ class Index:
 
     def catalogue(self, doubted_to: int) -> Catalogue:
         """List this origin's objects. Rows up to the id `doubted_to` count as expired."""
-        rows = self._run(
-            "SELECT key, target, size, expires * (id > ?), checkable FROM responses"
-            " INDEXED BY by_key WHERE origin = ? ORDER BY key",
+        # A few long texts are read in half the time of many rows. No target has a line break.
+        [(targets, flagged, seconds)] = self._run(
+            "SELECT group_concat(target, char(10)), group_concat(2 * size + checkable),"
+            " group_concat(CAST(expires AS INTEGER) * (id > ?))"
+            " FROM responses INDEXED BY by_key WHERE origin = ?",
             doubted_to,
             self._own,
         )
+        names = targets.split("\n") if targets else []
+        keys = fingerprints(names).view(np.int64)
         try:
-            names = [row[1] for row in rows]
-            keys = np.array([row[0] for row in rows], np.int64)
-            sizes = np.array([row[2] for row in rows], np.int64)
-            expires = np.array([row[3] for row in rows], np.float64)
-            checkable = np.array([row[4] for row in rows], np.bool_)
-            sound = np.array_equal(keys.view(np.uint64), fingerprints(names))
-        except (TypeError, ValueError):
-            sound = False
-        if not sound or (sizes < 0).any() or (keys[1:] < keys[:-1]).any():
-            raise BrokenIndexError("its list of objects is damaged")
+            flags, expires = (
+                np.array(msgspec.json.decode(f"[{text or ''}]", type=list[int]), np.int64)
+                for text in (flagged, seconds)
+            )
+            # The index is in the order of the keys, which a damaged target would upset.
+            if not len(keys) == len(flags) == len(expires) or (keys[1:] < keys[:-1]).any():
+                raise ValueError
+        except (ValueError, OverflowError):
+            raise BrokenIndexError("its list of objects is damaged") from None
+        sizes, checkable = (flags >> 1).clip(0), flags % 2 == 1
         large = [
             *sizes[sizes > SMALL_BODY].tolist(),
             *(n for _, n in self.strangers() if n > SMALL_BODY),

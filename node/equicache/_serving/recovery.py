@@ -120,8 +120,10 @@ def _read(path: Path, now: float, fault: Fault) -> tuple[str, Stored] | None:
 
 def _by_todays_rules(head: Head, now: float) -> Head:
     """A response that was given too long a life is kept, but validated sooner."""
-    headers = CIMultiDict([*head.headers, ("Content-Length", str(head.length))])
-    today = read_head(head.status, headers, CIMultiDict(), Arrival(now, time.time(), 0), None)
+    headers, today = CIMultiDict([*head.headers, ("Content-Length", str(head.length))]), head
+    # Most responses have a plain max-age, which has always been read alike.
+    if "CDN-Cache-Control" in headers or "max-age" not in fields.directives(headers):
+        today = read_head(head.status, headers, CIMultiDict(), Arrival(now, time.time(), 0), None)
     lifetime = min(head.lifetime, today.lifetime) if today.shareable else 0.0
     return replace(
         head,

@@ -246,7 +246,7 @@ class Store:
         self._poke()
 
     def _list_all(self, catalogue: Catalogue) -> None:
-        self._withdrawn_to = (self.now() + WITHDRAW_S, 0)
+        self._withdrawn_to = (self.now() + WITHDRAW_S, 0)  # an expiry and an id
         keys = catalogue.holdings.keys
         fresh = np.array(catalogue.holdings.expires) > self._withdrawn_to[0]
         stale = catalogue.checkable & ~fresh
