@@ -3,6 +3,7 @@
 import gzip
 import http.client
 import re
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -402,3 +403,24 @@ def test_only_an_idempotent_request_is_repeated_on_a_closed_connection(edge, met
     node.stop()
     assert (reply.status, edge.origin.count(target)) == (status, 2 if status == 200 else 1)
     assert status != 200 or reply.body == (body or b"")
+
+
+def test_a_body_that_looks_like_a_known_request_is_a_body(edge):
+    asking = b"GET /known HTTP/1.1\r\nHost: x\r\n\r\n"
+    edge.origin.routes["/echo"] = lambda request: request.reply(request.body)
+    with socket.create_connection(("127.0.0.1", edge.front.port), 60) as client:
+        stream = client.makefile("rb")
+
+        def exchange(*pieces):
+            for piece in pieces:
+                client.sendall(piece)
+                time.sleep(0.05)
+            stream.readline()
+            return stream.read(int(http.client.parse_headers(stream)["Content-Length"]))
+
+        assert [exchange(asking) for _ in range(3)] == [body_of("/known")] * 3
+        posting = b"POST /echo HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n" % len(asking)
+        assert exchange(posting, asking) == asking
+        assert exchange(b"GET /other HTTP/1.1\r\nNote: ", asking) == body_of("/other")
+        get(edge.front, edge.route("/known", b"new"), "PUT")
+        assert [exchange(asking) for _ in range(2)] == [b"new"] * 2

@@ -54,17 +54,22 @@ class Proxy:
         self._uploads, self._meter = uploads, meter
         self._policy, self._origin = store.policy, passage.origin
 
+    def is_plain(self, message: RawRequestMessage) -> bool:
+        lasting = message.version == (1, 1) and not message.should_close
+        return (
+            lasting
+            and message.method == "GET"
+            and _UNUSUAL.isdisjoint(map(str.lower, message.headers))
+        )
+
     def plain_hit(self, message: RawRequestMessage, client: str | None) -> bytes | None:
-        """Answer an ordinary GET for a small, fresh object. Most of a node's time goes here."""
-        target, headers, store = message.path, message.headers, self._store
-        variants = store.recent.get(target)
-        if not variants or message.method != "GET" or message.should_close:
-            return None
-        if message.version != (1, 1) or not _UNUSUAL.isdisjoint(map(str.lower, headers)):
+        """Answer a plain GET for a small, fresh object. Most of a node's time goes here."""
+        target, store = message.path, self._store
+        if not (variants := store.recent.get(target)):
             return None
         started, now, stored = time.perf_counter(), store.now(), variants[0]
         if stored.head.vary:
-            if (variant := store.find(target, self._forwarded(headers, client))) is None:
+            if (variant := store.find(target, self._forwarded(message.headers, client))) is None:
                 return None
             stored = variant
         head = stored.head

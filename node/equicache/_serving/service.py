@@ -78,7 +78,7 @@ class Service:
         host, port = options.listen
         server = Server(
             self._proxy.handle,
-            self._proxy.plain_hit,
+            self._proxy,
             access_log=None,
             logger=_server_log(),
             auto_decompress=False,
