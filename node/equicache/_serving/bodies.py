@@ -52,7 +52,8 @@ class Bodies:
                 file, stored.size, stored.checksums, start, end or stored.size
             ):
                 yield block
-                await asyncio.sleep(0)
+                if len(block) == disk.BLOCK:
+                    await asyncio.sleep(0)
         except OSError as error:
             self._failed(stored, error)
             raise

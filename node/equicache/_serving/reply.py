@@ -9,6 +9,7 @@ from functools import partial
 from urllib.parse import quote
 
 from aiohttp import web
+from aiohttp.http import StreamWriter
 from multidict import CIMultiDict
 
 from equicache._serving.fields import MAX_SECONDS
@@ -77,11 +78,15 @@ async def send(
         response.force_close()  # Nothing else can mark the body's end.
     try:
         await response.prepare(request)
+        writer, connection = request.writer, request.protocol
+        assert isinstance(writer, StreamWriter)
         if has_body and request.method != "HEAD":
             async with contextlib.aclosing(body(start, end)) as chunks:
                 async for chunk in chunks:
-                    async with asyncio.timeout(CLIENT_WRITE_S):
-                        await response.write(chunk)
+                    await writer.write(chunk, drain=False)
+                    if connection.writing_paused:  # A timer costs more than most writes.
+                        async with asyncio.timeout(CLIENT_WRITE_S):
+                            await writer.drain()
                     written += len(chunk)
     except FAILURES:
         _break_off(request, reset=length is None and request.version < (1, 1))
