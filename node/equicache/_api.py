@@ -15,7 +15,7 @@ from equicache._model.errors import InputError
 from equicache._model.result import Comparison, Result, Verdict
 from equicache._model.setup import Setup
 from equicache._protocols.group.survey import Survey
-from equicache._reports.assemble import placements_of, run_result, status_result
+from equicache._reports.assemble import outcome_of, placements_of, run_result, status_result
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.simulation import simulate_group
 
@@ -115,7 +115,13 @@ def compare_setup(
 ) -> Comparison:
     from equicache._compare.strategies import compare_strategies
 
-    def equilibrium() -> dict[str, list[str]]:
-        return placements_of(simulate_group(setup, progress=progress)[0])
+    def negotiate() -> dict[str, dict[str, list[str]]]:
+        reports = simulate_group(setup, progress=progress)[0]
+        final = placements_of(reports)
+        if not setup.rules.tsls.pact:
+            return {"equilibrium": final}
+        accords = {name: outcome_of(report).accord for name, report in reports.items()}
+        fallback = {n: own.placement or [] for n, own in accords.items() if own and own.agreed}
+        return {"equilibrium": fallback or final, "pact": final}
 
-    return compare_strategies(setup, warmup, equilibrium, progress)
+    return compare_strategies(setup, warmup, negotiate, progress)

@@ -18,7 +18,8 @@ from equicache._model.rules import Protocol, Rules
 from equicache._model.setup import Setup
 from equicache._protocols.game import Rulebook, StartGame
 from equicache._protocols.negotiation.game import Negotiation
-from equicache._protocols.negotiation.variants import Graph, Replication
+from equicache._protocols.negotiation.pact import replication_game
+from equicache._protocols.negotiation.variants import Graph
 from equicache._protocols.psephos.voting import Voting
 from equicache._reports.d2d import VIEW as D2D_VIEW
 from equicache._reports.graph import VIEW as GRAPH_VIEW
@@ -41,7 +42,7 @@ PROTOCOLS: dict[Protocol, Parts] = {
     "tsls": Parts(
         REPLICATION_FORM,
         REPLICATION_VIEW,
-        machine=partial(Negotiation, Replication),
+        machine=replication_game,
         stakes=replication_stakes,
         serves=True,
     ),

@@ -12,6 +12,7 @@ from equicache._compare.caches import Gdsf, Lfuda, Lru, S3Fifo
 from equicache._compare.ours import replay_ours
 from equicache._compare.rivals import Alone, Hashed, Siblings
 from equicache._inputs.scenario.load import load_setup
+from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
 from support import APACHE, BLOG, BOSTON, NASA, SHOP, public_trace, release
 
@@ -23,7 +24,9 @@ def judge(case):
     """Return our cost, its share of the best rival's, that rival, and the worst-off node's share."""
     name, room, nodes, per = case
     nodes = None if name == BOSTON else nodes
-    setup = load_setup([Source.of(str(public_trace(name)))], FORMS, nodes, room, cost_per=per)
+    setup = load_setup(
+        [Source.of(str(public_trace(name)))], FORMS, nodes, room, overrides=Overrides(cost_per=per)
+    )
     entries, trace, costs = setup.entries, setup.replay(), setup.rules.costs
     half = len(trace.node) // 2
 

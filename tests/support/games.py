@@ -27,6 +27,7 @@ class Game:
     blacklist: dict = field(default_factory=dict)
     per: str = "request"
     in_objects: bool = False  # the capacity, though there are sizes
+    pact: bool = False
 
     def entry(self, node):
         fixed, barred = self.permanent.get(node, ()), self.blacklist.get(node, ())
@@ -44,7 +45,7 @@ class Game:
         )
 
     def rules(self, codec="bloom", rate=0.01):
-        summary, tsls = SummaryRules(codec, rate), TslsRules(self.k, self.turns)
+        summary, tsls = SummaryRules(codec, rate), TslsRules(self.k, self.turns, self.pact)
         return Rules(costs=Costs(*map(float, self.costs), self.per), summary=summary, tsls=tsls)
 
     def setup(self, codec="bloom", rate=0.01):

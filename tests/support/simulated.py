@@ -106,7 +106,7 @@ class LiveGroup:
                 disk.demand, disk.batches = action
             elif isinstance(action, SavePlacement):
                 assert entry.in_bytes or len(action.placement) <= entry.capacity
-                disk.epoch, disk.placement = action
+                disk.epoch, disk.placement, disk.fallback = action
             elif isinstance(action, Refused):
                 self.refusals.append((name, action.reason))
                 self.network.crash(host, will=True)

@@ -11,12 +11,14 @@ from equicache._model.setup import Setup
 _SHOWN = 3  # objects named per side of a move
 
 
-def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Objections:
+def check(
+    setup: Setup, result: Result, findings: Mapping[str, Finding], *, must_be_stable: bool = True
+) -> Objections:
     problems, admitted = list(illegal_placements(setup, result)), list[str]()
     for entry in setup.entries:
         name, found = entry.name, findings[entry.name]
         if found.saving:
-            excused = entry.in_bytes and not result.equilibrium
+            excused = (entry.in_bytes or not must_be_stable) and not result.equilibrium
             (admitted if excused else problems).append(_move(name, found))
         problems += (f"{name} {fault}" for fault in _untrue(entry, result.nodes[name], found))
         if result.equilibrium and found.regret and not found.saving:

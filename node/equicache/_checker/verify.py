@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from equicache._checker import d2d, equilibrium, psephos
+from equicache._checker import d2d, equilibrium, pact, psephos
 from equicache._checker.access import AccessCosts, Placements, along_paths, among_peers
 from equicache._checker.audit import Finding, examine_all
 from equicache._checker.claims import Objections
@@ -20,7 +20,7 @@ class _Check(NamedTuple):
 
 # The checker's own table: it must not see the catalogue, which leads to the solvers.
 _CHECKS: dict[Protocol, _Check] = {
-    "tsls": _Check(equilibrium.check, among_peers),
+    "tsls": _Check(pact.check, among_peers),
     "graph": _Check(equilibrium.check, along_paths),
     "psephos": _Check(psephos.check),
     "d2d": _Check(d2d.check),

@@ -36,6 +36,11 @@ async def run_node(
     if serving is not None and not parts.serves:
         able = " or ".join(name for name, other in PROTOCOLS.items() if other.serves)
         raise InputError(f"{setup.label}: only a {able} node can serve traffic")
+    if serving is not None and rules.tsls.pact:
+        raise InputError(
+            f"{setup.label}: a serving node cannot have pact = true: "
+            "its policy already keeps what is best for the group, as long as that pays"
+        )
     async with contextlib.AsyncExitStack() as stack:
         memory, state = Memory(setup.demand(entry.name)), None
         if state_path is not None:

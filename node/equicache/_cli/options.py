@@ -27,6 +27,9 @@ Capacity = Annotated[
 CostPer = Annotated[
     CostUnit | None, Option(help="What a cost is paid for; overrides the scenario.")
 ]
+Pact = Annotated[
+    bool, Option("--pact", help="Go on from the equilibrium to a placement that is better for all.")
+]
 Json = Annotated[
     str | None,
     Option("--json", metavar="PATH", help="Write the result as JSON; - is standard output."),

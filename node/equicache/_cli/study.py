@@ -16,6 +16,7 @@ from equicache._cli import options as o
 from equicache._cli.output import Output, printable, progress, render
 from equicache._inputs.result_file import read_result
 from equicache._inputs.scenario.load import load_setup, read_traces
+from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
 from equicache._inputs.traces.demand_table import write_demand_table
 from equicache._model.demand import Demand
@@ -30,6 +31,7 @@ def run(
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
     cost_per: o.CostPer = None,
+    pact: o.Pact = False,
     broker: Annotated[
         str | None, Option(metavar="URL", help="Use this broker, not the embedded one.")
     ] = None,
@@ -54,7 +56,12 @@ def run(
     with progress("reading the input") as update:
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(
-            [*map(Source.of, inputs)], FORMS, nodes, capacity, options, cost_per=cost_per
+            [*map(Source.of, inputs)],
+            FORMS,
+            nodes,
+            capacity,
+            options,
+            overrides=Overrides(cost_per=cost_per, pact=pact),
         )
         update("solving")
         result, verdict = play(
@@ -77,6 +84,7 @@ def verify(
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
     cost_per: o.CostPer = None,
+    pact: o.Pact = False,
     with_host: o.WithHost = False,
     column: o.Columns = None,
     encoding: o.Encoding = None,
@@ -86,7 +94,12 @@ def verify(
         claims = read_result(Source.of(result))
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(
-            [*map(Source.of, inputs)], FORMS, nodes, capacity, options, cost_per=cost_per
+            [*map(Source.of, inputs)],
+            FORMS,
+            nodes,
+            capacity,
+            options,
+            overrides=Overrides(cost_per=cost_per, pact=pact),
         )
         verdict, admitted = verify_result(setup, claims)
     view = PROTOCOLS[claims.protocol].view
@@ -118,6 +131,7 @@ def compare(
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
     cost_per: o.CostPer = None,
+    pact: o.Pact = False,
     warmup: Annotated[
         float, Option(metavar="SHARE", help="The part of the trace that is not counted.")
     ] = 0.5,
@@ -137,7 +151,7 @@ def compare(
             nodes,
             capacity,
             o.read_options(with_host, column, encoding),
-            cost_per=cost_per,
+            overrides=Overrides(cost_per=cost_per, pact=pact),
         )
         comparison = compare_setup(setup, warmup, update)
     output.save(comparison.to_json, lambda: page.comparison_page(comparison, setup))

@@ -43,9 +43,10 @@ class _Outcome:
 def compare_strategies(
     setup: Setup,
     warmup: float,
-    equilibrium: Callable[[], Placements],
+    negotiate: Callable[[], dict[str, Placements]],
     progress: Callable[[str], None],
 ) -> Comparison:
+    """`negotiate` returns the `equilibrium`, and the `pact` if the rules have one."""
     protocol = setup.rules.protocol
     parts = PROTOCOLS[protocol]
     if not 0 <= warmup < 1:
@@ -62,8 +63,8 @@ def compare_strategies(
     comparison = Comparison(version=RESULT_VERSION, strategies={})
     if setup.replay and parts.serves:
         comparison = _replays(setup, _with_permanent(setup.replay(), setup), warmup, progress)
-    if not setup.bare:
-        comparison.strategies |= _fixed_placements(setup, parts.stakes, equilibrium(), progress)
+    if not setup.bare or setup.rules.tsls.pact:
+        comparison.strategies |= _fixed_placements(setup, parts.stakes, negotiate(), progress)
     return comparison
 
 
@@ -128,7 +129,10 @@ def _exceeds(cost: float, limit: float) -> bool:
 
 
 def _fixed_placements(
-    setup: Setup, stakes_of: StakesOf, equilibrium: Placements, progress: Callable[[str], None]
+    setup: Setup,
+    stakes_of: StakesOf,
+    negotiated: dict[str, Placements],
+    progress: Callable[[str], None],
 ) -> dict[str, Strategy]:
     from equicache._games import programme
 
@@ -145,7 +149,8 @@ def _fixed_placements(
         found = audit(solo, {entry.name: placement})[entry.name]
         greedy[entry.name] = _Outcome(found.requests, found.cost, placement=placement)
     alone = _strategy(greedy, None)
-    strategies = {"greedy-local": alone, "equilibrium": _strategy(judge(equilibrium), alone)}
+    strategies = {"greedy-local": alone}
+    strategies |= {name: _strategy(judge(found), alone) for name, found in negotiated.items()}
     if not programme.fits(setup):
         log.warning(
             "%s: the optima are left out beyond %s nodes x objects",
@@ -154,12 +159,13 @@ def _fixed_placements(
         )
         return strategies
     problem = programme.Programme(setup, stakes_of)
-    for name, floor in (("social-optimum", None), ("no-loser-optimum", equilibrium)):
+    known = min(negotiated, key=lambda name: strategies[name].cost)
+    for name, floor in (("social-optimum", None), ("no-loser-optimum", negotiated["equilibrium"])):
         progress(f"solving for the {name}")
         optimum = problem.optimum(floor)
-        strategy = _strategy(judge(optimum.placements if optimum else equilibrium), alone)
-        if not (optimum and optimum.exact) and strategy.cost > strategies["equilibrium"].cost:
-            strategy = _strategy(judge(equilibrium), alone)
+        strategy = _strategy(judge(optimum.placements if optimum else negotiated[known]), alone)
+        if not (optimum and optimum.exact) and strategy.cost > strategies[known].cost:
+            strategy = _strategy(judge(negotiated[known]), alone)
         strategy.exact = bool(optimum and optimum.exact)
         strategies[name] = strategy
     return strategies

@@ -51,6 +51,8 @@ class NodeResult(_Json, kw_only=True):
     placement: list[str] | None = None
     cost: float | None = None
     cost_alone: float | None = None
+    placement_equilibrium: list[str] | None = None
+    cost_equilibrium: float | None = None
     regret: float | None = None
     dropped: Count | None = None
     distrusted_by: dict[str, str] | None = None
@@ -60,6 +62,11 @@ class NodeResult(_Json, kw_only=True):
     utility_simulated: float | None = None
 
 
+class Pact(_Json, kw_only=True):
+    agreed: bool
+    attempts: Count
+
+
 class Result(_Json, kw_only=True):
     version: int
     protocol: Protocol
@@ -67,6 +74,7 @@ class Result(_Json, kw_only=True):
     equilibrium: bool | None = None
     ending: Ending | None = None
     epsilon: float | None = None
+    pact: Pact | None = None
     rounds: Count | None = None
     moves: list[Count] | None = None
     epoch: Count | None = None

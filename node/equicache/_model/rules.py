@@ -33,6 +33,7 @@ class SummaryRules(Struct, frozen=True):
 class TslsRules(Struct, frozen=True):
     k: int | None = None
     turns: Merit = "hybrid"
+    pact: bool = False
 
 
 class GraphRules(Struct, frozen=True):
@@ -76,8 +77,10 @@ class Rules(Struct, frozen=True):
         """Return a checksum per section in force, so that a mismatch can be named."""
         sections = ["protocol", "seed", "summary", *own_sections]
         values = {name: getattr(self, name) for name in sections}
-        if "costs" in values and self.costs.per == "request":  # The first release has no such key.
-            values["costs"] = {k: v for k, v in asdict(self.costs).items() if k != "per"}
+        # The first release lacks these keys. With their defaults, its checksums must come out.
+        for name, key, default in (("costs", "per", "request"), ("tsls", "pact", False)):
+            if name in values and getattr(values[name], key) == default:
+                values[name] = {k: v for k, v in asdict(values[name]).items() if k != key}
         return {name: zlib.crc32(msgspec.msgpack.encode(value)) for name, value in values.items()}
 
 

@@ -70,8 +70,11 @@ class Game(Protocol):
     """One epoch's play. It appends what it sends to the outbox that it was given."""
 
     outcome: Outcome | None
-    progress: int  # rises when the game gets further, and not when a message is only repeated
     retry: Retry
+
+    @property
+    def progress(self) -> int:
+        """Rises when the game gets further, and not when a message is only repeated."""
 
     @property
     def wait(self) -> Wait | None:

@@ -41,6 +41,7 @@ class SaveDemand(NamedTuple):
 class SavePlacement(NamedTuple):
     epoch: int
     placement: list[str]
+    fallback: list[str] | None = None
 
 
 class Reconnect(NamedTuple):

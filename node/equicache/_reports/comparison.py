@@ -51,6 +51,9 @@ def facts(comparison: Comparison) -> list[str]:
             lines.append(f"{name} leaves worse off than alone: {', '.join(strategy.mistreated)}.")
         if strategy.exact is False:
             lines.append(f"{name} is the best found in the time allowed, and may not be the best.")
+    if "pact" in fixed:
+        share = saving(fixed["pact"].cost, fixed["equilibrium"].cost)
+        lines.append(f"The pact costs {share:.1%} less than the equilibrium.")
     if fixed and not any(strategy.mistreated for strategy in fixed.values()):
         lines.append("No fixed placement leaves a node worse off than alone.")
     return lines

@@ -45,6 +45,7 @@ def comparison_page(comparison: Comparison, setup: Setup) -> str:
         strategies = compared.family(comparison, replayed=ours == "equicache")
         if not strategies:
             continue
+        ours = "pact" if "pact" in strategies else ours
         costs = {name: strategy.cost_per_request for name, strategy in strategies.items()}
         sections.append(cost_bars(f"Cost per request by strategy: {label}", costs, ours))
         rows = []
@@ -56,7 +57,7 @@ def comparison_page(comparison: Comparison, setup: Setup) -> str:
         losers = [name for name, share, _ in rows if share < -1e-9]
         sections.append(section(title, charts.bars(title, rows, losers)))
     sections += (_table(grid, wide=len(grid.header) > 7) for grid in compared.all_grids(comparison))
-    shown = comparison.strategies.get("equilibrium") or comparison.strategies["equicache"]
+    shown = next(filter(None, map(comparison.strategies.get, ("pact", "equilibrium", "equicache"))))
     sections.append(holdings(shown.nodes))
     return _page(setup, compared.facts(comparison), sections)
 

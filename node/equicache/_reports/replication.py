@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 from equicache._checker.audit import Finding
+from equicache._checker.verify import audit
 from equicache._model.result import Result
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import charts, page
+from equicache._reports import charts, pact, page
 from equicache._reports.assemble import outcome_of
 from equicache._reports.summary import Grid, number, saving
 from equicache._reports.view import View
@@ -19,6 +20,10 @@ def add_run_figures(
     """The figures of a run come from the audit, not from the nodes that it checks."""
     _add_course(result, reports)
     _judge(result, findings, sized=any(entry.in_bytes for entry in setup.entries))
+    if result.pact and result.settled:
+        fallback = {name: node.placement_equilibrium or [] for name, node in result.nodes.items()}
+        for name, found in (audit(setup, fallback) if result.pact.agreed else findings).items():
+            result.nodes[name].cost_equilibrium = found.cost
 
 
 def add_live_figures(result: Result, reports: Reports) -> None:
@@ -36,6 +41,7 @@ def _add_course(result: Result, reports: Reports) -> None:
     first = max(map(outcome_of, reports.values()), key=lambda outcome: len(outcome.order))
     result.order, result.moves = list(first.order), list(first.moves)
     result.rounds = len(first.moves)
+    pact.add_accords(result, reports)
 
 
 def _judge(result: Result, figures: Mapping[str, Finding | Certificate], *, sized: bool) -> None:
@@ -51,6 +57,8 @@ def _judge(result: Result, figures: Mapping[str, Finding | Certificate], *, size
 
 
 def _grid(result: Result) -> Grid:
+    if result.pact and result.pact.agreed:
+        return pact.grid(result)
     header = ["node", "objects", "cost alone", "cost in group", "saving", "regret"]
     rows = [
         [
@@ -71,6 +79,10 @@ def _verdict(result: Result) -> str:
     fairness = (
         f"Worse off than alone: {', '.join(worse)}." if worse else "No node does worse than alone."
     )
+    if result.pact and result.pact.agreed:
+        return f"{pact.agreement(result)} {fairness}"
+    if result.pact:
+        fairness += f" {pact.failure(result)}"
     if not result.settled:
         why = (
             "the placements began to repeat"
@@ -102,11 +114,15 @@ def _sections(result: Result, setup: Setup | None) -> list[str]:
     rows = [(name, share, f"{share:.1%}") for name, share in savings.items()]
     totals = {
         "each alone": sum(own.cost_alone or 0 for own in paid.values()),
-        "negotiated": sum(own.cost or 0 for own in paid.values()),
     }
+    ours, agreed = "negotiated", result.pact and result.pact.agreed
+    if agreed:
+        ours, totals["equilibrium"] = "pact", sum(n.cost_equilibrium or 0 for n in nodes.values())
+    totals[ours] = sum(own.cost or 0 for own in paid.values())
     return [
         page.section(title, charts.bars(title, rows, [n for n, s in savings.items() if s < 0])),
-        page.cost_bars("Cost by strategy", totals, "negotiated"),
+        page.cost_bars("Cost by strategy", totals, ours),
+        *([pact.section(result)] if agreed else []),
         page.rounds(result.moves or []),
         page.holdings(nodes),
     ]

@@ -29,9 +29,10 @@ class _DemandFile(_Owned):
     batches: tuple[int, ...]
 
 
-class _PlacementFile(_Owned):
+class _PlacementFile(_Owned, omit_defaults=True):
     epoch: int
     placement: list[str]
+    fallback: list[str] | None = None
 
 
 T = TypeVar("T", bound=_Owned)
@@ -51,7 +52,7 @@ class StateDirectory:
             os.close(self._lock)
             raise InputError(f"{path}: another node is using this state directory") from None
 
-        self._placement: list[str] | None = None  # as it is on the disk
+        self._placement: object = None  # and its fallback, as they are on the disk
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="state")
         self._writing: Future[None] | None = None
 
@@ -65,11 +66,12 @@ class StateDirectory:
             initial.demand, initial.batches = demand.rows.demand(), demand.batches
         if placement := self._read("placement.state", _PlacementFile):
             initial.epoch, initial.placement = placement.epoch, placement.placement
+            initial.fallback = placement.fallback
         return initial
 
     def save(self, action: SaveDemand | SavePlacement) -> None:
         """Return once the demand or the placement is on the disk. Raises OSError."""
-        if isinstance(action, SavePlacement) and action.placement == self._placement:
+        if isinstance(action, SavePlacement) and action[1:] == self._placement:
             # Only the epoch's number is new. A busy disk must not hold up traffic for that.
             if self._writing is None or self._writing.done():
                 self._writing = self._writer.submit(self._replace, action)
@@ -79,7 +81,7 @@ class StateDirectory:
         # After a failure nothing is taken for granted, so the next save reports truthfully.
         saved, self._placement = self._placement, None
         self._replace(action)
-        self._placement = action.placement if isinstance(action, SavePlacement) else saved
+        self._placement = action[1:] if isinstance(action, SavePlacement) else saved
 
     def _replace(self, action: SaveDemand | SavePlacement) -> None:
         record: _Owned
@@ -88,7 +90,7 @@ class StateDirectory:
             record = _DemandFile(self._group, self._node, Rows.of(action.demand), action.batches)
         else:
             name = "placement.state"
-            record = _PlacementFile(self._group, self._node, action.epoch, action.placement)
+            record = _PlacementFile(self._group, self._node, *action)
         body = msgspec.msgpack.encode(record)
         draft = self.path / f"{name}.new"
         with os.fdopen(

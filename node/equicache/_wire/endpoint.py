@@ -29,10 +29,11 @@ _PART_COST = 256  # charged per piece kept, so that tiny pieces cannot pile up e
 _ALLOWED: dict[Channel, frozenset[type]] = {
     Channel.ALL: frozenset(
         {m.Beat, m.Bye, m.Taken, m.Epoch, m.Opening, m.Turn, m.Stock, m.Restock, m.Purge}
+        | {m.Pledge, m.Share, m.Vote}
     ),
     Channel.TO: frozenset(
         {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet}
-        | {m.Stock, m.Purge, m.Resync, m.Want, m.Recall}
+        | {m.Stock, m.Purge, m.Resync, m.Want, m.Recall, m.Pledge, m.Share, m.Vote}
     ),
     Channel.REPORT: frozenset({m.Ack, m.Report}),
     Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),

@@ -40,7 +40,7 @@ class Part(Record, tag=0):
 # Membership
 
 
-Debt = Literal["epoch", "opening", "turn", "answer", "contact"]
+Debt = Literal["epoch", "opening", "turn", "answer", "contact", "pledge", "share"]
 Fault = Debt | Literal["link"]
 MAX_AWAITED = 64
 
@@ -143,7 +143,7 @@ class Answer(Record, tag=8):
 
 
 class Need(Record, tag=9):
-    """Asks for a message again: a turn or a contact by its index, or else the opening."""
+    """Asks for a message again: one that has an index by that, or else the opening."""
 
     ballot: U64
     index: Count | None
@@ -155,6 +155,34 @@ class Meet(Record, tag=10):
     shuffles: Count  # changes whenever the cache does
     cache: Summary
     reports: dict[Object, Amount]
+
+
+# The pact. Its messages, Turns among them, are numbered on from PACT_INDEX.
+
+PACT_INDEX = 2**40
+
+
+class Pledge(Record, tag=17):
+    """The sender's placement at the equilibrium, and its public key for this epoch's masks."""
+
+    ballot: U64
+    index: Count
+    placement: Summary
+    key: Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
+class Share(Record, tag=18):
+    """Masked numbers, or a part of their sum."""
+
+    ballot: U64
+    index: Count
+    data: bytes
+
+
+class Vote(Record, tag=19):
+    ballot: U64
+    index: Count
+    accepts: bool
 
 
 # Serving
@@ -322,6 +350,15 @@ class Journey(Record):
     utility: Annotated[float, Meta(ge=-1e300, le=1e300)]
 
 
+class Accord(Record):
+    """How the pact went, and what the sender falls back on if the game has settled."""
+
+    agreed: bool
+    attempts: Count
+    placement: list[Object] | None
+    cost: Amount | None
+
+
 class Outcome(Record):
     placement: list[Object]
     ending: Ending
@@ -329,6 +366,7 @@ class Outcome(Record):
     moves: tuple[Count, ...] = ()  # objects inserted in each round that had a move; likewise
     certificate: Certificate | None = None
     journey: Journey | None = None
+    accord: Accord | None = None
 
 
 class Ledger(Record):
@@ -368,7 +406,8 @@ class Report(Record, tag=24):
     usage: Usage | None = None  # likewise
 
 
-GameBody = Opening | Turn | Ask | Answer | Need | Meet
+PactBody = Pledge | Share | Vote | Turn
+GameBody = Opening | Ask | Answer | Need | Meet | PactBody
 ServingBody = Stock | Restock | Purge | Resync | Want | Recall
 Body = (
     Part

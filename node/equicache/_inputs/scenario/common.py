@@ -11,7 +11,7 @@ from equicache._model.rules import Costs, CostUnit, Protocol, Rules, SummaryRule
 log = logging.getLogger("equicache")
 
 
-def common_rules(top: Section, forms: Mapping[Protocol, Form], cost_per: CostUnit | None) -> Rules:
+def common_rules(top: Section, forms: Mapping[Protocol, Form]) -> Rules:
     owners = {section: name for name, form in forms.items() for section in form.sections}
     top.allow("protocol", "group", "seed", "demand", "summary", "nodes", *owners)
     protocol = top.choice("protocol", tuple(forms))
@@ -30,9 +30,7 @@ def common_rules(top: Section, forms: Mapping[Protocol, Form], cost_per: CostUni
         raise table.error(None, f"the costs must keep local <= remote <= origin, and are {shown}")
     per: CostUnit = table.choice("per", ("request", "byte"))
     priced = "costs" in forms[protocol].sections
-    if cost_per is not None and not priced:
-        raise top.error(None, f"--cost-per does not apply: {protocol} has no [costs]")
-    costs = Costs(local, remote, origin, (cost_per or per) if priced else usual.per)
+    costs = Costs(local, remote, origin, per if priced else usual.per)
 
     table = top.table("summary")
     table.allow("codec", "false_positive_rate")

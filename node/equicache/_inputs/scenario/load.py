@@ -14,6 +14,7 @@ from equicache._inputs import numbers
 from equicache._inputs.scenario.common import common_rules
 from equicache._inputs.scenario.form import Capacity, Form
 from equicache._inputs.scenario.nodes import node_entries
+from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.scenario.section import Section
 from equicache._inputs.scenario.supply import Supply, read_options
 from equicache._inputs.source import Source
@@ -25,7 +26,6 @@ from equicache._model.routing import demand_problem
 from equicache._model.rules import (
     MAX_NODES,
     Costs,
-    CostUnit,
     Entry,
     Protocol,
     Rules,
@@ -47,18 +47,20 @@ def load_setup(
     options: ReadOptions | None = None,
     only: str | None = None,
     *,
-    cost_per: CostUnit | None = None,
+    overrides: Overrides | None = None,
 ) -> Setup:
     """Load a scenario. With `only`, return that node alone and read no other node's own trace."""
-    options = options or ReadOptions()
+    options, overrides = options or ReadOptions(), overrides or Overrides()
     try:
         room = None if capacity is None else numbers.capacity(capacity)
     except ValueError as error:
         raise InputError(f"--capacity {error}") from None
 
     def scenario(top: Section) -> Setup:
-        rules = common_rules(top, forms, cost_per)
-        return _from_section(top, rules, forms[rules.protocol], nodes, room, options, only)
+        rules = common_rules(top, forms)
+        form = forms[rules.protocol]
+        rules = overrides.apply(rules, form.sections)
+        return _from_section(top, rules, form, nodes, room, options, only)
 
     if isinstance(given, Mapping):
         return scenario(Section(given, Source(None, "scenario"), []))
@@ -67,11 +69,11 @@ def load_setup(
     if room is None:
         next(given[0].chunks(), None)  # A missing file is the more useful complaint.
         raise given[0].error("a trace needs --nodes N and --capacity C; a scenario ends in .toml")
-    readings = read_traces(given, nodes, options, Costs(), need_nodes=True)
+    rules = overrides.apply(Rules(), forms[Rules().protocol].sections)
+    readings = read_traces(given, nodes, options, rules.costs, need_nodes=True)
     supply = Supply(_plain(list(dict.fromkeys(n for r in readings for n in r.demands)), room))
     for reading in readings:
         supply.share(reading, set(), strict=True)
-    rules = Rules(costs=Costs(per=cost_per or "request"))
     return dataclasses.replace(_finish(rules, supply, given[0], options), bare=True)
 
 

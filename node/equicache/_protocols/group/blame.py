@@ -12,6 +12,8 @@ REASONS: dict[Fault, str] = {
     "turn": "does not take its turn",
     "answer": "does not answer questions",
     "contact": "does not keep its contacts",
+    "pledge": "does not do its part in the pact",
+    "share": "does not send its share of the pact's sum",
     "link": "loses messages to or from the others",
 }
 
@@ -57,7 +59,7 @@ def culprits(positions: Mapping[str, Position]) -> dict[str, Fault]:
 
 def _others_got_it(positions: Mapping[str, Position], waiter: str, debtor: str, wait: Wait) -> bool:
     """Whether the message went to all, and a third member is past it."""
-    if wait.debt in ("answer", "contact"):
+    if wait.debt in ("answer", "contact", "share"):
         return False
     for name, third in positions.items():
         if name not in (waiter, debtor) and third.ballot == positions[debtor].ballot:

@@ -48,6 +48,7 @@ class Memory:
     batches: tuple[int, ...] = ()
     epoch: int = 0
     placement: list[str] = field(default_factory=list)
+    fallback: list[str] | None = None  # under a pact, the equilibrium, where the next epoch begins
 
 
 class _Commit(NamedTuple):
@@ -257,7 +258,7 @@ class Member:
         context = GameContext(
             rules=self._book.rules,
             stance=self._interests.stance(self.entry, memory.demand, members),
-            committed=memory.placement,
+            committed=memory.placement if memory.fallback is None else memory.fallback,
             ballot=epoch.ballot,
             members=members,
             outbox=self._outbox,
@@ -271,6 +272,8 @@ class Member:
         self._commit = done = _Commit(epoch.ballot, epoch.lives, self._played_version)
         new = len(set(outcome.placement).difference(memory.placement))
         self.outcome, memory.placement, memory.epoch = outcome, outcome.placement, epoch.number
+        accord = outcome.accord
+        memory.fallback = accord.placement if accord and accord.agreed else None
         if self.entry.in_bytes and done.demand_version != self._demand_version:
             self._trim()  # The game was played with sizes that may have grown since.
         if self.convener is None:
@@ -285,9 +288,14 @@ class Member:
             text += (
                 f", cost {proof.cost:.6g} (alone {proof.cost_alone:.6g}), regret {proof.regret:.3g}"
             )
+        if accord and accord.attempts:
+            text += f"; the pact was {'agreed' if accord.agreed else 'not agreed'}"
         routine = before is not None and before._replace(ballot=done.ballot) == done
         level = logging.DEBUG if routine and outcome.ending == "settled" else logging.INFO
-        self._outbox += [SavePlacement(epoch.number, memory.placement), Note(level, text)]
+        self._outbox += [
+            SavePlacement(epoch.number, memory.placement, memory.fallback),
+            Note(level, text),
+        ]
         self.convener.committed(now)
 
     # The operator

@@ -6,7 +6,7 @@ about all its positives while the two turns before its own are taken, and those 
 their insertions as exact lists.
 """
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
@@ -45,6 +45,7 @@ class Negotiation:
         self.retry = recovery_timer(len(context.members), context.lag)
 
         self._variant = variant = variant_of(context)
+        self.stakes = variant.stakes
         self._add_swap, self._limit = variant.add_swap, variant.limit
         self._player = Player(variant.stakes, context.committed, greedy=not self._add_swap)
         keys = [demand.keys[self._player.start], fingerprints(entry.permanent)]
@@ -84,6 +85,10 @@ class Negotiation:
         if self._inquiry:
             return waiting(2 + 2 * turns.index, "answer", self._inquiry.peers)
         return None if turns.over else waiting(3 + 2 * turns.index, "turn", [turns.player])
+
+    @property
+    def order(self) -> Sequence[str]:
+        return self._turns.order if self._turns else ()
 
     def receive(self, sender: str, body: GameBody, now: float) -> None:
         context = self._context

@@ -1,0 +1,50 @@
+"""The claims of the replication game, with or without a pact."""
+
+from collections.abc import Iterator, Mapping
+
+from equicache._checker import equilibrium
+from equicache._checker.access import among_peers
+from equicache._checker.audit import Finding, examine_all
+from equicache._checker.claims import Objections, differs
+from equicache._model.result import NodeResult, Result
+from equicache._model.setup import Setup
+
+
+def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Objections:
+    pact = result.pact
+    if pact is not None and not setup.rules.tsls.pact:
+        return Objections(["the result has a pact, and the input has none: give --pact"], [])
+    if pact is None and setup.rules.tsls.pact:
+        return Objections(["the input asks for a pact, and the result has none"], [])
+    agreed = pact is not None and pact.agreed
+    problems, admitted = equilibrium.check(setup, result, findings, must_be_stable=not agreed)
+    if pact is not None and (agreed or result.settled):
+        problems += _against_the_fallback(setup, result, findings, agreed=agreed)
+    return Objections(problems, [] if agreed else admitted)
+
+
+def _against_the_fallback(
+    setup: Setup, result: Result, findings: Mapping[str, Finding], *, agreed: bool
+) -> Iterator[str]:
+    nodes = result.nodes
+    if lacking := [name for name, node in nodes.items() if node.placement_equilibrium is None]:
+        yield from (f"{name} has no placement at the equilibrium" for name in lacking)
+        return
+    placements = {name: node.placement_equilibrium or [] for name, node in nodes.items()}
+    fallback = Result(
+        version=result.version,
+        protocol=result.protocol,
+        settled=True,
+        nodes={
+            n: NodeResult(placement=placements[n], cost=nodes[n].cost_equilibrium) for n in nodes
+        },
+    )
+    there = examine_all(setup, placements, among_peers)
+    for problem in equilibrium.check(setup, fallback, there).problems:
+        yield f"at the equilibrium, {problem}"
+    for name, node in nodes.items():
+        cost, limit = findings[name].cost, there[name].cost
+        if not agreed and set(node.placement or ()) != set(placements[name]):
+            yield f"{name} has left the equilibrium without a pact"
+        elif cost > limit and differs(cost, limit, 1e-8 * there[name].gain):
+            yield f"{name} pays {cost:.6g} under the pact, and {limit:.6g} at the equilibrium"

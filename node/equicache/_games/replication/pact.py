@@ -1,0 +1,151 @@
+"""One member's decisions in the pact: a placement that is better than the equilibrium for all.
+
+A member values an object as in the game, times a weight of its own. If nobody else holds the
+object, it adds what the others would lose without it, which it knows from one masked sum.
+
+Plain best responses to those values leave each object with whoever happened to have it. So an
+attempt begins with a cap on what being the only holder is worth, and raises it round by round. The
+copies that are worth least go first, and each object ends up with a member that wants it much.
+"""
+
+from math import exp, sqrt
+
+import numpy as np
+
+from equicache._games import response
+from equicache._games.stakes import Stakes
+from equicache._model.arrays import Bools, Floats, Ints, Keys, where
+
+# The cap in each round, as a share of the worth of the last object that the group has room for.
+CAPS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5)
+FREE_ROUNDS = 3  # without a cap, at most
+# A member's numbers are divided by this power of its cost at the equilibrium. With 0 the sum would
+# serve the total cost, and quiet members would refuse; with 1 the busy ones would gain too little.
+_LEVELLING = 2 / 3
+_PLACES_COVERED = 3  # A member contributes its best objects, this many times the group's room.
+# With each refusal, what the group held at the equilibrium counts this much more for the others.
+_CAUTION = 1.15
+_MOST_RAISE, _BISECTIONS = 4.0, 6  # of the weight, in one turn
+_ROUNDING = 1e-12
+
+
+class Bargainer:
+    """Arrays have a value for each object that this member wants, in the order of fingerprints."""
+
+    def __init__(self, stakes: Stakes, held: Keys, elsewhere: list[Keys]) -> None:
+        """`held` and `elsewhere` are the equilibrium: this member's objects, and each other's."""
+        wanted = where(stakes.alone > 0)
+        self.objects = objects = wanted[stakes.demand.keys[wanted].argsort()]
+        self.keys, self._stakes = stakes.demand.keys[objects], stakes
+        self._far, self._near = (
+            stakes.alone[objects],
+            stakes.shared(objects, np.zeros_like(objects)),
+        )
+        self._allowed = stakes.unless_barred(objects, np.ones(len(objects)))
+        self._size = None if stakes.size is None else stakes.size[objects]
+        self._copies = np.zeros(len(objects), dtype=np.int32)  # at other members
+        for keys in elsewhere:
+            self.moved(keys[:0], keys)
+        self.held = np.zeros(len(objects), dtype=np.bool_)
+        self.held[self._find(held)] = True
+        self.places = len(held) + sum(map(len, elsewhere))
+        self.fallback = self.cost()
+        self._covered = self.held | (self._copies > 0)
+        self._unit = self.fallback**_LEVELLING
+        self._weight = self._least_weight = 1.0
+        self._others = np.zeros(len(objects))
+        self._price = 0.0  # per unit of room
+
+    def contribution(self) -> tuple[Keys, Floats]:
+        """Return what this member would lose if the group had no copy, for its best objects."""
+        if not self.fallback:  # It has nothing to gain.
+            return self.keys[:0], self._far[:0]
+        # To lose more than the whole fallback is no worse, and would cost the sum its precision.
+        loss = (self._far - self._near).clip(0, self.fallback)
+        best = where(
+            response.best_units(loss, np.zeros_like(self.held), _PLACES_COVERED * self.places)
+        )
+        return self.keys[best], loss[best] / self._unit
+
+    def learn(self, others: Floats) -> None:
+        """Take in the sum of the other members' contributions."""
+        self._others = others * self._unit
+        worth = (self._far - self._near + self._others) / self._need()
+        if rank := min(self.places + 1, len(worth)):
+            self._price = float(np.partition(worth, -rank)[-rank])
+
+    def moved(self, out: Keys, new: Keys) -> None:
+        self._copies[self._find(out)] -= 1
+        self._copies[self._find(new)] += 1
+
+    def take_turn(self, round_: int) -> tuple[Keys, Keys]:
+        """Return the objects that it drops and adds in this round of an attempt."""
+        if not self.fallback:
+            return self.keys[:0], self.keys[:0]
+        if round_ < len(CAPS):
+            chosen = self._respond(self._weight, CAPS[round_])
+        else:
+            last = round_ == len(CAPS) + FREE_ROUNDS - 1
+            chosen = self._respond_within_fallback(self._weight if last else self._least_weight)
+        before, self.held = self.held, chosen
+        return self.keys[before & ~chosen], self.keys[chosen & ~before]
+
+    def cost(self, held: Bools | None = None) -> float:
+        """Return its cost above what is unavoidable."""
+        return float(self._own_values()[~(self.held if held is None else held)].sum())
+
+    def accepts(self, held: Bools | None = None) -> bool:
+        return self.cost(held) <= self.fallback * (1 + _ROUNDING)
+
+    def refused(self) -> None:
+        """Some member has said no. Prepare for the next attempt."""
+        self._others[self._covered] *= _CAUTION
+        if self.fallback and not self.accepts():
+            loss = self.cost() / self.fallback - 1
+            self._weight = self._least_weight = self._weight * exp(min(0.6, 0.1 + 5 * loss))
+
+    def regret(self) -> float:
+        """Return what its best change would save; with sizes, an upper bound on that."""
+        values = self._own_values() * self._allowed
+        return response.regret(values, self._size, self.held, self._stakes.room)
+
+    def _respond_within_fallback(self, low: float) -> Bools:
+        """Respond with about the least weight from `low` at which it does not lose."""
+        high = low * _MOST_RAISE
+        self._weight, chosen = low, self._respond(low)
+        if self.accepts(chosen):
+            return chosen
+        self._weight, chosen = high, self._respond(high)
+        if not self.accepts(chosen):  # It cannot mend this alone, and would only hurt the others.
+            self._weight = 1.5 * low
+            return self._respond(self._weight)
+        for _ in range(_BISECTIONS):
+            middle = sqrt(low * self._weight)
+            if self.accepts(trial := self._respond(middle)):
+                self._weight, chosen = middle, trial
+            else:
+                low = middle
+        return chosen
+
+    def _respond(self, weight: float, cap: float | None = None) -> Bools:
+        sole = weight * (self._far - self._near) + self._others
+        if cap is not None:  # A trace of the full worth breaks the ties that the cap makes.
+            sole = np.minimum(sole, cap * self._price * self._need() + 1e-6 * sole)
+        value = (weight * self._near + sole * (self._copies <= 0)) * self._allowed
+        if self._size is None:
+            return response.best_units(value, self.held, self._stakes.room)
+        return response.best_sized(value, self._size, self.held, self.held, self._stakes.room)
+
+    def _own_values(self) -> Floats:
+        return np.where(self._copies > 0, self._near, self._far)
+
+    def _need(self) -> Ints | int:
+        return 1 if self._size is None else self._size.clip(1)
+
+    def _find(self, keys: Keys) -> Ints:
+        """Return the places of those of these objects that it wants."""
+        if not len(self.keys):
+            return np.empty(0, dtype=np.int64)
+        at = self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)
+        found: Ints = at[self.keys[at] == keys]
+        return found

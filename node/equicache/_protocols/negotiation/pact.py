@@ -1,0 +1,233 @@
+"""An epoch of `tsls` that goes on from its equilibrium to the pact, from one node's side.
+
+Every member must know of nearly every move here, so filters would have to be confirmed in full.
+Placements and moves therefore travel as lists. Nothing is committed before the last vote: if a
+member fails, this epoch stalls like any other, and the next one begins at the equilibrium.
+"""
+
+from collections.abc import Generator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from msgspec.structs import replace
+
+from equicache._games.replication.pact import CAPS, FREE_ROUNDS, Bargainer
+from equicache._games.response import TOLERANCE
+from equicache._games.stakes import Stakes
+from equicache._model.arrays import Floats, Keys, fingerprints
+from equicache._protocols.game import Game, GameContext
+from equicache._protocols.machine import recovery_timer
+from equicache._protocols.negotiation.game import Negotiation
+from equicache._protocols.negotiation.lockstep import Lockstep
+from equicache._protocols.negotiation.variants import Replication
+from equicache._wire import messages as m
+from equicache._wire.sketch import CELL, Sketch
+from equicache._wire.summaries import Summary, listed, unpack_keys
+
+if TYPE_CHECKING:
+    from equicache._wire.masks import Masks
+
+MAX_ATTEMPTS = 12
+# The first sum is one number of 96 bytes: a count in its low bits, and above them a total in fixed
+# point, which is wide enough for any demand that a node accepts.
+_NUMBER_BYTES, _COUNT_BITS, _FRACTION_BITS = 96, 40, 400
+
+
+def replication_game(context: GameContext, now: float) -> Game:
+    game = Negotiation(Replication, context, now)
+    return Pact(game, context, now) if context.rules.tsls.pact else game
+
+
+class Pact:
+    """Passes everything on to the game until that has an outcome."""
+
+    def __init__(self, game: Negotiation, context: GameContext, now: float) -> None:
+        self._game, self._context, self._me = game, context, context.entry.name
+        self._peers = [name for name in context.members if name != self._me]
+        self.outcome: m.Outcome | None = None
+        self.retry = game.retry
+        self._steps = Lockstep(context)
+        self._play: Generator[None, None, None] | None = None
+        self._begin_if_due(now)
+
+    @property
+    def progress(self) -> int:
+        return self._game.progress + self._steps.progress
+
+    @property
+    def wait(self) -> m.Wait | None:
+        return self._steps.wait if self._play else self._game.wait
+
+    def receive(self, sender: str, body: m.GameBody, now: float) -> None:
+        if isinstance(body, m.Need) and (body.index or 0) >= m.PACT_INDEX:
+            self._steps.repeat(sender, body.index or 0)
+        elif isinstance(body, m.PactBody) and body.index >= m.PACT_INDEX:
+            if self._steps.receive(sender, body):
+                self._resume(now)
+        else:
+            self._game.receive(sender, body, now)
+            self._begin_if_due(now)
+
+    def tick(self, now: float) -> None:
+        if self._play is None:
+            self._game.tick(now)
+            self._begin_if_due(now)
+        elif self.retry.due(now):
+            self._steps.ask_again()
+
+    def _begin_if_due(self, now: float) -> None:
+        if self._play is None and self._game.outcome is not None:
+            self._play = self._script(self._game.outcome)
+            self.retry = recovery_timer(len(self._context.members), self._context.lag)
+            self.retry.restart(now)
+            self._resume(now)
+
+    def _resume(self, now: float) -> None:
+        assert self._play is not None
+        before = self.progress
+        next(self._play, None)
+        if self.outcome is not None:
+            self.retry.stop()
+        elif self.progress > before:
+            self.retry.restart(now)
+
+    def _script(self, equilibrium: m.Outcome) -> Generator[None, None, None]:
+        """The whole pact. Each `yield` waits for a message."""
+        from equicache._wire.masks import Masks  # Other nodes start without its library.
+
+        if equilibrium.ending != "settled":
+            self.outcome = replace(equilibrium, accord=m.Accord(False, 0, None, None))
+            return
+        masks, stakes = Masks(self._me), self._game.stakes
+        held = fingerprints(equilibrium.placement)
+        bargainer = Bargainer(stakes, held, (yield from self._pledge(held, masks)))
+        others = (yield from self._sum(bargainer, masks)) if self._peers else None
+        agreed, attempts = False, 0
+        if others is not None:
+            bargainer.learn(others)
+            while not agreed and attempts < MAX_ATTEMPTS:
+                attempts += 1
+                yield from self._attempt(bargainer, self._game.order)
+                if not (agreed := (yield from self._vote(bargainer))):
+                    bargainer.refused()
+        accord = m.Accord(
+            agreed, attempts, equilibrium.placement, stakes.floor + bargainer.fallback
+        )
+        self.outcome = replace(equilibrium, accord=accord)
+        if agreed:
+            chosen = self._context.demand.named(bargainer.objects[bargainer.held])
+            proof = equilibrium.certificate and _certify(equilibrium.certificate, bargainer, stakes)
+            placement = [*self._context.entry.permanent, *chosen]
+            self.outcome = replace(self.outcome, placement=placement, certificate=proof)
+
+    def _pledge(self, held: Keys, masks: "Masks") -> Generator[None, None, list[Keys]]:
+        """Return the others' placements at the equilibrium."""
+        steps, elsewhere = self._steps, []
+
+        def take(name: str, pledge: m.Pledge) -> None:
+            keys = _keys_of(pledge.placement)
+            masks.meet(name, pledge.key)
+            elsewhere.append(keys)
+
+        steps.send(
+            {None: m.Pledge(self._context.ballot, steps.index, listed(held), masks.public_key)}
+        )
+        yield from steps.collect(m.Pledge, self._peers, "pledge", take)
+        return elsewhere
+
+    def _sum(self, bargainer: Bargainer, masks: "Masks") -> Generator[None, None, Floats | None]:
+        """Return the others' contributions for each own object, or None if nobody has any.
+
+        Each member adds up one slice of the sketches. That takes two sketches' worth of traffic
+        for each member, and not one for each pair.
+        """
+        keys, values = bargainer.contribution()
+        own = int(values.sum() * 2.0**_FRACTION_BITS) << _COUNT_BITS | len(keys)
+        number = masks.number(own, _NUMBER_BYTES)
+        numbers = yield from self._exchange(
+            {None: number}, dict.fromkeys(self._peers, _NUMBER_BYTES)
+        )
+        whole = sum(int.from_bytes(data, "little") for data in (number, *numbers.values()))
+        total, entries = divmod(whole % (1 << 8 * _NUMBER_BYTES), 1 << _COUNT_BITS)
+        if not total:
+            return None
+        sketch = Sketch(
+            entries, bargainer.places, total / 2**_FRACTION_BITS, self._context.rules.seed
+        )
+        cells, members = sketch.fill(keys, values), sorted(self._context.members)
+        slices = dict(zip(members, np.array_split(masks.cells(cells), len(members)), strict=True))
+        ours = slices.pop(self._me)
+        shares = yield from self._exchange(
+            {name: part.tobytes() for name, part in slices.items()},
+            dict.fromkeys(slices, ours.nbytes),
+        )
+        for data in shares.values():
+            ours += np.frombuffer(data, CELL)
+        sums = yield from self._exchange(
+            {None: ours.tobytes()}, {name: part.nbytes for name, part in slices.items()}
+        )
+        sums[self._me] = ours.tobytes()
+        summed = np.frombuffer(b"".join(sums[name] for name in members), CELL)
+        return sketch.read(summed - cells, bargainer.keys)
+
+    def _exchange(
+        self, outgoing: dict[str | None, bytes], sizes: dict[str, int]
+    ) -> Generator[None, None, dict[str, bytes]]:
+        steps, ballot, incoming = self._steps, self._context.ballot, {}
+
+        def take(name: str, share: m.Share) -> None:
+            if len(share.data) != sizes[name]:
+                raise ValueError("a share has the wrong size")
+            incoming[name] = share.data
+
+        steps.send({name: m.Share(ballot, steps.index, data) for name, data in outgoing.items()})
+        yield from steps.collect(m.Share, sizes, "pledge" if None in outgoing else "share", take)
+        return incoming
+
+    def _attempt(self, bargainer: Bargainer, order: Sequence[str]) -> Generator[None, None, None]:
+        steps, moved = self._steps, False
+
+        def take(_: str, turn: m.Turn) -> None:
+            nonlocal moved
+            if turn.move is not None:
+                bargainer.moved(_keys_of(turn.move.evicted), _keys_of(turn.move.inserted))
+                moved = True
+
+        for round_ in range(len(CAPS) + FREE_ROUNDS):
+            moved = False
+            for name in order:
+                if name == self._me:
+                    out, new = bargainer.take_turn(round_)
+                    move = (
+                        m.Move(listed(out), listed(new), listed(out[:0]))
+                        if len(out) + len(new)
+                        else None
+                    )
+                    moved |= move is not None
+                    steps.send(
+                        {None: m.Turn(self._context.ballot, steps.index, 0, False, False, move)}
+                    )
+                yield from steps.collect(m.Turn, {name} - {self._me}, "turn", take)
+            if round_ >= len(CAPS) and not moved:
+                return
+
+    def _vote(self, bargainer: Bargainer) -> Generator[None, None, bool]:
+        steps, votes = self._steps, [bargainer.accepts()]
+        steps.send({None: m.Vote(self._context.ballot, steps.index, votes[0])})
+        yield from steps.collect(
+            m.Vote, self._peers, "pledge", lambda _, vote: votes.append(vote.accepts)
+        )
+        return all(votes)
+
+
+def _keys_of(summary: Summary) -> Keys:
+    if summary.codec != "exact":
+        raise ValueError("the pact's placements must be sent as lists")
+    return unpack_keys(summary.data)
+
+
+def _certify(before: m.Certificate, bargainer: Bargainer, stakes: Stakes) -> m.Certificate:
+    cost, regret = bargainer.cost(), bargainer.regret()
+    gain = max(0.0, stakes.worth - cost)
+    regret = regret if regret > TOLERANCE * gain else 0.0
+    return replace(before, cost=stakes.floor + cost, regret=regret, gain=gain)

@@ -1,0 +1,50 @@
+"""Masks that hide each member's numbers, and cancel in the sum over all members.
+
+Each pair of members agrees on a key by X25519. One adds that key's ChaCha20 stream to its numbers,
+and the other subtracts it. docs/security.md says what this does not protect against.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher
+from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from equicache._wire.sketch import CELL, Cells
+
+_FOR_NUMBER, _FOR_CELLS = 0, 1  # A stream must never mask two things.
+
+
+class Masks:
+    """One member's masks for one epoch. Use each of `number` and `cells` once."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._secret = name, X25519PrivateKey.generate()
+        self.public_key = self._secret.public_key().public_bytes_raw()
+        self._keys: dict[str, bytes] = {}
+
+    def meet(self, peer: str, public_key: bytes) -> None:
+        """Raises ValueError for a key that would give no secret."""
+        shared = self._secret.exchange(X25519PublicKey.from_public_bytes(public_key))
+        pair = "\n".join(["equicache pact", *sorted((self._name, peer))])
+        self._keys[peer] = HKDF(SHA256(), 32, salt=None, info=pair.encode()).derive(shared)
+
+    def number(self, value: int, size: int) -> bytes:
+        """Mask a number modulo 256 ** size."""
+        for adds, stream in self._streams(_FOR_NUMBER, size):
+            value += int.from_bytes(stream, "little") * (1 if adds else -1)
+        return (value % (1 << 8 * size)).to_bytes(size, "little")
+
+    def cells(self, values: Cells) -> Cells:
+        masked = values.copy()
+        for adds, stream in self._streams(_FOR_CELLS, values.nbytes):
+            (np.add if adds else np.subtract)(masked, np.frombuffer(stream, CELL), out=masked)
+        return masked
+
+    def _streams(self, purpose: int, size: int) -> Iterator[tuple[bool, bytes]]:
+        nonce, zeros = bytes(15) + bytes([purpose]), bytes(size)
+        for peer, key in self._keys.items():
+            yield self._name < peer, Cipher(ChaCha20(key, nonce), None).encryptor().update(zeros)
