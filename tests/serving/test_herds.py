@@ -148,3 +148,34 @@ def test_a_peers_stale_copy_is_validated_and_not_fetched_again(edge):
             (b"new", source),
         ]
     assert edge.origin.bodies == {"/same": 1, "/changed": 2}
+
+
+def test_a_herd_fetches_each_variant_once_whatever_an_earlier_client_was_refused(solo):
+    release = threading.Event()
+    get(solo.front, solo.route("/tongues", status=403, Cache_Control=None))
+    solo.origin.routes["/tongues"] = lambda request: (
+        release.wait(60),
+        request.reply(request.headers["Accept-Language"].encode(), Vary="Accept-Language"),
+    )
+    clients = [begin(solo.front, "/tongues", Accept_Language=str(n % 6)) for n in range(36)]
+    arrived(solo.front)
+    release.set()
+    assert [int(client.getresponse().read()) for client in clients] == [*range(6)] * 6
+    assert solo.origin.count("/tongues") == 1 + 6
+
+
+def test_cookies_at_two_nodes_cause_two_fetches_and_what_is_gone_is_not_taken_back(edge):
+    a, b = edge.group("ab")
+    edge.told(a, b)
+    release = threading.Event()
+    edge.origin.routes["/x"] = lambda request: (release.wait(60), request.reply())
+    clients = []
+    for node in (a, b):
+        clients.append(begin(node, "/x", Cookie="id"))
+        time.sleep(0.7)
+    release.set()
+    assert [client.getresponse().read() for client in clients] == [body_of("/x")] * 2
+    assert [h["Cookie"] for _, target, h in edge.origin.seen if target == "/x"] == ["id", None]
+    edge.told(a, b)
+    edge.route("/x", status=410, Cache_Control="no-store")
+    assert [get(b, "/x", **how).status for how in ({"Cache_Control": "no-cache"}, {})] == [410] * 2

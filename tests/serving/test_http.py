@@ -1,5 +1,6 @@
 """One serving node as a shared cache, over real sockets."""
 
+import contextlib
 import gzip
 import http.client
 import re
@@ -424,3 +425,67 @@ def test_a_body_that_looks_like_a_known_request_is_a_body(edge):
         assert exchange(b"GET /other HTTP/1.1\r\nNote: ", asking) == body_of("/other")
         get(edge.front, edge.route("/known", b"new"), "PUT")
         assert [exchange(asking) for _ in range(2)] == [b"new"] * 2
+
+
+def test_a_malformed_chunk_ends_the_fetch_and_a_control_character_nothing(edge):
+    def garbled(request):
+        request.head(Transfer_Encoding="chunked", Note="a\x01b")
+        request.wfile.write(b"3\r\none\r\n")
+        time.sleep(0.3)
+        request.wfile.write(b"ZZ\r\n")
+
+    edge.origin.routes["/garbled"] = garbled
+    response = begin(edge.front, "/garbled").getresponse()
+    assert response.headers["Note"] == "a b"
+    with pytest.raises((http.client.HTTPException, ConnectionError)):
+        response.read()
+    assert get(edge.front, edge.route("/garbled")).body == body_of("/garbled")
+
+
+@pytest.mark.parametrize("status", [200, 410])
+def test_a_slow_fetch_does_not_replace_a_later_answer(edge, status):
+    target, release = f"/overtaken/{status}", threading.Event()
+    edge.origin.routes[target] = lambda request: (
+        request.head(Content_Length=3),
+        release.wait(60),
+        request.wfile.write(b"old"),
+    )
+    slow = begin(edge.front, target).getresponse()
+    get(edge.front, edge.route(target, b"new", status), Cache_Control="no-cache")
+    release.set()
+    assert (slow.read(), get(edge.front, target).body) == (b"old", b"new")
+
+
+@pytest.mark.parametrize("status", [200, 410])
+def test_a_reload_with_a_cookie_shows_a_copy_outdated(edge, status):
+    target = edge.route(f"/reloaded/{status}", b"old")
+    get(edge.front, target)
+    get(edge.front, edge.route(target, b"new", status), Cache_Control="no-cache", Cookie="x")
+    assert get(edge.front, target).body == b"new"
+
+
+def test_a_304_that_sets_a_cookie_is_for_that_client_and_keeps_the_body(edge):
+    whole, cookies = body_of("large", 100_000), iter([None, "a=1", None])
+    edge.origin.routes["/setting"] = lambda request: request.tagged(
+        '"1"', whole, Cache_Control="no-cache", Set_Cookie=next(cookies)
+    )
+    replies = [get(edge.front, "/setting") for _ in range(3)]
+    assert [r.headers["Set-Cookie"] for r in replies] == [None, "a=1", None]
+    assert {r.body for r in replies} == {whole} and edge.origin.bodies["/setting"] == 1
+
+
+def test_an_invalidation_ends_the_download_of_a_stream_that_nobody_reads(edge):
+    ended = threading.Event()
+
+    def endless(request):
+        request.head(Transfer_Encoding="chunked")
+        with contextlib.suppress(OSError):
+            while not time.sleep(0.01):
+                request.wfile.write(b"4\r\nmore\r\n")
+        ended.set()
+
+    edge.origin.routes["/endless"] = endless
+    with contextlib.closing(begin(edge.front, "/endless")) as client:
+        client.getresponse().close()
+    get(edge.front, edge.route("/endless"), "DELETE")
+    assert ended.wait(60)

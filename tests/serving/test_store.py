@@ -149,7 +149,7 @@ def test_the_disk_stays_within_twice_the_capacity_and_a_little(edge, size):
 
 
 def test_a_full_disk_fails_no_client_and_an_invalidation_waits_for_room(edge):
-    node, whole = edge.node("a"), body_of("/large", 9_000_000)
+    node, whole = edge.node("a", capacity=2), body_of("/large", 9_000_000)
     process = psutil.Process(node.popen.pid)
     edge.route("/large", whole)
     for limit in (2_000_000, len(whole) + 10):  # Writes fail in the body, then in the footer.
@@ -159,7 +159,11 @@ def test_a_full_disk_fails_no_client_and_an_invalidation_waits_for_room(edge):
         eventually(lambda: list(node.objects.glob("*/*")) == [])
     assert metrics(node)["store_faults_total"] == 2
     assert [get(node, "/small").source for _ in range(2)] == ["origin", "local"]
+    fill(edge, node, {"/victim": 70_000})
     process.rlimit(psutil.RLIMIT_FSIZE, (4096, psutil.RLIM_INFINITY))
+    fill(edge, node, {"/small": 1000, **dict.fromkeys(["/new", "/newer"], 10)})
+    assert [fill(edge, node, {"/new": 10}) for _ in range(9)] == [["origin"]] * 9
+    assert fill(edge, node, {"/victim": 70_000}) == ["local"]
     get(node, "/small", "DELETE")
     assert [get(node, "/small").source for _ in range(2)] == ["origin"] * 2
     process.rlimit(psutil.RLIMIT_FSIZE, (psutil.RLIM_INFINITY,) * 2)

@@ -6,6 +6,7 @@ from collections import OrderedDict, deque
 from collections.abc import AsyncGenerator, Callable
 from pathlib import Path
 from typing import BinaryIO
+from weakref import WeakValueDictionary
 
 from equicache._serving import disk
 from equicache._serving.record import Stored
@@ -19,6 +20,7 @@ class Bodies:
         self._vault, self._discard = vault, discard
         # Each file's time and size when it was last found sound.
         self._checked: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        self._looking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def move_in(self, draft: Path, stored: Stored) -> None:
         assert stored.file is not None
@@ -26,17 +28,25 @@ class Bodies:
             stored.file, _stamp(draft.rename(self._vault.bodies / stored.file).stat())
         )
 
-    async def open(self, stored: Stored) -> BinaryIO | None:
-        """Return a large body's file; None if it is damaged, or cannot be read just now."""
+    async def open(self, stored: Stored, *, look_first: bool) -> BinaryIO | None:
+        """Return a large body's file; None if it is damaged, or cannot be read just now.
+
+        Damage that is found halfway can only abort the response, so `look_first` reads a file
+        through, once. A peer has no time for that, and gets the rest from the origin.
+        """
         assert stored.file is not None
         file = None
         try:
             file = (self._vault.bodies / stored.file).open("rb", buffering=0)
-            # Damage that is found halfway can only abort the response, so look first.
-            if self._checked.get(stored.file) != (stamp := _stamp(os.fstat(file.fileno()))):
-                blocks = disk.read_blocks(file, stored.size, stored.checksums, 0, stored.size)
-                await asyncio.to_thread(deque, blocks, 0)
-            self._found_sound(stored.file, stamp)
+            stamp = _stamp(os.fstat(file.fileno()))
+            if look_first and self._checked.get(stored.file) != stamp:
+                async with self._looking.setdefault(stored.file, asyncio.Lock()):
+                    if self._checked.get(stored.file) != stamp:
+                        blocks = disk.read_blocks(
+                            file, stored.size, stored.checksums, 0, stored.size
+                        )
+                        await asyncio.to_thread(deque, blocks, 0)
+                        self._found_sound(stored.file, stamp)
         except OSError as error:
             if file is not None:
                 file.close()

@@ -10,12 +10,11 @@ import contextlib
 from functools import partial
 
 from equicache._cache.ledger import ORIGIN, PEER
-from equicache._model.arrays import fingerprint
-from equicache._protocols.machine import Evict
 from equicache._serving import asking
+from equicache._serving.board import Board
 from equicache._serving.expiring import Expiring
 from equicache._serving.fields import Headers
-from equicache._serving.flight import WINDOW_BYTES, Flight
+from equicache._serving.flight import Flight
 from equicache._serving.head import Head
 from equicache._serving.record import Stored
 from equicache._serving.sources import Sources
@@ -26,70 +25,30 @@ from equicache._serving.wishes import Wishes
 
 MOVERS = 4
 RETRY_MOVE_S = 300.0
-MAX_UNSHARED = 65_536
-UNSHARED_S = 120.0
+MAX_OUTDATED = 65_536
 
 
 class Fetcher:
     def __init__(self, store: Store, upstream: Upstream, sources: Sources) -> None:
-        self.wishes = Wishes(upstream.origin)
+        self.wishes, self.board = Wishes(upstream.origin), Board(store.now)
         self._store, self._upstream, self._sources = store, upstream, sources
-        self._flights: dict[int, dict[Flight, asyncio.Task[None]]] = {}  # by fingerprint
-        # Fingerprints whose last answer was of no use to others, and whether it was to a cookie.
-        self._unshared = Expiring(MAX_UNSHARED)
-
-    def under_way(self, target: str, headers: Headers, *, at_origin: bool = False) -> Flight | None:
-        """Return a fetch that has what this request needs, or else one that may bring it."""
-        flights = self._flights.get(key := fingerprint(target), ())
-        if not flights or asking.insists(headers):
-            return None
-        waiting, cookie = None, "Cookie" in headers
-        for flight in flights:
-            if (
-                not flight.joinable
-                or flight.target != target
-                or (at_origin and not flight.at_origin)
-            ):
-                continue
-            if flight.started.is_set():
-                if self.serves(flight, headers):
-                    return flight
-            elif waiting is None and (cookie or not flight.personal):
-                waiting = flight
-        return None if self._is_unshared(key, cookie) else waiting
-
-    def serves(self, flight: Flight, headers: Headers) -> bool:
-        """Say whether a fetch that has started may answer another client's request."""
-        head = flight.head
-        if head is None or not flight.shared or not head.matches(headers):
-            return False
-        span = head.span(headers)
-        near = span[0] <= flight.received + WINDOW_BYTES if span else asking.wants_all(headers)
-        return near and head.satisfies(headers, self._store.now())
+        self._tasks: dict[Flight, asyncio.Task[None]] = {}
+        # Objects that changed while our copy was fresh, as the peers' copies still seem to be.
+        self._outdated = Expiring(MAX_OUTDATED)
 
     def start(
         self, target: str, headers: Headers, stale: Stored | None, *, moving: bool = False
     ) -> Flight:
         rest = partial(self._upstream.rest_of, target, asking.for_everyone(headers))
-        flight = Flight(self._store, target, rest, personal="Cookie" in headers, moving=moving)
-        task = asyncio.create_task(self._fly(flight, headers, stale), name="fetch")
-        self._flights.setdefault(flight.key, {})[flight] = task
+        flight = Flight(self._store, target, headers, rest, moving=moving)
+        self.board.add(flight)
+        self._tasks[flight] = asyncio.create_task(self._fly(flight, stale), name="fetch")
         return flight
 
     def refresh(self, stale: Stored, headers: Headers) -> None:
         """Validate a copy in the background."""
-        headers = asking.for_everyone(headers)
-        if not self._busy_with(stale.target):
-            self.start(stale.target, headers, stale, moving=True)
-
-    def spoil(self, evict: Evict) -> None:
-        """What is under way for an invalidated object is not stored, and nobody joins it."""
-        keys = set(evict.keys)
-        for key, flights in self._flights.items():
-            for flight in flights:
-                flight.invalidated |= (
-                    evict.gap or key in keys or flight.target.startswith(evict.prefixes)
-                )
+        if not self.board.busy_with(stale.target):
+            self.start(stale.target, asking.for_everyone(headers), stale, moving=True)
 
     async def move(self) -> None:
         """Fetch the wishes that the policy would keep, for ever. Run MOVERS of these."""
@@ -97,11 +56,11 @@ class Fetcher:
         while True:
             target, size, headers = await self.wishes.take()
             stored = store.find(target, headers)
-            needless = (stored and stored.expires > store.now()) or self._busy_with(target)
+            needless = (stored and stored.expires > store.now()) or self.board.busy_with(target)
             if needless or not store.policy.wants(target, size):
                 continue
             flight = self.start(target, headers, stored, moving=True)
-            await asyncio.wait([self._flights[flight.key][flight]])
+            await asyncio.wait([self._tasks[flight]])
             # An object that the origin does not let us keep must not be fetched again and again.
             if target not in store.policy.stored:
                 self.wishes.resting.add(
@@ -109,71 +68,82 @@ class Fetcher:
                 )
 
     async def close(self) -> None:
-        tasks = [task for flights in self._flights.values() for task in flights.values()]
+        tasks = list(self._tasks.values())
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _fly(self, flight: Flight, headers: Headers, stale: Stored | None) -> None:
-        sharing = not self._is_unshared(flight.key, flight.personal)
+    async def _fly(self, flight: Flight, stale: Stored | None) -> None:
+        sharing = not self.board.unshared(flight.target, cookie=flight.personal)
+        direct = flight.key in self._outdated or asking.insists(flight.asked)
         try:
             async with contextlib.AsyncExitStack() as stack:
-                answer = await self._sources.obtain(flight, headers, stale, stack, sharing=sharing)
+                answer = await self._sources.obtain(
+                    flight, stale, stack, sharing=sharing, direct=direct
+                )
                 if isinstance(answer, Stored):
-                    self._validated(flight, answer, headers)
+                    self._validated(flight, answer)
                 else:
-                    await self._receive(flight, answer, headers, stale)
+                    await self._receive(flight, answer, stale)
         except FAILURES as error:
             flight.error = error
         except BaseException as error:
             flight.error = error
             raise
         finally:
-            del self._flights[flight.key][flight]
-            if not self._flights[flight.key]:
-                del self._flights[flight.key]
+            del self._tasks[flight]
+            self.board.remove(flight)
             flight.end()
 
-    def _validated(self, flight: Flight, stored: Stored, headers: Headers) -> None:
+    def _validated(self, flight: Flight, stored: Stored) -> None:
         flight.validated = stored
-        if not flight.personal:
+        if not (flight.personal or flight.invalidated):
             self._store.refresh(stored)
-        self._conclude(flight, stored.head, headers)
+        self._conclude(flight, stored.head)
 
-    async def _receive(
-        self, flight: Flight, fetched: Fetched, headers: Headers, stale: Stored | None
-    ) -> None:
-        store, target, personal = self._store, flight.target, flight.personal
-        head = fetched.head if personal or "If-Range" in headers else as_whole(fetched.head)
+    async def _receive(self, flight: Flight, fetched: Fetched, stale: Stored | None) -> None:
+        store, personal = self._store, flight.personal
+        head = fetched.head if personal or "If-Range" in flight.asked else as_whole(fetched.head)
         # An error must not take the place of a good copy, even if it may be cached.
-        harmful = head.setback and any(not s.head.setback for s in store.variants(target))
+        harmful = head.setback and any(not s.head.setback for s in store.variants(flight.target))
         flight.head, flight.peer, flight.borrowed = head, fetched.peer, fetched.validated
         flight.shared = head.shareable and head.whole and not personal and not harmful
+        if not (flight.from_peer or flight.invalidated or head.setback or head.status == 304):
+            self._supersede(flight, head, stale)
         if not harmful:
-            self._conclude(flight, head, headers)
-        outdated = None if personal or head.setback or head.status == 304 else stale
-        if not personal and head.status in (404, 410) and not head.vary:
-            store.remove(target)
-        flight.storing = flight.shared and self._worth_keeping(flight, head.length)
-        if outdated and not flight.storing:
-            store.remove_variant(outdated)
+            self._conclude(flight, head)
+        flight.storing = (
+            flight.shared and not flight.invalidated and self._worth_keeping(flight, head.length)
+        )
         flight.adaptable = flight.storing or fetched.peer is not None or head is not fetched.head
         flight.started.set()
         if not await flight.receive(fetched.chunks):
             raise ConnectionError("nobody wants the body")
         if head.length is None and flight.shared:
             self._account(flight, head, flight.received)
-        if not flight.keep() and outdated:
-            store.remove_variant(outdated)
+        if flight.storing and not flight.keep() and stale and not stale.head.same_as(head):
+            store.remove_variant(stale)
 
-    def _conclude(self, flight: Flight, head: Head, headers: Headers) -> None:
+    def _supersede(self, flight: Flight, head: Head, stale: Stored | None) -> None:
+        """The origin has said how the object is now. Whatever is older gives way."""
+        store, gone = self._store, head.status in (404, 410)
+        if flight.personal and not (gone or _public(flight, head)):
+            return
+        self.board.overtake(flight, head)
+        if stale is not None and not stale.head.same_as(head):
+            self._outdated.add(flight.key, stale.expires - store.now())
+            if flight.personal:  # That may be so for this client alone, so ask again without it.
+                store.doubt(stale)
+            elif not (flight.shared and self._worth_keeping(flight, head.length)):
+                store.remove_variant(stale)  # Otherwise it stays until its successor is whole.
+        if gone and not flight.personal and not head.vary:
+            store.remove(flight.target)
+
+    def _conclude(self, flight: Flight, head: Head) -> None:
         """Draw what follows from a head: for later clients, for the ledger and for the store."""
-        public = head.shareable and not (flight.personal and "cookie" in dict(head.vary))
+        public = _public(flight, head)
         reusable = public and head.expires > self._store.now()
-        if reusable:
-            self._unshared.discard((flight.key, flight.personal))
-        elif head.status < 500 and head.status != 429:  # After an outage, sharing matters most.
-            self._unshared.add((flight.key, flight.personal), UNSHARED_S)
+        self.board.note(flight, head, reusable=reusable)
         size = 0 if head.status == 304 else head.length or 0
         if not public:
             if flight.moving:
@@ -186,20 +156,16 @@ class Fetcher:
         else:
             whole = (head.fragment() or (0, size))[1]
             self._account(flight, head, whole, part=size)
-            # Those who wait for a part of something that will not be stored fetch their own.
-            worth = self._worth_keeping(flight, whole)
-            awaited = reusable and flight.readers > 1 and (worth or head.whole)
-            self._follow_up(
-                flight, asking.for_everyone(headers), whole, worth=worth, awaited=awaited
-            )
+            self._follow_up(flight, whole, reusable=reusable, was_whole=head.whole)
 
-    def _follow_up(
-        self, flight: Flight, headers: Headers, size: int, *, worth: bool, awaited: bool
-    ) -> None:
+    def _follow_up(self, flight: Flight, size: int, *, reusable: bool, was_whole: bool) -> None:
         """Get a public object that only one client has been sent, or only a part of."""
-        target = flight.target
-        if awaited and not self._is_unshared(flight.key, False):
-            if not self._busy_with(target, but=flight):
+        target, headers, board = flight.target, asking.for_everyone(flight.asked), self.board
+        worth = self._worth_keeping(flight, size)
+        # Those who wait for a part of something that will not be stored fetch their own.
+        awaited = reusable and flight.readers > 1 and (worth or was_whole)
+        if awaited and not board.unshared(target, cookie=False):
+            if not board.busy_with(target, but=flight):
                 self.start(target, headers, self._store.find(target, headers), moving=True)
         elif worth:
             self.wishes.add(target, size, headers)
@@ -221,15 +187,6 @@ class Fetcher:
             return flight.target not in policy.entry.blacklist
         return policy.victims(flight.target, size, from_peer=flight.from_peer) is not None
 
-    def _busy_with(self, target: str, but: Flight | None = None) -> bool:
-        """Say whether a fetch is under way that may bring the whole object to the store."""
-        return any(
-            flight is not but
-            and not flight.invalidated
-            and not flight.personal
-            and (flight.shared or not flight.started.is_set())
-            for flight in self._flights.get(fingerprint(target), ())
-        )
 
-    def _is_unshared(self, key: int, cookie: bool) -> bool:
-        return (key, False) in self._unshared or (cookie and (key, True) in self._unshared)
+def _public(flight: Flight, head: Head) -> bool:
+    return head.shareable and not (flight.personal and "cookie" in dict(head.vary))

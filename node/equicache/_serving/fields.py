@@ -18,6 +18,7 @@ _HOP_BY_HOP = frozenset({
     *("proxy-authentication-info", "te", "trailer", "transfer-encoding", "upgrade"),
 })  # fmt: skip
 _DIRECTIVE = re.compile(r'([^\s,;="]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*+)"|([^\s,]*)))?')
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _TIMED = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 _TAG = re.compile(r'(?:W/)?("[^"]*"|[^\s,]+)')
 _CODING = re.compile(r"([\w*+.-]+)(?:;q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?))?", re.ASCII)
@@ -135,7 +136,9 @@ def _normal_codings(value: str) -> str:
 
 
 def _text(value: str) -> str:
-    """The HTTP library reads bytes that are not UTF-8, but cannot write them."""
+    """The HTTP library reads bytes that are not UTF-8, and controls, but cannot write them."""
+    if not value.isprintable():
+        value = _CONTROL.sub(" ", value)
     if value.isascii():
         return value
     raw = value.encode(errors="surrogateescape")

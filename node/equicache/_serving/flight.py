@@ -13,6 +13,7 @@ from collections.abc import AsyncGenerator, Callable, Iterator
 
 from equicache._model.arrays import fingerprint
 from equicache._serving import disk
+from equicache._serving.fields import Headers
 from equicache._serving.head import Head
 from equicache._serving.record import SMALL_BODY, Stored
 from equicache._serving.store import Store
@@ -20,6 +21,7 @@ from equicache._serving.upstream import Progress
 
 WINDOW_BYTES = 2**20
 MAX_OBJECT_BYTES = 2**36
+UNREAD_S, UNREAD_BYTES = 120.0, 2**30  # of a body of unknown length, with no client
 HOLD_UP_S = 1.0  # how long a reader may keep others waiting
 _BRISK_BYTES_PER_S = 2**23  # At this pace, waiting is not held against anyone.
 
@@ -28,13 +30,14 @@ Rest = Callable[[Head, Progress], AsyncGenerator[bytes]]
 
 class Flight:
     def __init__(
-        self, store: Store, target: str, rest: Rest, *, personal: bool, moving: bool
+        self, store: Store, target: str, asked: Headers, rest: Rest, *, moving: bool
     ) -> None:
         self.target, self.key = target, fingerprint(target)
         self.moving = moving  # No client's request is behind it.
         # The client wants another variant, or insists on a fresher one: no cache would have it.
         self.unavoidable = any(s.expires > store.now() for s in store.variants(target))
-        self.personal = personal  # It is made with a client's cookie.
+        self.asked, self.began = asked, time.monotonic()
+        self.personal = "Cookie" in asked
         self.at_origin = False
         self.invalidated = False
         self.started = asyncio.Event()  # One of the next three is set.
@@ -97,16 +100,27 @@ class Flight:
 
     async def receive(self, chunks: AsyncGenerator[bytes]) -> bool:
         """Take in the body, and say whether anyone wanted it to its end."""
+        read_at, read_to = time.monotonic(), 0
         async for chunk in chunks:
             self._append(chunk)
             await self._make_room()
-            if not self._readers and not self.storing:
+            if self._readers:
+                read_at, read_to = time.monotonic(), self.received
+            elif not self.storing:
                 return False
+            elif self.head is not None and self.head.length is None:  # It may never end.
+                if time.monotonic() > read_at + UNREAD_S or self.received > read_to + UNREAD_BYTES:
+                    return False
         return True
+
+    def spoil(self) -> None:
+        """The object has changed. Those who read go on, but nobody joins, and nothing is stored."""
+        self.invalidated = True
+        self._stop_storing()
 
     def keep(self) -> bool:
         """Offer the whole body to the store."""
-        if not self.storing or self.invalidated or self.head is None:
+        if not self.storing or self.head is None:
             return False
         body, secondhand = self._draft or b"".join(self._window), self.peer is not None
         kept = self._store.keep(

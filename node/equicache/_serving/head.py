@@ -3,6 +3,7 @@
 import re
 
 from msgspec import Struct
+from msgspec.structs import replace
 from multidict import CIMultiDict
 
 from equicache._serving import fields
@@ -46,6 +47,10 @@ class Head(Struct, frozen=True, omit_defaults=True):
     def setback(self) -> bool:
         """Whether the origin failed or refused, which says nothing about the object."""
         return self.status >= 400 and self.status not in (404, 410)
+
+    def doubted(self) -> "Head":
+        """Return this head such that it answers nothing, fresh or stale, until it is validated."""
+        return replace(self, lifetime=0.0, shareable=False)
 
     def matches(self, request: Headers) -> bool:
         for name, value in self.vary:
@@ -107,7 +112,15 @@ class Head(Struct, frozen=True, omit_defaults=True):
         modified, own_time = other.get("Last-Modified"), self.get("last-modified")
         if modified is None:
             return tag is None
+        if tag is not None and not tag.startswith("W/"):  # Only a strong match can give it that.
+            return self._strongly(modified)
         return modified == own_time or (fields.date(modified) or 0) == fields.date(own_time)
+
+    def same_as(self, other: "Head") -> bool:
+        """Whether both are surely the same version, or parts of it."""
+        alike = {self.status, other.status} <= {200, 206} or self.status == other.status
+        names = ("etag", "last-modified")
+        return alike and self.checkable and all(self.get(n) == other.get(n) for n in names)
 
     def span(self, request: Headers) -> tuple[int, int] | None:
         """Return the one range to send as (start, end); empty if unsatisfiable; None for all."""

@@ -17,7 +17,7 @@ from equicache._model.arrays import Bools, fingerprint, fingerprints
 from equicache._serving import disk, record
 from equicache._serving.record import SMALL_BODY, Stored
 
-NAME = "index.sqlite"
+NAME, BODIES, DRAFTS = "index.sqlite", "bodies", "drafts"
 ROW = "id, target, file, checksum, description, body"
 _PAGE = 4096
 _FILE_OVERHEAD = 2 * _PAGE  # a footer, and the rest of the last block
@@ -61,11 +61,13 @@ class Catalogue(NamedTuple):
 
 
 class Index:
-    """`bodies` is the folder of the large bodies. A file is deleted before its row, and moved in
-    after it, so that a kill never leaves one that nothing knows of."""
+    """`bodies` is the folder of the large bodies. A file leaves it before its row is deleted, and
+    comes in after its row is there, so that a kill never leaves one that nothing knows of."""
 
-    def __init__(self, path: Path, bodies: Path, origin: str) -> None:
-        self.path, self.bodies, self._origin = path, bodies, origin
+    def __init__(self, path: Path, origin: str) -> None:
+        self.path, self._origin = path, origin
+        self.bodies, self.drafts = path.with_name(BODIES), path.with_name(DRAFTS)
+        self._leaving: list[str] = []
         self.last_id = 0
         self._origins: dict[str, int] = {}
         self._file_bytes = 0  # `catalogue` counts them.
@@ -87,6 +89,7 @@ class Index:
     def transaction(self) -> Iterator[None]:
         file_bytes = self._file_bytes
         self._run("BEGIN IMMEDIATE")
+        self._leaving = []
         try:
             yield
             self._run("COMMIT")
@@ -94,7 +97,12 @@ class Index:
             self._file_bytes = file_bytes
             with contextlib.suppress(sqlite3.Error):
                 self._db.rollback()
+            for name in self._leaving:
+                with contextlib.suppress(OSError):
+                    (self.drafts / name).rename(self.bodies / name)
             raise
+        for name in self._leaving:
+            disk.delete(self.drafts / name)
 
     # Responses
 
@@ -245,7 +253,11 @@ class Index:
             if isinstance(file, str) and isinstance(size, int):
                 self._file_bytes -= _on_disk([size])
                 if file != sparing and Path(file).name == file:
-                    disk.delete(self.bodies / file)
+                    try:  # A transaction that fails puts it back, and a start clears the drafts.
+                        (self.bodies / file).rename(self.drafts / file)
+                        self._leaving.append(file)
+                    except OSError:
+                        disk.delete(self.bodies / file)
             self._run("DELETE FROM responses WHERE id = ?", id_)
 
     def _run(self, statement: str, *values: object) -> list[Any]:

@@ -61,13 +61,14 @@ class Origin:
 
     def local(self, location: str, target: str) -> str | None:
         """Return the target that a response to `target` refers to, if it is one of ours."""
-        base = f"{self.scheme}://{self.authority}{self.prefix}{target}"
-        try:
-            match = _URL.fullmatch(urljoin(base, location))
-        except ValueError:
-            return None
-        parts = match and _split(match[1])
-        return self._inside(match[2]) if match and parts and self._owns(parts) else None
+        url = location
+        if location.startswith("/"):  # `urljoin` would drop an empty query.
+            authority = "" if location.startswith("//") else f"//{self.authority}"
+            url = f"{self.scheme}:{authority}{location}"
+        elif not _URL.match(location):
+            with suppress(ValueError):
+                url = urljoin(f"{self.scheme}://{self.authority}{self.prefix}{target}", location)
+        return self.target_for(url) if _URL.match(url) else None
 
     def for_client(self, location: str, target: str) -> str:
         """Rewrite a `Location` that is one of ours to a path on the node."""
@@ -82,7 +83,7 @@ class Origin:
             ):
                 return location  # It is relative, and leads to the same place from here.
         # A browser would take what follows two slashes for a host. It drops the dot again.
-        return f"/.{path}" if path.replace("\t", "").startswith(("//", "/\\")) else path
+        return f"/.{path}" if path.startswith(("//", "/\\")) else path
 
     def _owns(self, url: SplitResult) -> bool:
         own, default = urlsplit(f"//{self.authority}"), _DEFAULT_PORTS[self.scheme]

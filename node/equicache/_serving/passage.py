@@ -8,11 +8,11 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from equicache._serving import asking
+from equicache._serving import asking, fields
 from equicache._serving.fields import Headers
 from equicache._serving.head import Head
 from equicache._serving.store import Store
-from equicache._serving.upstream import Fetched, Upstream
+from equicache._serving.upstream import FAILURES, ClientGoneError, Fetched, Upstream
 
 CLIENT_READ_S = 60.0
 MAX_REPEATABLE_BYTES = 2**16  # A request's body up to this size is held, to be sent again.
@@ -44,7 +44,7 @@ class Passage:
         fetched = await self._upstream.fetch(target, headers, request.method, body)
         if request.method not in _SAFE and fetched.head.status < 400:
             await self._invalidate([target, *self._also_changed(request, target, fetched.head)])
-        elif request.method == "HEAD" and not any(name in headers for name in asking.CREDENTIALS):
+        elif request.method == "HEAD" and _for_the_store(headers):
             self._compare(target, headers, fetched)
         return fetched
 
@@ -76,6 +76,14 @@ class Passage:
         return targets
 
 
+def _for_the_store(headers: Headers) -> bool:
+    anonymous = not any(name in headers for name in asking.CREDENTIALS)
+    return anonymous and "no-store" not in fields.directives(headers)
+
+
 async def _body_of(request: web.BaseRequest) -> AsyncGenerator[bytes]:
-    while chunk := await asyncio.wait_for(request.content.readany(), CLIENT_READ_S):
-        yield chunk
+    try:
+        while chunk := await asyncio.wait_for(request.content.readany(), CLIENT_READ_S):
+            yield chunk
+    except FAILURES as error:
+        raise ClientGoneError from error

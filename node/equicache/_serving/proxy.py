@@ -23,7 +23,6 @@ from equicache._serving.uploads import Uploads
 from equicache._serving.upstream import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
-COOKIE_WAIT_S = 5.0  # for another client's answer, which can only show that the object is public
 _FOR_ORIGIN = ("authorization", "if-match", "if-unmodified-since")
 _UNUSUAL = frozenset(
     {
@@ -116,9 +115,11 @@ class Proxy:
             return await self._pass(request, target, headers, "method")
         told = fields.directives(headers)
         if "no-store" in told or request.body_exists or any(n in headers for n in _FOR_ORIGIN):
+            if "only-if-cached" in told:
+                return self._not_cached()
             return await self._pass(request, target, headers, "bypass")
         asking.normalise(headers)
-        joins, unreadable = MAX_JOINS, False
+        joins, unreadable, vary = MAX_JOINS, False, list[str]()
         for _ in range(MAX_JOINS + 3):
             stored = None if unreadable else store.find(target, headers)
             if stored is not None and self._will_do(stored, headers):
@@ -130,16 +131,17 @@ class Proxy:
             if stored is not None:
                 why = "stale" if stored.expires <= store.now() else "request"
             if "only-if-cached" in told:
-                return reply.refuse(504, "The object is not in this cache.", self._name), "error"
+                return self._not_cached()
             if request.method == "HEAD":
                 return await self._pass(request, target, headers, why)
-            if joins and (flight := fetcher.under_way(target, headers)):
+            if joins and (flight := fetcher.board.under_way(target, headers, vary)):
                 if answer := await self._follow(request, flight, headers, stored, why):
                     return answer
                 # After a public answer, the right one may be on its way. After any other, more
                 # waiting would only queue up private fetches.
                 head = flight.head or (flight.validated and flight.validated.head)
-                joins = joins - 1 if head and head.shareable else 0
+                joins = joins - 1 if head and head.shareable and not head.setback else 0
+                vary = [name for name, _ in head.vary] if head else []
             elif answer := await self._lead(request, target, headers, stored, why):
                 return answer
             else:
@@ -205,11 +207,11 @@ class Proxy:
     ) -> Answer | None:
         """Answer from another request's fetch, unless what it brings is not for this one."""
         with flight.joined() as ticket:
-            if not await flight.starts_within(COOKIE_WAIT_S if flight.personal else None):
+            if not await flight.starts_within(self._fetcher.board.patience(flight)):
                 return None
             if answer := await self._despite_failure(request, flight, headers, stale, why):
                 return answer
-            if (head := flight.head) is None or not self._fetcher.serves(flight, headers):
+            if (head := flight.head) is None or not self._fetcher.board.serves(flight, headers):
                 return None
             # It costs nothing more, and alone it would have joined a fetch too.
             size, now = flight.received if head.length is None else head.length, self._store.now()
@@ -283,6 +285,9 @@ class Proxy:
 
     def _forwarded(self, headers: Headers, client: str | None) -> CIMultiDict[str]:
         return asking.forwarded(headers, client, confined=bool(self._origin.prefix))
+
+    def _not_cached(self) -> Answer:
+        return reply.refuse(504, "The object is not in this cache.", self._name), "error"
 
     def _failure(self, error: BaseException | None) -> Answer:
         line = f"{self._name}; fwd=miss; detail=origin"

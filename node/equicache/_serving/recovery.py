@@ -52,7 +52,7 @@ def migrate(folder: Path, index: Index, now: float, fault: Fault, *, late: bool)
                 path = folder / names.pop()
                 if found := _read(path, now, fault):
                     if late:
-                        found[1].head = replace(found[1].head, lifetime=0.0, shareable=False)
+                        found[1].head = found[1].head.doubted()
                     done.append((path, _take_in(index, *found)))
                     room -= len(found[1].body or b"")
         if not index.write_back():
@@ -64,7 +64,7 @@ def migrate(folder: Path, index: Index, now: float, fault: Fault, *, late: bool)
                 path.unlink()
 
 
-def rebuild(path: Path, bodies: Path, origin: str) -> None:
+def rebuild(path: Path, origin: str) -> None:
     """Replace a damaged index by one with all that can still be read from it.
 
     Large bodies whose rows are lost describe themselves, and are left for `migrate`.
@@ -73,7 +73,7 @@ def rebuild(path: Path, bodies: Path, origin: str) -> None:
     _delete_database(draft)
     with (
         contextlib.closing(sqlite3.connect(path)) as old,
-        contextlib.closing(Index(draft, bodies, origin)) as new,
+        contextlib.closing(Index(draft, origin)) as new,
     ):
         origins = dict(_readable(old, "origins", "id, name"))
         with new.transaction():
@@ -85,7 +85,7 @@ def rebuild(path: Path, bodies: Path, origin: str) -> None:
                     stored = record.unpack(name := str(origins.get(owner, origin)), tuple(row))
                     new.insert(stored, name)
                     files.add(stored.file)
-    for body in bodies.iterdir():
+    for body in new.bodies.iterdir():
         if body.name not in files:
             body.rename(path.with_name(body.name))
     _delete_database(path, ("-wal", "-shm"))

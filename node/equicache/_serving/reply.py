@@ -94,16 +94,21 @@ async def send(
 
 
 async def send_stored(
-    request: web.BaseRequest, store: Store, stored: Stored, headers: CIMultiDict[str]
+    request: web.BaseRequest,
+    store: Store,
+    stored: Stored,
+    headers: CIMultiDict[str],
+    *,
+    look_first: bool = True,
 ) -> Sent | None:
-    """Return None, having sent nothing, if the body cannot be read."""
+    """Return None, having sent nothing, if the body cannot be read. See `Bodies.open`."""
     if (small := stored.body) is not None:
 
         async def from_memory(start: int, end: int | None) -> AsyncGenerator[bytes]:
             yield small[start:end]
 
         return await send(request, stored.head, headers, from_memory, adapt=True)
-    if (file := await store.bodies.open(stored)) is None:
+    if (file := await store.bodies.open(stored, look_first=look_first)) is None:
         return None
     with file:
         body = partial(store.bodies.stream, stored, file)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
+import numpy.ma  # noqa: F401  # numpy would import it later, when no file may be left to open.
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
@@ -68,7 +69,7 @@ class Service:
             store,
             self._fetcher,
             Passage(store, upstream, self._invalidate),
-            Uploads(store, self._fetcher, meter, node.directory.key, options.upload_limit),
+            Uploads(store, self._fetcher.board, meter, node.directory.key, options.upload_limit),
             meter,
         )
 
@@ -110,7 +111,7 @@ class Service:
     def perform(self, action: Action) -> bool:
         """Say whether what had to be saved is on the disk."""
         if isinstance(action, Evict):
-            self._fetcher.spoil(action)
+            self._fetcher.board.spoil(action)
             return self._store.invalidate(action)
         if isinstance(action, Fetch):
             self._fetcher.wishes.add(action.name, action.size, CIMultiDict())

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from equicache._cache.directory import Directory
 from equicache._serving import asking
-from equicache._serving.fields import Headers
 from equicache._serving.flight import Flight
 from equicache._serving.peers import Peers
 from equicache._serving.record import Stored
@@ -24,31 +23,32 @@ class Sources:
     async def obtain(
         self,
         flight: Flight,
-        headers: Headers,
         stale: Stored | None,
         stack: contextlib.AsyncExitStack,
         *,
         sharing: bool,
+        direct: bool,
     ) -> Fetched | Stored:
         """Return a response, which `stack` will close, or else our own copy with a new head.
 
         Without `sharing`, no peer's fetch is waited for, and no peer is told to wait for this one.
+        With `direct`, no peer's word is taken for a copy being fresh.
         """
-        target, peers, upstream = flight.target, self._peers, self._upstream
+        target, headers, peers, upstream = flight.target, flight.asked, self._peers, self._upstream
         role, sharing = "move" if flight.moving else "miss", sharing and asking.wants_all(headers)
 
         def owned(fetched: Fetched) -> Fetched:
             stack.push_async_callback(fetched.close)
             return fetched
 
-        if not asking.insists(headers):
+        if not direct:
             fetched = await peers.fresh(target, headers, role)
             if fetched is None and sharing:
                 fetched = await peers.arriving(target, headers, role)
             if fetched is not None:
                 flight.personal = False  # The cookie has gone nowhere.
                 return owned(fetched)
-        if sharing and not flight.personal:
+        if sharing:
             stack.enter_context(self._announced(flight))
 
         old: Stored | Fetched | None = stale if stale and stale.head.checkable else None

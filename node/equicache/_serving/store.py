@@ -119,21 +119,16 @@ class Store:
 
     def refresh(self, old: Stored) -> None:
         """Take a response back with the head that the origin has just given it."""
-        if not old.head.shareable:
-            self.remove_variant(old)
-        if self.current(old) is None:
-            return
-        stored = replace(old, id=0, doubted=False, reply=None)
-        variants = self.variants(old.target)
-        gone = [s for s in variants if s.id == old.id or stored.replaces(s)]
-        try:
-            self.vault.write(stored, gone, ())
-        except OSError as error:  # The older head stays, which is safe.
-            self.vault.fault(f"cannot update {old.target}", error)
-        else:
-            self._hold(
-                old.target, [stored, *(s for s in variants if s not in gone)], from_peer=False
-            )
+        if old.head.shareable:
+            self._rewrite(old)
+        else:  # That head is for one client.
+            self.doubt(old)
+
+    def doubt(self, old: Stored) -> None:
+        """Keep a response, but let nobody have it before the origin has confirmed it."""
+        if (held := self.current(old)) and held.head.shareable:
+            if not self._rewrite(replace(held, head=held.head.doubted())):
+                self.remove_variant(held)
 
     def remove(self, target: str) -> None:
         if target in self.policy.stored:
@@ -176,6 +171,20 @@ class Store:
                 await asyncio.sleep(0)
         except OSError as error:
             self.vault.fault("cannot tidy the store", error)
+
+    def _rewrite(self, old: Stored) -> bool:
+        """Save a response's new head. If that fails, the older one stays."""
+        if self.current(old) is None:
+            return True
+        stored, variants = replace(old, id=0, doubted=False, reply=None), self.variants(old.target)
+        gone = [s for s in variants if s.id == old.id or stored.replaces(s)]
+        try:
+            self.vault.write(stored, gone, ())
+        except OSError as error:
+            self.vault.fault(f"cannot update {old.target}", error)
+            return False
+        self._hold(old.target, [stored, *(s for s in variants if s not in gone)], from_peer=False)
+        return True
 
     def _insert(self, stored: Stored, from_peer: bool) -> bool:
         target, old = stored.target, self.variants(stored.target)
@@ -241,7 +250,7 @@ class Store:
 
     def _list(self, target: str, variants: list[Stored]) -> None:
         fresh = any(s.expires > self.now() + WITHDRAW_S for s in variants)
-        stale = not fresh and any(s.head.checkable for s in variants)
+        stale = not fresh and any(s.head.checkable and s.head.shareable for s in variants)
         self._directory.offer(fingerprint(target), self._loop_time(), fresh=fresh, stale=stale)
         self._poke()
 

@@ -7,7 +7,7 @@ from aiohttp import web
 from multidict import CIMultiDict
 
 from equicache._serving import asking, reply
-from equicache._serving.fetcher import Fetcher
+from equicache._serving.board import Board
 from equicache._serving.fields import Headers
 from equicache._serving.meter import Meter
 from equicache._serving.peers import ACCEPT, ARRIVING, ASKER, PROOF, REFUSAL, signature, signed
@@ -21,10 +21,10 @@ _RELEASED_STATUSES = (200, 203, 300, 301, 308, 404, 410)  # Any other is a failu
 
 class Uploads:
     def __init__(
-        self, store: Store, fetcher: Fetcher, meter: Meter, key: bytes, limit: int | None
+        self, store: Store, board: Board, meter: Meter, key: bytes, limit: int | None
     ) -> None:
         """`limit` is in bytes a second. A body that overdraws it is sent, and paid off after."""
-        self._store, self._fetcher, self._meter = store, fetcher, meter
+        self._store, self._board, self._meter = store, board, meter
         self._key, self._limit = key, limit
         self._paid_until = 0.0
 
@@ -49,16 +49,15 @@ class Uploads:
         headers = asking.forwarded(request.headers, None, confined=False)
         if request.method != "GET":
             return "absent"
-        flight = (
-            self._fetcher.under_way(target, headers, at_origin=True)
-            if accept == "arriving"
-            else None
-        )
-        if flight is not None:
+        for _ in range(
+            2 * (accept == "arriving")
+        ):  # A client's own fetch may lead to a shared one.
+            if (flight := self._board.under_way(target, headers, for_peer=True)) is None:
+                break
             with flight.joined() as ticket:
                 if not await flight.starts_within(PENDING_S):
                     return "pending"
-                if (head := flight.head) and self._fetcher.serves(flight, headers):
+                if (head := flight.head) and self._board.serves(flight, headers):
                     self._charge(target, head.length or 0, counted=counted)
                     told = CIMultiDict(
                         [*reply.aged(head, store.now()).items(), *proof.items(), (ARRIVING, "1")]
@@ -74,7 +73,7 @@ class Uploads:
             self._charge(target, end - start, counted=counted)
             told = reply.aged(stored.head, store.now())
             told.update(proof)
-            if answer := await reply.send_stored(request, store, stored, told):
+            if answer := await reply.send_stored(request, store, stored, told, look_first=False):
                 return answer
         return "unsuitable" if target in store.policy.stored else "absent"
 

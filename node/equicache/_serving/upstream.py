@@ -1,5 +1,7 @@
 """Fetching from the origin."""
 
+import asyncio
+import contextlib
 import logging
 import ssl
 import time
@@ -16,6 +18,7 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from equicache._model.errors import InputError
+from equicache._serving import fields
 from equicache._serving.clock import Clock
 from equicache._serving.fields import Headers
 from equicache._serving.head import Head
@@ -34,7 +37,12 @@ COMPLAINT_S = 10.0  # between two lines about one kind of failure
 FAILURES = (aiohttp.ClientError, TimeoutError, OSError, ValueError)
 _IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")
 _AUTOMATIC = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
+_PACKED = ("gzip", "x-gzip", "deflate", "compress", "x-compress")
 _SAME_OBJECT = ("etag", "last-modified", "content-encoding")
+
+
+class ClientGoneError(ConnectionError):
+    """The body of a request broke off, which is not the origin's fault."""
 
 
 @dataclass
@@ -99,8 +107,13 @@ class Upstream:
             url = url_of(origin.scheme, origin.authority, origin.prefix + target)
             response = await self._send(method, url, outgoing, body)
         except FAILURES as error:
-            self._complain(target, type(error).__name__, _cause(error))
+            if not isinstance(error.__cause__, ClientGoneError):
+                self._complain(target, type(error).__name__, _cause(error))
             raise
+        if not fields.members(response.headers, "Transfer-Encoding").isdisjoint(_PACKED):
+            response.close()
+            self._complain(target, "coding", "it used a transfer coding that was not asked for")
+            raise ValueError("the body is in a transfer coding")
         if response.status >= 500:
             self._complain(target, "status", f"it answered {response.status}")
         head, arrival = self.head_of(response, headers, sent)
@@ -183,7 +196,7 @@ class Upstream:
 
     async def _chunks(self, response: aiohttp.ClientResponse, target: str) -> AsyncGenerator[bytes]:
         try:
-            while chunk := await response.content.readany():
+            while chunk := response.content.read_nowait() or await _next_chunk(response):
                 yield chunk
         except FAILURES as error:
             self._complain(target, "body", f"its body broke off: {_cause(error)}")
@@ -199,6 +212,21 @@ class Upstream:
         more = f" (and {unlogged:,} more like it)" if unlogged else ""
         # A query may hold a secret.
         log.warning("the origin failed for %.200r: %s%s", target.partition("?")[0], cause, more)
+
+
+async def _next_chunk(response: aiohttp.ClientResponse) -> bytes:
+    """After a malformed chunk, aiohttp closes the connection but leaves its reader waiting."""
+    while not response.content.at_eof():
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                return await response.content.readany()
+        if error := response.content.exception():
+            raise error
+        if (
+            response.connection is None or response.connection.closed
+        ) and not response.content.is_eof():
+            raise aiohttp.ClientPayloadError("it is not HTTP")
+    return b""
 
 
 def url_of(scheme: str, authority: str, target: str) -> URL:

@@ -17,7 +17,7 @@ from equicache._model.arrays import fingerprint
 from equicache._model.errors import InputError
 from equicache._serving import disk, recovery
 from equicache._serving.clock import Clock
-from equicache._serving.index import NAME, BrokenIndexError, Catalogue, Index
+from equicache._serving.index import BODIES, DRAFTS, NAME, BrokenIndexError, Catalogue, Index
 from equicache._serving.notes import Accounts, Notes, Standing
 from equicache._serving.record import Stored
 from equicache._wire.messages import Run
@@ -35,7 +35,7 @@ class Vault:
     def __init__(self, folder: Path, origin: str, history: History) -> None:
         """`history` is the node's own, which this journals. Call `open` next."""
         self.folder, self.origin, self._history = folder, origin, history
-        self.drafts, self.bodies = folder / "drafts", folder / "bodies"
+        self.drafts, self.bodies = folder / DRAFTS, folder / BODIES
         self.worker = ThreadPoolExecutor(1, "store")  # for writes that may keep a request waiting
         self.faults = 0
         self.clock = Clock()
@@ -58,7 +58,7 @@ class Vault:
                 return self._load()
             except BrokenIndexError as error:
                 self.fault(f"rebuilding {self.folder / NAME}", error)
-                recovery.rebuild(self.folder / NAME, self.bodies, self.origin)
+                recovery.rebuild(self.folder / NAME, self.origin)
                 self._broken = False
                 return self._load(rebuilt=True)
         except OSError as error:
@@ -142,7 +142,7 @@ class Vault:
             self.fault("cannot write to the store", error)
 
     def _load(self, *, rebuilt: bool = False) -> tuple[Catalogue, tuple[int, list[Run]]]:
-        self.index = index = Index(self.folder / NAME, self.bodies, self.origin)
+        self.index = index = Index(self.folder / NAME, self.origin)
         try:
             self._notes = Notes(index)
             standing = self._notes.standing()
@@ -169,8 +169,8 @@ class Vault:
         self._rebuild_at, last_id = time.monotonic() + _REBUILD_S, self.index.last_id
         log.warning("rebuilding %s", self.folder / NAME)
         self.index.close()
-        recovery.rebuild(self.folder / NAME, self.bodies, self.origin)
-        self.index = Index(self.folder / NAME, self.bodies, self.origin)
+        recovery.rebuild(self.folder / NAME, self.origin)
+        self.index = Index(self.folder / NAME, self.origin)
         self.index.last_id, self._notes, self._broken = last_id, Notes(self.index), False
         self._noted, self._owed_runs = None, self._history.whole()
         self.index.catalogue(self.doubted_to)  # to count the files again
