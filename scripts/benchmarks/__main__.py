@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import busy, live, negotiation, policy, reading, serving, store, votes
+from benchmarks import busy, live, negotiation, pact, policy, reading, serving, store, votes
 from support.processes import Lab
 
 PARTS = {
@@ -15,6 +15,8 @@ PARTS = {
     "demo": negotiation.demo,
     "growth": negotiation.growth,
     "crowd": negotiation.crowd,
+    "pact": pact.gains,
+    "pact-size": pact.size,
     "reading": reading.reading,
     "recovery": live.recovery,
     "idle": live.idle,

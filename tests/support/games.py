@@ -160,3 +160,24 @@ def random_game(seed, nodes=(1, 6), objects=(1, 200), room=(0, 60), **settings):
         "turns": rng.choice(["hybrid", "capacity", "rate"]),
     }
     return Game(rates, {node: rng.randint(*room) for node in rates}, **defaults | settings)
+
+
+def unequal_game(seed, **settings):
+    """Three to eight members that differ in room, in traffic and in taste."""
+    rng = np.random.default_rng([seed, 14])
+    objects, noise, slope = (
+        rng.choice([200, 400, 800]),
+        rng.choice([0.3, 0.6, 1, 1.5]),
+        rng.uniform(0.6, 1.1),
+    )
+    rates, room = {}, {}
+    for node in (f"n{number}" for number in range(rng.integers(3, 9))):
+        own = np.arange(1, objects + 1) ** -slope * rng.lognormal(0, noise, objects)
+        own *= 1000 * rng.lognormal(0, 0.9) / own.sum()
+        rates[node] = {f"/o{number}": rate for number, rate in enumerate(own.tolist())}
+        room[node] = int(rng.integers(5, objects // 8))
+    return Game(
+        rates,
+        room,
+        **{"costs": [(0, 1, 10), (0, 1, 10), (0, 1, 4), (0, 3, 10)][seed % 4]} | settings,
+    )

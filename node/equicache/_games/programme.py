@@ -101,15 +101,7 @@ class Programme:
         n, m = len(self._entries), len(self._names)
         if not self._gains.nnz:
             return Optimum({entry.name: list(entry.permanent) for entry in self._entries}, True)
-        floors = []
-        if no_worse_than is not None:
-            x = np.zeros(n * m)
-            for i, entry in enumerate(self._entries):
-                x[i * m + self._columns(no_worse_than[entry.name])] = 1
-            gains = self._gains @ np.concatenate([x, np.asarray(self._cover @ x).clip(max=1)])
-            floors = [
-                LinearConstraint(self._gains * self._scale, lb=gains * self._scale * (1 - 1e-12))
-            ]
+        floors = [] if no_worse_than is None else [self._floors(self._gains_of(no_worse_than))]
         solution = self._solve(floors, integral=True)
         if solution is None:
             return None
@@ -118,6 +110,17 @@ class Programme:
             e.name: [self._names[o] for o in where(held[i])] for i, e in enumerate(self._entries)
         }
         return Optimum(placements, solution[2])
+
+    def _gains_of(self, placements: Mapping[str, Sequence[str]]) -> Floats:
+        x = np.zeros(self._cover.shape[1])
+        for i, entry in enumerate(self._entries):
+            x[i * len(self._names) + self._columns(placements[entry.name])] = 1
+        return np.asarray(
+            self._gains @ np.concatenate([x, np.asarray(self._cover @ x).clip(max=1)])
+        )
+
+    def _floors(self, gains: Floats) -> LinearConstraint:
+        return LinearConstraint(self._gains * self._scale, lb=gains * self._scale * (1 - 1e-12))
 
     def _solve(
         self, more: list[LinearConstraint], integral: bool
