@@ -15,16 +15,15 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from equicache._wire.sketch import CELL, Cells
 
-_FOR_NUMBER, _FOR_CELLS = 0, 1  # A stream must never mask two things.
-
 
 class Masks:
-    """One member's masks for one epoch. Use each of `number` and `cells` once."""
+    """One member's masks for one epoch. All members must mask the same things in one order."""
 
     def __init__(self, name: str) -> None:
         self._name, self._secret = name, X25519PrivateKey.generate()
         self.public_key = self._secret.public_key().public_bytes_raw()
         self._keys: dict[str, bytes] = {}
+        self._uses = 0
 
     def meet(self, peer: str, public_key: bytes) -> None:
         """Raises ValueError for a key that would give no secret."""
@@ -34,17 +33,18 @@ class Masks:
 
     def number(self, value: int, size: int) -> bytes:
         """Mask a number modulo 256 ** size."""
-        for adds, stream in self._streams(_FOR_NUMBER, size):
+        for adds, stream in self._streams(size):
             value += int.from_bytes(stream, "little") * (1 if adds else -1)
         return (value % (1 << 8 * size)).to_bytes(size, "little")
 
     def cells(self, values: Cells) -> Cells:
         masked = values.copy()
-        for adds, stream in self._streams(_FOR_CELLS, values.nbytes):
+        for adds, stream in self._streams(values.nbytes):
             (np.add if adds else np.subtract)(masked, np.frombuffer(stream, CELL), out=masked)
         return masked
 
-    def _streams(self, purpose: int, size: int) -> Iterator[tuple[bool, bytes]]:
-        nonce, zeros = bytes(15) + bytes([purpose]), bytes(size)
+    def _streams(self, size: int) -> Iterator[tuple[bool, bytes]]:
+        self._uses += 1  # A stream must never mask two things. The first bytes count its blocks.
+        nonce, zeros = self._uses.to_bytes(16, "big"), bytes(size)
         for peer, key in self._keys.items():
             yield self._name < peer, Cipher(ChaCha20(key, nonce), None).encryptor().update(zeros)

@@ -12,6 +12,7 @@ ROWS = 3
 _CELLS_PER_ENTRY, _CELLS_PER_PLACE = 6, 6
 _AMPLE_CELLS = 2**17  # Up to here, the bytes do not matter.
 MAX_CELLS = 2**23
+_TOTALS = (1e-30, 1e30)  # An honest entry is at most 1.
 
 
 class Sketch:
@@ -23,7 +24,7 @@ class Sketch:
         self._width = min(_CELLS_PER_ENTRY * entries + 256, most) // ROWS
         self.size = ROWS * self._width
         # A whole row adds up to half of what one cell holds. The other half is for rounding.
-        self._scale, self._seed = 2**31 / total, seed
+        self._scale, self._seed = 2**31 / min(max(total, _TOTALS[0]), _TOTALS[1]), seed
 
     def fill(self, keys: Keys, values: Floats) -> Cells:
         units = np.rint(values * self._scale).clip(

@@ -17,15 +17,14 @@ from equicache._games.stakes import Stakes
 from equicache._model.arrays import Bools, Floats, Ints, Keys, where
 
 # The cap in each round, as a share of the worth of the last object that the group has room for.
-CAPS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5)
-FREE_ROUNDS = 3  # without a cap, at most
-# A member's numbers are divided by this power of its cost at the equilibrium. With 0 the sum would
-# serve the total cost, and quiet members would refuse; with 1 the busy ones would gain too little.
-_LEVELLING = 2 / 3
+CAPS = (0.0, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.6, 0.8, 1.0, 1.3, 2.0)
+FREE_ROUNDS = 8  # without a cap, at most
+_EASING_ROUNDS = 5  # In the first of those a weight may also fall. Later it only rises, to settle.
 _PLACES_COVERED = 3  # A member contributes its best objects, this many times the group's room.
-# With each refusal, what the group held at the equilibrium counts this much more for the others.
-_CAUTION = 1.15
-_MOST_RAISE, _BISECTIONS = 4.0, 6  # of the weight, in one turn
+# After the nth refusal, what the group held at the equilibrium gains n times this share of that
+# last object's worth. So the attempts move back towards a placement that all have accepted.
+_CAUTION = 0.05
+_MOST_RAISE, _BISECTIONS = 8.0, 6  # of the weight, in one turn
 _ROUNDING = 1e-12
 
 
@@ -51,15 +50,25 @@ class Bargainer:
         self.places = len(held) + sum(map(len, elsewhere))
         self.fallback = self.cost()
         self._covered = self.held | (self._copies > 0)
-        self._unit = self.fallback**_LEVELLING
+        self._fair_share = sqrt(len(held) / (self.places or 1) / (1 + len(elsewhere)))
+        self._unit = 1.0  # the cost that is 1 in the sum
         self._weight = self._least_weight = 1.0
+        self._refusals = 0
         self._others = np.zeros(len(objects))
         self._price = 0.0  # per unit of room
 
-    def contribution(self) -> tuple[Keys, Floats]:
-        """Return what this member would lose if the group had no copy, for its best objects."""
+    def contribution(self, group_cost: float) -> tuple[Keys, Floats]:
+        """Return what this member would lose if the group had no copy, for its best objects.
+
+        The sum cannot be taken twice, so it must be fair the first time. Plain costs would serve
+        the total, and a quiet member would refuse. So a member whose share of the group's cost is
+        below its share of the room and of the members counts as if it paid that much.
+        """
         if not self.fallback:  # It has nothing to gain.
             return self.keys[:0], self._far[:0]
+        self._unit = max(group_cost, self.fallback)
+        if self._fair_share:
+            self._unit = min(self._unit, self.fallback / self._fair_share)
         # To lose more than the whole fallback is no worse, and would cost the sum its precision.
         loss = (self._far - self._near).clip(0, self.fallback)
         best = where(
@@ -85,8 +94,8 @@ class Bargainer:
         if round_ < len(CAPS):
             chosen = self._respond(self._weight, CAPS[round_])
         else:
-            last = round_ == len(CAPS) + FREE_ROUNDS - 1
-            chosen = self._respond_within_fallback(self._weight if last else self._least_weight)
+            easing = round_ < len(CAPS) + _EASING_ROUNDS
+            chosen = self._respond_within_fallback(self._least_weight if easing else self._weight)
         before, self.held = self.held, chosen
         return self.keys[before & ~chosen], self.keys[chosen & ~before]
 
@@ -99,7 +108,9 @@ class Bargainer:
 
     def refused(self) -> None:
         """Some member has said no. Prepare for the next attempt."""
-        self._others[self._covered] *= _CAUTION
+        self._refusals += 1
+        wanted = self._covered & (self._others > 0)
+        self._others += _CAUTION * self._refusals * self._price * self._need() * wanted
         if self.fallback and not self.accepts():
             loss = self.cost() / self.fallback - 1
             self._weight = self._least_weight = self._weight * exp(min(0.6, 0.1 + 5 * loss))
@@ -117,7 +128,7 @@ class Bargainer:
             return chosen
         self._weight, chosen = high, self._respond(high)
         if not self.accepts(chosen):  # It cannot mend this alone, and would only hurt the others.
-            self._weight = 1.5 * low
+            self._weight = 1.1 * low
             return self._respond(self._weight)
         for _ in range(_BISECTIONS):
             middle = sqrt(low * self._weight)

@@ -8,7 +8,6 @@ member fails, this epoch stalls like any other, and the next one begins at the e
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
 from msgspec.structs import replace
 
 from equicache._games.replication.pact import CAPS, FREE_ROUNDS, Bargainer
@@ -19,18 +18,16 @@ from equicache._protocols.game import Game, GameContext
 from equicache._protocols.machine import recovery_timer
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._protocols.negotiation.lockstep import Lockstep
+from equicache._protocols.negotiation.masked_sum import MaskedSum
 from equicache._protocols.negotiation.variants import Replication
 from equicache._wire import messages as m
-from equicache._wire.sketch import CELL, Sketch
+from equicache._wire.sketch import Sketch
 from equicache._wire.summaries import Summary, listed, unpack_keys
 
 if TYPE_CHECKING:
     from equicache._wire.masks import Masks
 
 MAX_ATTEMPTS = 12
-# The first sum is one number of 96 bytes: a count in its low bits, and above them a total in fixed
-# point, which is wide enough for any demand that a node accepts.
-_NUMBER_BYTES, _COUNT_BITS, _FRACTION_BITS = 96, 40, 400
 
 
 def replication_game(context: GameContext, now: float) -> Game:
@@ -136,53 +133,16 @@ class Pact:
         return elsewhere
 
     def _sum(self, bargainer: Bargainer, masks: "Masks") -> Generator[None, None, Floats | None]:
-        """Return the others' contributions for each own object, or None if nobody has any.
-
-        Each member adds up one slice of the sketches. That takes two sketches' worth of traffic
-        for each member, and not one for each pair.
-        """
-        keys, values = bargainer.contribution()
-        own = int(values.sum() * 2.0**_FRACTION_BITS) << _COUNT_BITS | len(keys)
-        number = masks.number(own, _NUMBER_BYTES)
-        numbers = yield from self._exchange(
-            {None: number}, dict.fromkeys(self._peers, _NUMBER_BYTES)
-        )
-        whole = sum(int.from_bytes(data, "little") for data in (number, *numbers.values()))
-        total, entries = divmod(whole % (1 << 8 * _NUMBER_BYTES), 1 << _COUNT_BITS)
+        """Return the others' contributions for each own object, or None if nobody has any."""
+        adding = MaskedSum(self._context, self._steps, masks)
+        [group_cost] = yield from adding.numbers(bargainer.fallback)
+        keys, values = bargainer.contribution(group_cost)
+        total, entries = yield from adding.numbers(float(values.sum()), len(keys))
         if not total:
             return None
-        sketch = Sketch(
-            entries, bargainer.places, total / 2**_FRACTION_BITS, self._context.rules.seed
-        )
-        cells, members = sketch.fill(keys, values), sorted(self._context.members)
-        slices = dict(zip(members, np.array_split(masks.cells(cells), len(members)), strict=True))
-        ours = slices.pop(self._me)
-        shares = yield from self._exchange(
-            {name: part.tobytes() for name, part in slices.items()},
-            dict.fromkeys(slices, ours.nbytes),
-        )
-        for data in shares.values():
-            ours += np.frombuffer(data, CELL)
-        sums = yield from self._exchange(
-            {None: ours.tobytes()}, {name: part.nbytes for name, part in slices.items()}
-        )
-        sums[self._me] = ours.tobytes()
-        summed = np.frombuffer(b"".join(sums[name] for name in members), CELL)
-        return sketch.read(summed - cells, bargainer.keys)
-
-    def _exchange(
-        self, outgoing: dict[str | None, bytes], sizes: dict[str, int]
-    ) -> Generator[None, None, dict[str, bytes]]:
-        steps, ballot, incoming = self._steps, self._context.ballot, {}
-
-        def take(name: str, share: m.Share) -> None:
-            if len(share.data) != sizes[name]:
-                raise ValueError("a share has the wrong size")
-            incoming[name] = share.data
-
-        steps.send({name: m.Share(ballot, steps.index, data) for name, data in outgoing.items()})
-        yield from steps.collect(m.Share, sizes, "pledge" if None in outgoing else "share", take)
-        return incoming
+        sketch = Sketch(int(entries), bargainer.places, total, self._context.rules.seed)
+        cells = sketch.fill(keys, values)
+        return sketch.read((yield from adding.cells(cells)) - cells, bargainer.keys)
 
     def _attempt(self, bargainer: Bargainer, order: Sequence[str]) -> Generator[None, None, None]:
         steps, moved = self._steps, False
