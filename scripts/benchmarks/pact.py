@@ -18,7 +18,7 @@ from support import public_trace
 from support.games import unequal_game
 from support.processes import COMMAND
 
-GROUPS = 40
+GROUPS = 100
 
 
 def most_to_gain(setup, fallback):
