@@ -4,7 +4,18 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import busy, live, negotiation, pact, policy, reading, serving, store, votes
+from benchmarks import (
+    busy,
+    live,
+    negotiation,
+    pact,
+    policy,
+    reading,
+    serving,
+    store,
+    strangers,
+    votes,
+)
 from support.processes import Lab
 
 PARTS = {
@@ -30,6 +41,7 @@ PARTS = {
     "load": busy.load,
     "stall": busy.stall,
     "start": store.start,
+    "strangers": strangers.strangers,
     "stream": serving.stream,
 }
 

@@ -3,13 +3,16 @@
 import itertools
 import random
 
+import numpy as np
 import pytest
 
 from equicache._cache import history as history_module
+from equicache._cache.checks import priced_without_trust
 from equicache._cache.history import History
 from equicache._cache.ledger import LOCAL, ORIGIN, PEER
+from equicache._model.demand import Demand
 from equicache._model.errors import GroupError
-from equicache._model.rules import Entry
+from equicache._model.rules import Costs, Entry
 from equicache._runtime.network import Faults
 from equicache._wire.messages import MAX_MARKS, Run
 from support.caching import Caches
@@ -206,3 +209,29 @@ def test_a_short_history_agrees_with_a_complete_one(monkeypatch, seed):
             assert run.marks == rest[len(rest) - len(run.marks) :]
             spared = {key for key in range(9) if history.spared(key, {stream: after}, [stream])}
             assert spared == (set(range(9)) - set(rest) if run.marks == rest else set())
+
+
+@pytest.mark.parametrize("stream", ["the author's", "far in the future"])
+def test_a_member_that_lies_about_the_history_silences_nobody(stream, monkeypatch):
+    monkeypatch.setattr(history_module, "MAX_STREAMS", 8)
+    caches = Caches()
+    liar, author = (caches[name].directory.invalidations for name in "ca")
+    streams = (
+        [caches["a"].host.endpoint.life] if stream == "the author's" else range(2**61, 2**61 + 20)
+    )
+    for number in streams:
+        liar.history.add(Run(number, 10**6, [], ordered=False))
+        liar.untold.add(number)
+    caches.wait(5)
+    caches["b"].get("/x")
+    caches["a"].put("/x")
+    caches.wait(1)
+    assert caches["b"].get("/x")[0] == 1 and max(author.history.positions.values()) == 1
+    caches.kill("c")
+    assert caches.purge("/x") == ["a", "b"]
+
+
+def test_without_trust_the_game_counts_on_a_peer_only_for_what_can_be_verified():
+    names = ["/plain", f"/by-hash/SHA256/{'0' * 64}"]
+    costs = priced_without_trust(Demand(names, np.ones(2)), Costs()).access_costs(Costs())
+    assert costs.T.tolist() == [[0, 10, 10], [0, 1, 10]]

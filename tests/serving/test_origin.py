@@ -4,11 +4,10 @@ import json
 import os
 import signal
 import ssl
-import subprocess
 
 import pytest
 
-from support import tool
+from support.certificates import certificate
 from support.processes import cli, cli_json, eventually, metrics, settled
 from support.web import Origin, body_of, get
 
@@ -43,17 +42,14 @@ def test_a_prefix_confines_clients_and_moves_and_is_taken_out_of_locations(edge)
 
 
 def test_tls_needs_the_right_ca_and_name_and_a_failure_is_logged_once_with_its_cause(edge):
-    key, certificate = edge.lab.folder / "origin.key", edge.lab.folder / "origin.crt"
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=origin"
-    names = ["-addext", "subjectAltName=DNS:origin.test", "-keyout", key, "-out", certificate]
-    subprocess.run([tool("openssl"), *request.split(), *names], check=True, capture_output=True)
+    own, key = certificate(edge.lab.folder, "origin", host="DNS:origin.test")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(certificate, key)
+    context.load_cert_chain(own, key)
     origin = Origin(context)
     url, host, ca = (
         origin.url.replace("http", "https"),
         "--origin-host=Origin.test",
-        f"--origin-ca-file={certificate}",
+        f"--origin-ca-file={own}",
     )
     for options, cause in (([host], "self"), ([ca], "mismatch")):
         node = edge.node("a", *options, origin=url)
@@ -72,6 +68,9 @@ def test_tls_needs_the_right_ca_and_name_and_a_failure_is_logged_once_with_its_c
     [
         ("--origin-host=a/b", "--origin-host must be a name"),
         ("--origin-ca-file=absent.crt", "absent.crt: No such file"),
+        ("--trust=nobody", "--trust must be members or origin"),
+        ("--tls-cert=a.crt", "give both --tls-cert and --tls-key"),
+        ("--cert-file=a.crt", "needs a broker's URL that starts with mqtts://"),
         ("--default-ttl=-1", "--default-ttl must be"),
         ("--access-log-format=xml", "must be common or json"),
     ],

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support.processes import cli, cli_json, eventually, held, metrics, settled
-from support.web import Origin, body_of, connect, get
+from support.web import body_of, connect, get
 
 
 def test_objects_travel_through_a_peer_unchanged(edge):
@@ -256,27 +256,6 @@ def test_hits_keep_their_order_on_a_connection_and_the_log_has_them(edge):
         release.set()
         assert [read() for _ in range(3)] == [*map(body_of, targets[100:])]
     eventually(lambda: log.read_text().count("127.0.0.1 - - [") == 105)
-
-
-def test_a_peer_must_prove_itself_and_learns_nothing_of_the_client(edge):
-    stranger = Origin()
-    a, b = edge.node("a", "--advertise", stranger.url.removeprefix("http://")), edge.node("b")
-    settled(edge.broker.url, "ab")
-
-    def asked():
-        target = f"/{len(edge.origin.seen)}"
-        stranger.routes[target] = lambda request: request.reply(b"forged", Equicache_Proof="0" * 64)
-        get(a, target)
-        time.sleep(0.1)
-        reply = get(b, target, Cookie="secret", X_Forwarded_For="192.0.2.7")
-        assert (reply.source, reply.body) == ("origin", body_of(target))
-        return stranger.seen
-
-    [(_, target, told)] = eventually(asked)
-    stranger.shutdown()
-    assert not {"Cookie", "X-Forwarded-For"} & {*told}
-    addresses = [h["X-Forwarded-For"] for _, seen, h in edge.origin.seen if seen == target]
-    assert addresses[:2] == ["127.0.0.1", "192.0.2.7, 127.0.0.1"]
 
 
 def test_invalidations_and_purges_reach_a_node_that_was_down_through_one_that_restarted(edge):

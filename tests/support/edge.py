@@ -1,10 +1,11 @@
 """Serving nodes in front of the stand-in origin."""
 
+import hashlib
 import itertools
 import time
 
 from support.processes import eventually, free_port, listening, settled
-from support.web import Origin, get
+from support.web import Origin, body_of, get
 
 
 class Edge:
@@ -49,6 +50,7 @@ class Edge:
 
         def probe():
             target = f"/probe-{next(self._probes)}"
+            self.route(target, X_Checksum_Sha256=hashlib.sha256(body_of(target)).hexdigest())
             get(holder, target)
             time.sleep(0.3)
             return get(asker, target).source == "peer"

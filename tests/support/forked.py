@@ -60,9 +60,9 @@ class Forked:
 
 def _main(arguments, streams, env):
     from equicache._cli.main import main
-    from equicache._serving import upstream
+    from equicache._serving import peer_link
 
-    upstream.PEER_WAIT_S = 3  # A machine that is busy with tests can stall a peer for a second.
+    peer_link.PEER_WAIT_S = 3  # A machine that is busy with tests can stall a peer for a second.
     if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.
         true_time, offset = time.time, Path(env["CLOCK_FILE"])
         time.time = lambda: true_time() + float(offset.read_text() or 0)

@@ -90,7 +90,9 @@ class Reply:
         return "local" if "; hit" in last else last.rpartition("detail=")[2]
 
 
-def connect(port):
+def connect(port, tls=None):
+    if tls is not None:
+        return http.client.HTTPSConnection("127.0.0.1", port, timeout=60, context=tls)
     return http.client.HTTPConnection("127.0.0.1", port, timeout=60)
 
 
@@ -109,7 +111,7 @@ def raw(node, text):
 
 
 def get(node, target, method="GET", body=None, **headers):
-    with contextlib.closing(connect(node.port)) as connection:
+    with contextlib.closing(connect(node.port, getattr(node, "tls", None))) as connection:
         connection.putrequest(method, target, skip_accept_encoding=True)
         for name, value in (headers | ({"Content_Length": len(body)} if body else {})).items():
             connection.putheader(name.replace("_", "-"), value)

@@ -1,7 +1,7 @@
 """What serving nodes have on disk right now, and what they are fetching."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from math import inf
@@ -24,6 +24,7 @@ MAX_LISTED = 4096  # changes in one Restock; a Stock stands in for more
 # A stale copy that can be validated is listed under its fingerprint XOR this, where a released
 # node never looks.
 STALE = 0x5354414C45434F50
+CONVICTION = "sent other bytes than the digest that it had accepted"
 _RESYNC_S = 0.25
 _NO_PURGES = 2**62  # in a Resync: send none
 
@@ -33,7 +34,9 @@ class Directory:
 
     def __init__(self, rules: SummaryRules, life: int, key: bytes, outbox: list[Action]) -> None:
         self.address, self.key = "", key
+        self.certificate: bytes | None = None  # its SHA-256, if the address speaks HTTPS
         self.peers: dict[str, Peer] = {}
+        self.convicted: Collection[str] = ()  # of sending wrong bytes; the shell keeps these
         self.distrusted: dict[str, str] = {}  # each with the reason
         self.invalidations = Invalidations(life, self.peers, outbox)
         self.listed = KeySet()
@@ -64,6 +67,9 @@ class Directory:
         """Replace all that is listed."""
         self.listed = KeySet([*fresh, *(key ^ STALE for key in stale)])
         self._edits, self._due = inf, 0.0
+
+    def use_certificate(self, digest: bytes) -> None:
+        self.certificate, self._edits, self._due = digest, inf, 0.0
 
     def fetching(self, key: int, begun: bool, now: float) -> None:
         """Say that a fetch from the origin has begun or ended. Peers can join it meanwhile."""
@@ -106,6 +112,7 @@ class Directory:
     def review_trust(self, now: float) -> None:
         peers = self.peers.items()
         self.distrusted = {name: why for name, peer in peers if (why := peer.trust.distrust(now))}
+        self.distrusted |= {name: CONVICTION for name in self.convicted if name in self.peers}
 
     def follow(self, lives: Mapping[str, int]) -> None:
         """Keep an entry for exactly these peers. Leaving and returning wipes no record."""
@@ -137,7 +144,7 @@ class Directory:
         if self._edits > max(LEAST_EDITS, len(self.listed) // 4):
             self._renew_stock()
 
-    def receive(self, sender: str, body: m.ServingBody, now: float, uptime: float) -> list[int]:
+    def receive(self, sender: str, body: m.ServingBody, now: float) -> list[int]:
         """Return the objects that a trusted peer has just stored.
 
         Raises ValueError for a message that no honest peer would send.
@@ -147,13 +154,15 @@ class Directory:
             if body.stored.codec not in ("exact", self._rules.codec):
                 raise ValueError("a summary is not in the group's codec")
             if body.version >= peer.version:
+                if peer.stock is not None and peer.stock.secure != body.secure:
+                    peer.trust.restarted()  # It may have failed for its new certificate.
                 peer.stock, peer.version, peer.edits = body, body.version, {}
                 peer.count = plausible_count(body.stored)
         elif isinstance(body, m.Restock):
             stored = self._restock(sender, peer, body, now)
             return [] if sender in self.distrusted else stored[:MAX_LISTED]
         elif isinstance(body, m.Purge):
-            invalidations.purged(peer, body, uptime)
+            invalidations.purged(peer, body)
         elif isinstance(body, m.Want):
             invalidations.answer(sender, peer, body, now)
         elif isinstance(body, m.Recall):
@@ -196,6 +205,7 @@ class Directory:
             peer_name: peer
             for peer_name, peer in self.peers.items()
             if peer.serves
+            and peer_name not in self.convicted
             and peer.trust.usable(now)
             and invalidations.cleared(key, peer)
             and not (peer.released and invalidations.history.purged(name))
@@ -234,8 +244,16 @@ class Directory:
 
     def _send_stock(self, recipient: str | None) -> None:
         stock = self._stock
-        if stock is None or (stock.version, stock.address) != (self._version, self.address):
+        secure = (
+            m.Secure(self.address, self.certificate) if self.certificate and self.address else None
+        )
+        address = "" if secure else self.address
+        if stock is None or (stock.version, stock.address, stock.secure) != (
+            self._version,
+            address,
+            secure,
+        ):
             keys = np.array(self.listed.array, dtype=np.uint64)
             stored = summarise(keys, self._rules, fingerprint(f"{self.address}/{self._version}"))
-            stock = self._stock = m.Stock(self._version, self.address, self.key, stored)
+            stock = self._stock = m.Stock(self._version, address, self.key, stored, secure)
         self._outbox.append(Send(recipient, stock))

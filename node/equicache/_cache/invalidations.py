@@ -8,11 +8,12 @@ life's own invalidations from that life alone, by a count that runs beside the s
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
+from math import inf
 from statistics import median_low
 
 import numpy as np
 
-from equicache._cache.history import History
+from equicache._cache.history import History, Mark
 from equicache._cache.peer import Peer
 from equicache._protocols.machine import Action, Evict
 from equicache._wire.endpoint import LIFE_SHIFT, Send
@@ -21,6 +22,7 @@ from equicache._wire.summaries import pack_keys, unpack_keys
 
 COUNTED = 4096  # A released node keeps so many of its own, and drops its store if it lacks more.
 _ANSWER_S = 0.1
+_HOUR = 3_600_000 << LIFE_SHIFT
 
 
 class Invalidations:
@@ -32,6 +34,7 @@ class Invalidations:
         self._life = self._stream = life
         self._counted: deque[int] = deque(maxlen=COUNTED)
         self._count_sent = 0
+        self._born, self._young = inf, life  # `_young` is the number of a life that began now
 
     @property
     def tally(self) -> int:
@@ -40,6 +43,10 @@ class Invalidations:
     @property
     def unsent(self) -> bool:
         return self._count_sent < self.count
+
+    def set_time(self, now: float) -> None:
+        self._born = min(self._born, now)
+        self._young = self._life + (int(1000 * (now - self._born)) << LIFE_SHIFT)
 
     def restore(self, horizon: int, runs: Iterable[Run]) -> None:
         """Take in what an earlier life saved."""
@@ -53,26 +60,26 @@ class Invalidations:
                 keys += [mark for mark in history.add(run).marks if isinstance(mark, int)]
         self._tell_released(keys[-(COUNTED - 1) :])  # They may have been away at the time.
 
-    def make(self, keys: list[int], uptime: float) -> None:
+    def make(self, keys: list[int], *, hearsay: bool = False) -> None:
         """Invalidate objects. `flush` then tells the peers."""
         positions = self.history.positions
         if self.history.horizon and not self.unsent:
-            # Old streams are forgotten, so go on under the number of a life that began now.
-            young = self._life + (int(1000 * uptime) << LIFE_SHIFT)
-            if self._stream <= median_low(positions or [self.history.horizon]) < young:
-                self._stream = young
+            # Old streams are forgotten, so go on under a young number.
+            if self._stream <= median_low(positions or [self.history.horizon]) < self._young:
+                self._stream = self._young
         self._counted.extend(keys)
         self.count += len(keys)
         last = positions.get(self._stream, 0) + len(keys)
-        self._apply([Run(self._stream, last, [*keys], ordered=False)], own=keys)
+        self._apply([Run(self._stream, last, [*keys], ordered=False)], anyway=keys, hearsay=hearsay)
 
     def order(self, run: Run) -> str | None:
         """Apply the operator's purge, or say why not."""
-        if run.stream <= self.history.horizon:
-            return "the operator's clock is too far behind"
         if self.history.lacks(run.stream, run.sequence):
             self._tell_released([mark for mark in run.marks if isinstance(mark, int)])
-        self._apply([run], always=True)  # A repeat may have come because the first was not saved.
+        # A peer may have passed it on already, and a repeat may mean that it was not saved.
+        self._apply([run], anyway=run.marks, hearsay=False)
+        if run.stream <= self.history.horizon:
+            return "it cannot tell absent members, as the operator's clock is too far behind"
         return None
 
     def flush(self) -> None:
@@ -110,8 +117,8 @@ class Invalidations:
         if body.horizon > peer.horizon:
             peer.horizon = body.horizon
             peer.applied = {s: last for s, last in peer.applied.items() if s > peer.horizon}
-            if history.lacks(body.horizon, 0):  # It has forgotten streams that we never saw.
-                self._apply([Run(body.horizon, 0, [], ordered=False)], gap=True)
+            if self._open_to(body.horizon, 0):  # It has forgotten streams that we never saw.
+                self._apply([Run(body.horizon, 0, [], ordered=False)], gap=True, hearsay=True)
         for stream, last in body.applied:  # Messages can overtake each other.
             if stream > peer.horizon and (
                 stream in peer.applied or len(peer.applied) < MAX_STREAMS
@@ -122,11 +129,13 @@ class Invalidations:
         peer.behind = {
             s for s in peer.behind if s > peer.horizon and theirs.get(s, 0) < ours.get(s, 0)
         }
-        peer.ahead = {s for s in peer.ahead if theirs.get(s) and history.lacks(s, theirs[s])}
+        peer.ahead = {s for s in peer.ahead if theirs.get(s) and self._open_to(s, theirs[s])}
         overview = body.tally != _tally(theirs)
         if not (peer.ahead or overview):
-            peer.asking.stop()
+            if now >= peer.asking.deadline:
+                peer.asking.stop()
         elif peer.asking.begin(now) or peer.asking.due(now):
+            peer.awaited = True
             wanted = [(stream, ours.get(stream, 0)) for stream in sorted(peer.ahead)]
             self._outbox.append(Send(sender, Want(wanted, overview)))
 
@@ -145,29 +154,40 @@ class Invalidations:
     def recalled(self, peer: Peer, recall: Recall) -> None:
         if any(len(run.marks) > run.sequence for run in recall.runs):
             raise ValueError("a run is longer than its stream")
-        peer.asking.stop()
-        self._apply(recall.runs)
+        if peer.awaited:  # A prefix costs a pass over the store, so we set the pace.
+            peer.awaited = False
+            self._apply(
+                [r for r in recall.runs if self._open_to(r.stream, r.sequence)], hearsay=True
+            )
 
-    def purged(self, peer: Peer, purge: Purge, uptime: float) -> None:
+    def purged(self, peer: Peer, purge: Purge) -> None:
         keys = unpack_keys(purge.keys).tolist()
         stream, last = purge.position or (peer.life, purge.sequence)
         if len(keys) > min(last, COUNTED):
             raise ValueError("a Purge has too many keys")
         run, history = Run(stream, last, keys, ordered=False), self.history
-        if purge.position is None and stream <= history.horizon:
-            # A released node cannot move to a new stream, so we take its news into ours.
-            if (new := last - peer.purges) > 0:
-                self.make(keys[-new:], uptime)
-            peer.purges = max(peer.purges, last)
-        elif not history.gap_before(run) or (purge.position is None and len(keys) == COUNTED):
-            self._apply([run])  # Otherwise the rest is asked for, at the peer's next Restock.
+        new = keys[max(0, len(keys) - (purge.sequence - peer.purges)) :]
+        peer.purges = max(peer.purges, purge.sequence)
+        if purge.position is not None:
+            # Another member may have lied about this stream, but not about the sender's count.
+            fits = self._open_to(stream, last) and not history.gap_before(run)
+            self._apply([run] if fits else [], anyway=new, hearsay=True)
+        elif stream <= history.horizon:
+            self.make(new, hearsay=True)  # A released node cannot move to a new stream.
+        elif not history.gap_before(run) or len(keys) == COUNTED:
+            self._apply([run], hearsay=True)  # Otherwise the rest is asked for.
 
     def heard_from(self, peer: Peer) -> int:
         """Return how many of a released peer's own invalidations have been applied."""
         return self.history.positions.get(peer.life, peer.purges)
 
+    def _open_to(self, stream: int, sequence: int) -> bool:
+        """Whether to take a peer's word for a stream. One from the future would bury all others."""
+        credible = stream != self._stream and stream < self._young + _HOUR
+        return credible and self.history.lacks(stream, sequence)
+
     def _apply(
-        self, runs: list[Run], *, own: Sequence[int] = (), gap: bool = False, always: bool = False
+        self, runs: list[Run], *, hearsay: bool, anyway: Sequence[Mark] = (), gap: bool = False
     ) -> None:
         history, saved = self.history, []
         for run in runs:
@@ -178,16 +198,16 @@ class Invalidations:
                         history.add(Run(run.stream, run.sequence - len(run.marks), [], False))
                     )
                 saved.append(history.add(run))
-        marks = [mark for run in saved for mark in run.marks]
-        keys = [*dict.fromkeys([*own, *(mark for mark in marks if isinstance(mark, int))])]
+        marks = dict.fromkeys([*anyway, *(mark for run in saved for mark in run.marks)])
+        keys = [mark for mark in marks if isinstance(mark, int)]
         streams = {run.stream for run in saved}
         self.untold |= streams
         for peer in self._peers.values():
             peer.behind |= streams
             peer.announced.difference_update(keys)
-        if saved or keys or always:
+        if saved or marks:
             prefixes = tuple(mark for mark in marks if isinstance(mark, str))
-            self._outbox.append(Evict(keys, prefixes, gap, saved))
+            self._outbox.append(Evict(keys, prefixes, gap, saved, hearsay))
 
     def _tell_released(self, keys: list[int]) -> None:
         """Count these, but announce nothing: a released peer sees the count rise, and asks."""

@@ -3,10 +3,10 @@
 import logging
 import zlib
 from collections.abc import Iterable, Sequence
-from math import inf
 
 from msgspec.structs import replace
 
+from equicache._cache.checks import Checks, priced_without_trust
 from equicache._cache.directory import Directory
 from equicache._cache.policy import Policy
 from equicache._model.arrays import fingerprint
@@ -27,7 +27,10 @@ PERMANENT_S = 5.0  # between looks for permanent objects that are missing
 class _ServingInterests(Interests):
     """A serving node counts only on peers that will supply it, and shows what it really keeps."""
 
-    def __init__(self, policy: Policy, directory: Directory, memory: Memory) -> None:
+    def __init__(
+        self, policy: Policy, directory: Directory, memory: Memory, checks: Checks | None
+    ) -> None:
+        self._checks = checks
         self._policy, self._directory, self._memory = policy, directory, memory
         self._peers: list[str] = []
         self._ignored: set[str] = set()  # in the last epoch
@@ -40,6 +43,8 @@ class _ServingInterests(Interests):
     def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
         self._peers = [name for name in members if name != entry.name]
         self._ignored = self._useless()
+        if self._checks is not None:
+            given = priced_without_trust(given, self._policy.prices.costs)
         return Stance(entry, given, len(self._directory.listed), self._ignored)
 
     def shown(self, outcome: m.Outcome) -> m.Outcome:
@@ -58,7 +63,12 @@ class _ServingInterests(Interests):
         return (
             m.Ledger(ledger.requests, ledger.cost, ledger.cost_alone),
             m.Usage(
-                (local, peer, origin), len(shelf.sizes), shelf.bytes, shelf.capacity, shelf.in_bytes
+                (local, peer, origin),
+                len(shelf.sizes),
+                shelf.bytes,
+                shelf.capacity,
+                shelf.in_bytes,
+                (self._checks.verified, self._checks.from_origin) if self._checks else None,
             ),
         )
 
@@ -86,12 +96,14 @@ class CacheNode:
         pid: int,
         origin: str,
         key: bytes,
+        trusts_members: bool = True,
     ) -> None:
+        self.checks = None if trusts_members else Checks()
         self._endpoint = endpoint
         self._outbox: list[Action] = []
         self.directory = Directory(book.rules.summary, endpoint.life, key, self._outbox)
         self.policy = Policy(entry, book.rules.costs, self.directory.supplied)
-        self._interests = _ServingInterests(self.policy, self.directory, memory)
+        self._interests = _ServingInterests(self.policy, self.directory, memory, self.checks)
         self.member = Member(
             book,
             entry,
@@ -107,14 +119,13 @@ class CacheNode:
         self._priced = memory.demand
         self.policy.prices.give(memory.demand)
         self._next_check = self._next_look = 0.0
-        self._born = inf
 
     @property
     def deadline(self) -> float:
         return min(self.member.deadline, self.directory.deadline, self._next_check)
 
     def step(self, event: Event, now: float) -> list[Action]:
-        self._born = min(self._born, now)
+        self.directory.invalidations.set_time(now)
         actions = self.member.step(event, now)
         if (demand := self.member.memory.demand) is not self._priced:
             self._priced = demand
@@ -137,7 +148,8 @@ class CacheNode:
 
     def invalidate(self, names: Iterable[str], now: float) -> list[Action]:
         """Invalidate objects here at once, and at the peers with the next step."""
-        self.directory.invalidations.make([*map(fingerprint, names)], self._uptime(now))
+        self.directory.invalidations.set_time(now)
+        self.directory.invalidations.make([*map(fingerprint, names)])
         return self._drain()
 
     def _drain(self) -> list[Action]:
@@ -153,9 +165,6 @@ class CacheNode:
         policy.invalidated(None if evict.gap else keys)
         return evict._replace(keys=keys)
 
-    def _uptime(self, now: float) -> float:
-        return max(0.0, now - self._born)
-
     def _receive(self, sender: str, life: int, body: m.ServingBody, now: float) -> None:
         directory, endpoint = self.directory, self._endpoint
         if (sender, life) == (endpoint.name, endpoint.life) and isinstance(body, m.Purge):
@@ -164,7 +173,7 @@ class CacheNode:
             self._follow_members()
         if sender in directory.peers and directory.peers[sender].life == life:
             try:
-                for key in directory.receive(sender, body, now, self._uptime(now)):
+                for key in directory.receive(sender, body, now):
                     self.policy.peer_stored(key)
             except ValueError:
                 endpoint.traffic.dropped += 1

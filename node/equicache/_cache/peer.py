@@ -33,15 +33,16 @@ class Peer:
     behind: set[int] = field(default_factory=set)
     ahead: set[int] = field(default_factory=set)
     asking: Retry = field(default_factory=lambda: Retry(0.25, 4.0))
+    awaited: bool = False  # a Recall from it
     recalled_at: float = -inf
+    purges: int = 0  # the count of its own, as far as it has told us itself
     # A released peer gives no positions, so only announcing an object shows that its copy is new.
     released: bool = False
     announced: set[int] = field(default_factory=set)
-    purges: int = 0  # its own, once its life is beyond our horizon
 
     @property
     def serves(self) -> bool:
-        return self.stock is not None and bool(self.stock.address)
+        return self.stock is not None and bool(self.stock.address or self.stock.secure)
 
     def holds(self, keys: Keys) -> Bools:
         if self.stock is None:

@@ -38,6 +38,11 @@ class Trust:
     def busy(self, now: float) -> None:
         self._resting_until = max(self._resting_until, now + BUSY_REST_S)
 
+    def rest(self, now: float) -> None:
+        """It has wasted our time, which may be no fault of its own."""
+        self._resting_until = now + self._rest
+        self._rest = min(2 * self._rest, LONGEST_REST_S)
+
     def restarted(self) -> None:
         """The outage that earned it a rest is over. Strikes and distrust stay."""
         self._rest, self._resting_until = FIRST_REST_S, -inf
@@ -47,8 +52,7 @@ class Trust:
 
     def failed(self, now: float) -> None:
         if now >= self._resting_until:  # Requests that fail together are one outage.
-            self._resting_until = now + self._rest
-            self._rest = min(2 * self._rest, LONGEST_REST_S)
+            self.rest(now)
             self._strike(OUTAGE_STRIKES, now)
 
     def announced(self, capacity: int, listed: float, now: float) -> None:

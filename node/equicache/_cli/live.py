@@ -1,8 +1,7 @@
-"""The commands of a live group: node, broker, inject, purge and status."""
+"""The commands of a live group: broker, inject, purge and status."""
 
 import contextlib
 import logging
-import signal
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,11 +12,10 @@ from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
 from equicache._api import live_result
-from equicache._catalogue import FORMS, PROTOCOLS
+from equicache._catalogue import PROTOCOLS
 from equicache._cli import options as o
 from equicache._cli.output import Output, progress, render, start_logging
-from equicache._inputs import numbers
-from equicache._inputs.scenario.load import load_setup, read_traces
+from equicache._inputs.scenario.load import read_traces
 from equicache._inputs.source import Source
 from equicache._inputs.traces.reader import read_demand
 from equicache._model.demand import Demand
@@ -32,8 +30,6 @@ from equicache._protocols.group.survey import roll_call, survey
 from equicache._reports import page, summary
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.loop import run_loop
-from equicache._serving.options import ServingOptions
-from equicache._serving.origin import Origin
 from equicache._wire.endpoint import new_life
 
 log = logging.getLogger("equicache")
@@ -42,114 +38,12 @@ ACKNOWLEDGE_S = 20.0
 BROKER_START_S = 3.0  # how long `status --wait` gives a broker that is still starting
 
 
-def _setting(name: str, metavar: str, text: str) -> object:
-    return Option(metavar=metavar, envvar=f"EQUICACHE_{name}", help=text)
-
-
-def node(
-    name: Annotated[str, Argument(metavar="NAME", envvar="EQUICACHE_NAME")],
-    scenario: Annotated[
-        str, _setting("SCENARIO", "FILE", "The group's rules and this node's entry.")
-    ],
-    broker: o.BrokerUrl,
-    capacity: Annotated[
-        str | None, _setting("CAPACITY", "C", "Objects (50) or bytes (64MiB).")
-    ] = None,
-    state: Annotated[
-        Path | None, _setting("STATE", "DIR", "Keep demand, placement and objects here.")
-    ] = None,
-    metrics: Annotated[
-        str | None, _setting("METRICS", "HOST:PORT", "Serve /metrics and /health.")
-    ] = None,
-    origin: Annotated[
-        str | None, _setting("ORIGIN", "URL", "Be a caching proxy for this origin.")
-    ] = None,
-    listen: Annotated[
-        str | None, _setting("LISTEN", "HOST:PORT", "Where clients and peers connect.")
-    ] = None,
-    advertise: Annotated[
-        str | None, _setting("ADVERTISE", "HOST:PORT", "Where peers reach --listen.")
-    ] = None,
-    upload_limit: Annotated[
-        str | None, _setting("UPLOAD_LIMIT", "BYTES", "Most bytes a second for peers.")
-    ] = None,
-    access_log: Annotated[
-        Path | None, _setting("ACCESS_LOG", "FILE", "Append clients' requests here.")
-    ] = None,
-    access_log_format: Annotated[
-        str | None, _setting("ACCESS_LOG_FORMAT", "FORMAT", "common (the default) or json.")
-    ] = None,
-    origin_host: Annotated[
-        str | None, _setting("ORIGIN_HOST", "NAME", "The Host and TLS name sent to the origin.")
-    ] = None,
-    origin_ca_file: Annotated[
-        Path | None, _setting("ORIGIN_CA_FILE", "FILE", "A private CA for the origin.")
-    ] = None,
-    default_ttl: Annotated[
-        float | None,
-        _setting("DEFAULT_TTL", "SECONDS", "The lifetime of a response that states none."),
-    ] = None,
-    ca_file: o.CaFile = None,
-) -> None:
-    """Run one long-lived node."""
-    from equicache._cli.node import run_node
-
-    if hasattr(signal, "SIGHUP"):  # logrotate and a closed terminal send it.
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    serving = None
-    more = (
-        advertise,
-        upload_limit,
-        access_log,
-        access_log_format,
-        origin_host,
-        origin_ca_file,
-        default_ttl,
-    )
-    if origin is not None and listen is not None:
-        source = Origin.parse(origin, origin_host)
-        if origin_ca_file is not None and source.scheme != "https":
-            raise InputError("--origin-ca-file needs an --origin that starts with https://")
-        if default_ttl is not None and not 0 <= default_ttl <= 2**31:
-            raise InputError(f"--default-ttl must be a number of seconds, not {default_ttl:g}")
-        if access_log_format not in (None, "common", "json"):
-            raise InputError(
-                f"--access-log-format must be common or json, not {access_log_format!r}"
-            )
-        serving = ServingOptions(
-            origin=source,
-            origin_ca_file=origin_ca_file,
-            default_ttl=default_ttl,
-            listen=parse_listen(listen, "--listen"),
-            advertise=None if advertise is None else parse_listen(advertise, "--advertise"),
-            upload_limit=None if upload_limit is None else _bytes_a_second(upload_limit),
-            access_log=access_log,
-            json_log=access_log_format == "json",
-        )
-    elif any(option is not None for option in (origin, listen, *more)):
-        raise InputError("to serve traffic, give both --origin and --listen")
-    monitor = None if metrics is None else parse_listen(metrics, "--metrics")
-    address = parse_broker(broker, name, ca_file)
-    setup = load_setup([Source.of(scenario)], FORMS, capacity=capacity, only=name)
-    start_logging(name)
-    run_loop(run_node(setup, address, state, monitor, serving))
-
-
-def _bytes_a_second(text: str) -> int:
-    try:
-        return numbers.capacity(text.removesuffix("/s"))[0]
-    except ValueError:
-        raise InputError(
-            f"--upload-limit must be bytes a second, such as 10MiB, not {text!r}"
-        ) from None
-
-
 def broker(
     listen: Annotated[
-        str, _setting("BROKER_LISTEN", "HOST:PORT", "Where to listen.")
+        str, o.setting("BROKER_LISTEN", "HOST:PORT", "Where to listen.")
     ] = "127.0.0.1:1883",
     credentials: Annotated[
-        Path | None, _setting("CREDENTIALS", "DIR", "Require the passwords in here.")
+        Path | None, o.setting("CREDENTIALS", "DIR", "Require the passwords in here.")
     ] = None,
     member: Annotated[
         list[str] | None, Option(metavar="NAME", help="Create this member's password.")
@@ -190,12 +84,17 @@ def inject(
     column: o.Columns = None,
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
 ) -> None:
     """Add to each live node's demand its own rows."""
     from equicache._runtime.operate import operate
 
     _check_name(group, "--group")
-    address, sources = parse_broker(broker, "operator", ca_file), [*map(Source.of, traces)]
+    address, sources = (
+        parse_broker(broker, "operator", ca_file, cert_file, key_file),
+        [*map(Source.of, traces)],
+    )
     options = o.read_options(with_host, column, encoding)
     for source in sources:
         if source.path is not None and not source.path.exists():
@@ -261,13 +160,15 @@ def purge(
     prefix: Annotated[bool, Option("--prefix", help="Purge all targets that start so.")] = False,
     group: o.Group = "default",
     ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
 ) -> None:
     """Invalidate objects across a serving group."""
     from equicache._runtime.operate import operate
 
     _check_name(group, "--group")
     address, order = (
-        parse_broker(broker, "operator", ca_file),
+        parse_broker(broker, "operator", ca_file, cert_file, key_file),
         order_for(targets, new_life(), prefix=prefix),
     )
     with progress("purging") as update:
@@ -285,12 +186,17 @@ def status(
     json: o.Json = None,
     html: o.Html = None,
     ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
 ) -> None:
     """Show the live group's result, as its nodes certify it."""
     _check_name(group, "--group")
     if wait is not None and not wait >= 0:
         raise InputError(f"--wait must be a number of seconds, not {wait}")
-    address, output = parse_broker(broker, "operator", ca_file), Output(json, html)
+    address, output = (
+        parse_broker(broker, "operator", ca_file, cert_file, key_file),
+        Output(json, html),
+    )
     if watch:
         _watch(address, group, wait, output)
         return

@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads cost star
 
 import typer
 
-from equicache._cli import live, study
+from equicache._cli import live, node_command, study
 from equicache._cli.output import printable, start_logging
 from equicache._model.errors import EquicacheError, InputError
 
@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 for command in (study.run, study.verify, study.demand, study.compare):
     app.command()(command)
-for operation in (live.node, live.broker, live.inject, live.purge, live.status):
+for operation in (node_command.node, live.broker, live.inject, live.purge, live.status):
     app.command()(operation)
 
 

@@ -61,7 +61,16 @@ async def run_node(
             from equicache._serving.service import Service
 
             key, origin = secrets.token_bytes(32), serving.origin.identity
-            node = CacheNode(book, entry, endpoint, memory, pid=pid, origin=origin, key=key)
+            node = CacheNode(
+                book,
+                entry,
+                endpoint,
+                memory,
+                pid=pid,
+                origin=origin,
+                key=key,
+                trusts_members=serving.trusts_members,
+            )
             member, daemon = node.member, Daemon(node, endpoint, broker, state)
             home = state_path or Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix="equicache-"))

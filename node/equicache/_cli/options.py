@@ -56,7 +56,18 @@ CaFile = Annotated[
     str | None,
     Option(metavar="FILE", envvar="EQUICACHE_CA_FILE", help="Trust this CA for mqtts://."),
 ]
+CertFile = Annotated[
+    str | None,
+    Option(metavar="FILE", envvar="EQUICACHE_CERT_FILE", help="A client certificate for mqtts://."),
+]
+KeyFile = Annotated[
+    str | None, Option(metavar="FILE", envvar="EQUICACHE_KEY_FILE", help="That certificate's key.")
+]
 Group = Annotated[str, Option(metavar="NAME", envvar="EQUICACHE_GROUP", help="The group's name.")]
+
+
+def setting(name: str, metavar: str, text: str) -> object:
+    return Option(metavar=metavar, envvar=f"EQUICACHE_{name}", help=text)
 
 
 def read_options(with_host: bool, columns: list[str] | None, encoding: str | None) -> ReadOptions:

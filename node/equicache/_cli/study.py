@@ -47,11 +47,15 @@ def run(
     column: o.Columns = None,
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
 ) -> None:
     """Negotiate with one process per node, and verify the outcome."""
     if broker is not None and simulate:
         raise InputError("give either --broker or --simulate, not both")
-    address = None if broker is None else parse_broker(broker, "operator", ca_file)
+    address = (
+        None if broker is None else parse_broker(broker, "operator", ca_file, cert_file, key_file)
+    )
     output = Output(json, html, inputs)
     with progress("reading the input") as update:
         options = o.read_options(with_host, column, encoding)

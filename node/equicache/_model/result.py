@@ -42,6 +42,8 @@ class Serving(_Json, kw_only=True):
     stored_bytes: Count
     capacity_objects: Count | None = None
     capacity_bytes: Count | None = None
+    verified: Count | None = None
+    unverified: Count | None = None
 
 
 class NodeResult(_Json, kw_only=True):

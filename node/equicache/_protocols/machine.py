@@ -64,6 +64,7 @@ class Evict(NamedTuple):
     prefixes: tuple[str, ...]
     gap: bool  # Some were missed for good, so every copy must be validated before its next use.
     runs: list[Run]
+    hearsay: bool  # It rests on a peer's word.
 
 
 class Fetch(NamedTuple):

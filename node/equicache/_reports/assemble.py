@@ -69,6 +69,8 @@ def _serving(usage: Usage) -> Serving:
         stored_bytes=usage.size,
         capacity_objects=None if usage.in_bytes else usage.capacity,
         capacity_bytes=usage.capacity if usage.in_bytes else None,
+        verified=usage.checks[0] if usage.checks else None,
+        unverified=usage.checks[1] if usage.checks else None,
     )
 
 

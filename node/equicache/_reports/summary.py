@@ -57,6 +57,12 @@ def facts(result: Result) -> list[str]:
             f"and so a welfare of {number(result.welfare_observed)}"
         )
     for name, node in result.nodes.items():
+        if node.serving and node.serving.verified is not None:
+            lines.append(
+                f"{name} trusts only the origin. Bodies verified from peers: "
+                f"{node.serving.verified:,}; listed by a peer, but taken from the origin: "
+                f"{node.serving.unverified:,}"
+            )
         for accuser, reason in (node.distrusted_by or {}).items():
             lines.append(f"{accuser} no longer relies on {name}: it {reason}")
     lines += [f"{name} is a member, but did not answer" for name in result.unanswered or ()]

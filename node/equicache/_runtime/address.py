@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from equicache._model.errors import InputError
 from equicache._model.hosts import join_address
+from equicache._model.keys import load_key_pair
 from equicache._wire.endpoint import DEFAULT_MAX_PAYLOAD, MAX_PAYLOAD, MIN_MAX_PAYLOAD
 
 log = logging.getLogger("equicache")
@@ -25,21 +26,34 @@ class Broker(Struct, frozen=True):
     ca_file: str | None = None
     max_payload: int = DEFAULT_MAX_PAYLOAD
     keepalive: int = DEFAULT_KEEPALIVE_S
+    cert_file: str | None = None
+    key_file: str | None = None
 
     def __repr__(self) -> str:
         """Leave the credentials out of every message."""
         return f"{'mqtts' if self.tls else 'mqtt'}://{join_address(self.host, self.port)}"
 
     def tls_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            return None
         try:
-            return ssl.create_default_context(cafile=self.ca_file) if self.tls else None
+            context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
             raise InputError(
                 f"{self.ca_file}: cannot be read as a CA certificate: {error}"
             ) from None
+        if self.cert_file is not None:
+            load_key_pair(context, Path(self.cert_file), Path(self.key_file or self.cert_file))
+        return context
 
 
-def parse_broker(url: str, username: str | None = None, ca_file: str | None = None) -> Broker:
+def parse_broker(
+    url: str,
+    username: str | None = None,
+    ca_file: str | None = None,
+    cert_file: str | None = None,
+    key_file: str | None = None,
+) -> Broker:
     """Read a broker's URL. The environment gives what it omits; `username` is the last resort."""
     try:
         parts = urlsplit(url)
@@ -66,7 +80,13 @@ def parse_broker(url: str, username: str | None = None, ca_file: str | None = No
         ca_file=ca_file or env.get("EQUICACHE_CA_FILE") or None,
         max_payload=max_payload(),
         keepalive=_whole("EQUICACHE_KEEPALIVE", DEFAULT_KEEPALIVE_S, 1, 65_535),
+        cert_file=cert_file or env.get("EQUICACHE_CERT_FILE") or None,
+        key_file=key_file or env.get("EQUICACHE_KEY_FILE") or None,
     )
+    if broker.key_file and not broker.cert_file:
+        raise InputError("--key-file needs --cert-file")
+    if broker.cert_file and not tls:
+        raise InputError("--cert-file needs a broker's URL that starts with mqtts://")
     if broker.ca_file and not tls:
         log.warning(
             "the CA file (--ca-file) is not used: the connection to %r is plain text; "

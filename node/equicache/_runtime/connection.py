@@ -19,6 +19,7 @@ from aiomqtt.exceptions import MqttConnectError
 
 from equicache._model.errors import GroupError
 from equicache._runtime.address import Broker
+from equicache._runtime.handshake import tls_hint
 
 _BURST = 64  # packets read at one wake-up, so that neither they nor other work can starve
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
@@ -196,7 +197,11 @@ async def connect(
     except (aiomqtt.MqttError, _RefusedError, OSError, UnicodeError) as error:
         if (task := asyncio.current_task()) and task.cancelling():
             raise asyncio.CancelledError from None
-        raise BrokerError(_explain(broker, connection, error), reached=connection.reached) from None
+        text, reached = _explain(broker, connection, error), connection.reached
+        mute = not (connection.subscribed or isinstance(error, MqttConnectError | _RefusedError))
+        if mute and (reached or broker.tls) and (hint := await asyncio.to_thread(tls_hint, broker)):
+            text, reached = f"cannot connect to the broker at {broker!r}: {hint}", False
+        raise BrokerError(text, reached=reached) from None
     finally:
         connection.close()
 

@@ -14,7 +14,7 @@ from equicache._protocols.group.member import Member
 from equicache._wire.endpoint import Traffic
 
 Histogram = tuple[list[tuple[str, float]], float]  # counts up to each bound, and the sum
-# A name, its help, and a value or one per source. Values in `_seconds` are histograms.
+# A name, its help, and a value or one per source or peer. Values in `_seconds` are histograms.
 Sample = tuple[str, str, float | dict[str, int] | dict[str, Histogram]]
 _KINDS = {"total": CounterMetricFamily, "seconds": HistogramMetricFamily}
 
@@ -51,8 +51,9 @@ class _Samples(Collector):
     def collect(self) -> Iterator[Metric]:
         for name, text, value in self._read():
             rows: dict[str, Any] = value if isinstance(value, dict) else {"": value}
+            label = "peer" if name.endswith("_peer") else "source"
             kind: Any = _KINDS.get(name.rpartition("_")[2], GaugeMetricFamily)
-            family = kind(f"equicache_{name}", text, labels=[] if "" in rows else ["source"])
+            family = kind(f"equicache_{name}", text, labels=[] if "" in rows else [label])
             for source, row in rows.items():
                 family.add_metric(
                     [source] if source else [], *(row if isinstance(row, tuple) else [row])

@@ -92,11 +92,11 @@ class Board:
         elif telling:
             self._unshared.add((flight.key, flight.personal), UNSHARED_S)
 
-    def spoil(self, evict: Evict) -> None:
+    def spoil(self, evict: Evict, *, surely: bool) -> None:
         keys = set(evict.keys)
         for flight in (flight for flights in self._flights.values() for flight in flights):
             if evict.gap or flight.key in keys or flight.target.startswith(evict.prefixes):
-                flight.spoil()
+                flight.spoil(surely=surely)
 
     def overtake(self, flight: Flight, head: Head) -> None:
         """The origin has answered a later request, so an earlier one may have an older version."""

@@ -1,6 +1,8 @@
 """Reads the large bodies, each block only after checking it."""
 
 import asyncio
+import contextlib
+import hashlib
 import os
 from collections import OrderedDict, deque
 from collections.abc import AsyncGenerator, Callable
@@ -13,6 +15,7 @@ from equicache._serving.record import Stored
 from equicache._serving.vault import Vault
 
 MAX_CHECKED = 65_536
+MAX_DIGESTS, MAX_HASHING = 8192, 8  # that are remembered, and being worked out
 
 
 class Bodies:
@@ -21,6 +24,8 @@ class Bodies:
         # Each file's time and size when it was last found sound.
         self._checked: OrderedDict[str, tuple[int, int]] = OrderedDict()
         self._looking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._digests: OrderedDict[tuple[str, str], asyncio.Task[bytes]] = OrderedDict()
+        self._hashing: list[asyncio.Task[bytes]] = []
 
     def move_in(self, draft: Path, stored: Stored) -> None:
         assert stored.file is not None
@@ -53,6 +58,39 @@ class Bodies:
             self._failed(stored, error)
             return None
         return file
+
+    async def digest(self, stored: Stored, algorithm: str, seconds: float) -> bytes | None:
+        """Return a body's digest: empty if it cannot be read, and None if that takes longer."""
+        if stored.file is None:
+            return hashlib.new(algorithm, stored.body or b"").digest()
+        if (job := self._digests.get((stored.file, algorithm))) is None:
+            self._hashing = [other for other in self._hashing if not other.done()]
+            if len(self._hashing) >= MAX_HASHING:
+                return None
+            job = self._digests[stored.file, algorithm] = asyncio.create_task(
+                self._hash(stored, algorithm), name="digest"
+            )
+            self._hashing.append(job)
+            if len(self._digests) > MAX_DIGESTS:
+                self._digests.popitem(last=False)
+        await asyncio.wait([job], timeout=seconds)
+        return job.result() if job.done() else None
+
+    async def close(self) -> None:
+        for job in self._hashing:
+            job.cancel()
+        await asyncio.gather(*self._hashing, return_exceptions=True)
+
+    async def _hash(self, stored: Stored, algorithm: str) -> bytes:
+        hashed = hashlib.new(algorithm)
+        with contextlib.suppress(OSError):
+            if file := await self.open(stored, look_first=False):
+                with file:
+                    async for block in self.stream(stored, file, 0, None):
+                        hashed.update(block)
+                return hashed.digest()
+        self._digests.pop((stored.file or "", algorithm), None)
+        return b""
 
     async def stream(
         self, stored: Stored, file: BinaryIO, start: int, end: int | None

@@ -107,15 +107,19 @@ class Fetcher:
         # An error must not take the place of a good copy, even if it may be cached.
         harmful = head.setback and any(not s.head.setback for s in store.variants(flight.target))
         flight.head, flight.peer, flight.borrowed = head, fetched.peer, fetched.validated
+        flight.secondhand = fetched.peer is not None and not fetched.verified
         flight.shared = head.shareable and head.whole and not personal and not harmful
-        if not (flight.from_peer or flight.invalidated or head.setback or head.status == 304):
+        hearsay = flight.from_peer and not fetched.verified
+        if not (hearsay or flight.invalidated or head.setback or head.status == 304):
             self._supersede(flight, head, stale)
         if not harmful:
             self._conclude(flight, head)
         flight.storing = (
-            flight.shared and not flight.invalidated and self._worth_keeping(flight, head.length)
+            flight.shared and flight.may_store and self._worth_keeping(flight, head.length)
         )
         flight.adaptable = flight.storing or fetched.peer is not None or head is not fetched.head
+        if fetched.spool is not None:
+            flight.adopt(fetched.spool)
         flight.started.set()
         if not await flight.receive(fetched.chunks):
             raise ConnectionError("nobody wants the body")

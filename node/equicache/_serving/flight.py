@@ -39,13 +39,14 @@ class Flight:
         self.asked, self.began = asked, time.monotonic()
         self.personal = "Cookie" in asked
         self.at_origin = False
-        self.invalidated = False
+        self.invalidated = self._doubted = False
         self.started = asyncio.Event()  # One of the next three is set.
         self.head: Head | None = None
         self.validated: Stored | None = None  # our copy, with the head that the origin gave it
         self.error: BaseException | None = None
         self.peer: str | None = None
         self.borrowed = False  # The body is a peer's stale copy, which the origin has confirmed.
+        self.secondhand = False  # The body rests on a peer's word.
         self.shared = False  # Other clients may have this response.
         self.adaptable = False  # It is a stored response, here or at a peer, or soon will be.
         self.storing = False
@@ -113,18 +114,35 @@ class Flight:
                     return False
         return True
 
-    def spoil(self) -> None:
-        """The object has changed. Those who read go on, but nobody joins, and nothing is stored."""
-        self.invalidated = True
-        self._stop_storing()
+    def adopt(self, body: disk.Draft) -> None:
+        """Take a whole body that is already on the disk."""
+        self._draft, self.received, self._base = body, body.size, body.size
+        if self.storing:
+            self._store.arriving += body.size
+        else:
+            disk.delete(body.path)
+
+    @property
+    def may_store(self) -> bool:
+        return self._doubted or not self.invalidated
+
+    def spoil(self, *, surely: bool = True) -> None:
+        """The object has changed. Those who read go on, but nobody joins.
+
+        If that is only a peer's word, the body may still be stored, to be validated before use.
+        """
+        self._doubted, self.invalidated = not surely and self.may_store, True
+        if surely:
+            self._stop_storing()
 
     def keep(self) -> bool:
         """Offer the whole body to the store."""
         if not self.storing or self.head is None:
             return False
-        body, secondhand = self._draft or b"".join(self._window), self.peer is not None
+        body = self._draft or b"".join(self._window)
+        head = self.head.doubted() if self.invalidated else self.head
         kept = self._store.keep(
-            self.target, self.head, body, from_peer=self.from_peer, secondhand=secondhand
+            self.target, head, body, from_peer=self.from_peer, secondhand=self.secondhand
         )
         self._stop_storing()
         return kept

@@ -19,6 +19,7 @@ from equicache._serving.record import SMALL_BODY, Stored
 
 NAME, BODIES, DRAFTS = "index.sqlite", "bodies", "drafts"
 ROW = "id, target, file, checksum, description, body"
+_CHECKABLE, _SECONDHAND = 1, 2  # in `flags`
 _PAGE = 4096
 _FILE_OVERHEAD = 2 * _PAGE  # a footer, and the rest of the last block
 _LOG_BYTES = 2**20  # of the write-ahead log, before it is due to be written back
@@ -32,10 +33,10 @@ CREATE TABLE notes (origin INTEGER, kind TEXT, data BLOB);
 CREATE INDEX notes_by_kind ON notes (origin, kind);
 CREATE TABLE responses (
     id INTEGER PRIMARY KEY, origin INTEGER, key INTEGER, size INTEGER, expires REAL,
-    checkable INTEGER, target TEXT, file TEXT, checksum BLOB, description BLOB, body BLOB
+    flags INTEGER, target TEXT, file TEXT, checksum BLOB, description BLOB, body BLOB
 );
 -- This one has all that a start needs, so that a start reads no body.
-CREATE INDEX by_key ON responses (origin, key, size, expires, checkable, target);
+CREATE INDEX by_key ON responses (origin, key, size, expires, flags, target);
 CREATE INDEX by_expiry ON responses (expires);
 PRAGMA user_version = {disk.STORE_VERSION};
 COMMIT;
@@ -58,6 +59,7 @@ class BrokenIndexError(disk.DamageError):
 class Catalogue(NamedTuple):
     holdings: Holdings
     checkable: Bools
+    secondhand: Bools
 
 
 class Index:
@@ -110,7 +112,7 @@ class Index:
         """List this origin's objects. Rows up to the id `doubted_to` count as expired."""
         # A few long texts are read in half the time of many rows. No target has a line break.
         [(targets, flagged, seconds)] = self._run(
-            "SELECT group_concat(target, char(10)), group_concat(2 * size + checkable),"
+            "SELECT group_concat(target, char(10)), group_concat(4 * size + flags),"
             " group_concat(CAST(expires AS INTEGER) * (id > ?))"
             " FROM responses INDEXED BY by_key WHERE origin = ?",
             doubted_to,
@@ -128,7 +130,7 @@ class Index:
                 raise ValueError
         except (ValueError, OverflowError):
             raise BrokenIndexError("its list of objects is damaged") from None
-        sizes, checkable = (flags >> 1).clip(0), flags % 2 == 1
+        sizes = (flags >> 2).clip(0)
         large = [
             *sizes[sizes > SMALL_BODY].tolist(),
             *(n for _, n in self.strangers() if n > SMALL_BODY),
@@ -138,9 +140,9 @@ class Index:
         if len(first) < len(keys):
             names, keys = [names[at] for at in first.tolist()], keys[first]
             sizes, expires = np.add.reduceat(sizes, first), np.maximum.reduceat(expires, first)
-            checkable = np.logical_or.reduceat(checkable, first)
+            flags = np.bitwise_or.reduceat(flags, first)
         holdings = Holdings(names, keys.view(np.uint64).tolist(), sizes.tolist(), expires.tolist())
-        return Catalogue(holdings, checkable)
+        return Catalogue(holdings, flags & _CHECKABLE > 0, flags & _SECONDHAND > 0)
 
     def variants(self, target: str, origin: str | None = None) -> tuple[list[Stored], list[int]]:
         """Return a target's responses, the latest first, and the ids of its damaged rows."""
@@ -158,9 +160,10 @@ class Index:
         if not stored.id:
             self.last_id = stored.id = self.last_id + 1
         key = _signed(fingerprint(stored.target))
+        flags = _CHECKABLE * (head.checkable and head.shareable) + _SECONDHAND * stored.secondhand
         self._run(
             "INSERT INTO responses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(stored.id, self._id_of(origin), key, stored.size, head.expires, head.checkable),
+            *(stored.id, self._id_of(origin), key, stored.size, head.expires, flags),
             *(stored.target, stored.file, *record.pack(origin, stored), stored.body),
         )
         self.last_id = max(self.last_id, stored.id)

@@ -11,6 +11,7 @@ EVENTS = {
     "false_hits": "Times that a peer lacked an object that it seemed to list.",
     "peer_failures": "Fetches from a peer that timed out or broke.",
     "origin_errors": "Fetches from the origin that failed, broke off or gave a 5xx.",
+    "wrong_bodies": "Bodies from a peer that did not have the digest that it had accepted.",
     "stale_responses": "Stale responses that a directive allowed.",
 }
 BOUNDS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)

@@ -1,6 +1,5 @@
 """What a serving node keeps beside its objects: invalidations, its ledger and its clock."""
 
-import time
 from typing import TypeVar
 
 import msgspec
@@ -33,6 +32,7 @@ class Standing(Struct):
     lead: float  # of the node's clock over the wall clock
     doubted_to: int  # Rows up to this id must be validated before they are used.
     accounts: Accounts | None = None
+    convicted: dict[str, float] = {}  # peers that sent wrong bytes, and until when that counts
 
 
 class _Journal(Struct):
@@ -50,10 +50,9 @@ class Notes:
     def standing(self) -> Standing | None:
         return next(iter(self._read("standing", Standing)), None)
 
-    def save_standing(self, now: float, doubted_to: int, accounts: Accounts | None) -> None:
-        wall = time.time()
+    def save_standing(self, standing: Standing) -> None:
         self._index.clear_notes("standing")
-        self._add("standing", Standing(wall, max(0.0, now - wall), doubted_to, accounts))
+        self._add("standing", standing)
 
     def invalidations(self) -> tuple[int, list[Run]]:
         parts = self._read("journal", _Journal)

@@ -17,3 +17,5 @@ class ServingOptions:
     upload_limit: int | None
     access_log: Path | None
     json_log: bool
+    tls: tuple[Path, Path] | None  # a certificate and its key
+    trusts_members: bool

@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import hmac
-import secrets
 import time
 from collections.abc import AsyncGenerator
 
@@ -13,43 +11,46 @@ from equicache._cache.directory import STALE, Directory
 from equicache._cache.peer import Peer
 from equicache._cache.policy import pick_holder
 from equicache._model.arrays import fingerprint
-from equicache._serving import asking
+from equicache._serving import asking, peer_link
 from equicache._serving.fields import Headers
 from equicache._serving.head import Head
 from equicache._serving.meter import Meter
+from equicache._serving.peer_link import PeerLink
 from equicache._serving.upstream import (
     FAILURES,
     ORIGIN_READ_S,
     Fetched,
     Progress,
     Upstream,
-    session,
-    url_of,
 )
 
-PEER_WAIT_S = 0.5  # for the headers, and again for each piece of the body
 PEER_LEAST_BYTES_PER_S = 2**18
-
-ASKER, PROOF, REFUSAL = "Equicache-Peer", "Equicache-Proof", "Equicache-Refusal"
-ACCEPT, ARRIVING = "Equicache-Accept", "Equicache-Arriving"
-
-
-def signature(key: bytes, role: str, nonce: str, target: str) -> str:
-    return hmac.new(key, f"{role} {nonce} {target}".encode(errors="replace"), "sha256").hexdigest()
-
-
-def signed(given: str, key: bytes, role: str, nonce: str, target: str) -> bool:
-    return given.isascii() and hmac.compare_digest(given, signature(key, role, nonce, target))
+REFUSAL, ACCEPT = "Equicache-Refusal", "Equicache-Accept"
+ARRIVING, EXPECT = "Equicache-Arriving", "Equicache-Expect"
+_AGAIN_S = 0.05  # at least, between two requests for one object
 
 
 class Peers:
-    def __init__(self, directory: Directory, upstream: Upstream, meter: Meter) -> None:
+    def __init__(
+        self, directory: Directory, upstream: Upstream, meter: Meter, *, trusting: bool
+    ) -> None:
         self._directory, self._upstream, self._events = directory, upstream, meter.events
+        self._trusting = trusting
         self._clock = asyncio.get_running_loop().time
-        self._session = session(aiohttp.ClientTimeout())
+        self._links: dict[str, PeerLink] = {}
+        self._retired: list[PeerLink] = []
 
     async def close(self) -> None:
-        await self._session.close()
+        for link in (*self._links.values(), *self._retired):
+            await link.close()
+
+    async def tidy(self) -> None:
+        """Close the links to peers that have gone or moved, once their last body has arrived."""
+        for name in self._links.keys() - self._directory.peers.keys():
+            self._retired.append(self._links.pop(name))
+        for link in [link for link in self._retired if link.idle]:
+            self._retired.remove(link)
+            await link.close()
 
     async def fresh(self, target: str, headers: Headers, role: str) -> Fetched | None:
         """Ask one peer that lists the object."""
@@ -73,60 +74,71 @@ class Peers:
     ) -> Fetched | None:
         if not names:
             return None
-        key = fingerprint(target)
-        name = pick_holder(names, key)
+        name = pick_holder(names, fingerprint(target))
         peer = self._directory.peers[name]
         anonymous = asking.for_everyone(headers)
         if not asking.wants_all(headers):
             anonymous = asking.without(headers, *asking.CONDITIONS, *asking.CREDENTIALS)
         told = asking.without(anonymous, *asking.ADDRESSES)
-        give_up, refusal = self._clock() + ORIGIN_READ_S, "pending"
-        while refusal == "pending" and self._clock() < give_up:
-            sent = time.monotonic()
-            if (response := await self._request(peer, target, told, role, accept)) is None:
-                self._failed(peer)
-                return None
-            refusal = response.headers.get(REFUSAL, "")
-            if not refusal:
-                head, arrival = self._upstream.head_of(response, told, sent)
-                # The peer may go by other rules, and has not seen all of the request.
-                usable = head.shareable and head.status != 304 and head.matches(headers)
-                if usable and (
-                    head.checkable if accept == "stale" else head.satisfies(headers, arrival.now)
-                ):
-                    chunks = self._relay(name, peer, response, head, target, anonymous)
-                    return Fetched(head, response, chunks, arrival, name)
-            response.release()
-            if accept != "arriving":
-                break
-        if refusal == "absent" and accept != "arriving":  # A fetch may end without a copy.
-            self._events["false_hits"] += 1
-            peer.denied(key ^ STALE if accept == "stale" else key, self._clock())
-        elif refusal == "busy":
-            peer.trust.busy(self._clock())
-        elif refusal not in ("", "absent", "unsuitable"):
-            self._failed(peer)
-        return None
-
-    async def _request(
-        self, peer: Peer, target: str, headers: Headers, role: str, accept: str
-    ) -> aiohttp.ClientResponse | None:
-        """Return the peer's answer, if it comes in time and proves that it is the peer's."""
-        if peer.stock is None:
+        patience = ORIGIN_READ_S if accept == "arriving" else 0.0
+        if (answer := await self.request(name, target, told, role, accept, patience)) is None:
             return None
-        key, nonce, outgoing = peer.stock.key, secrets.token_hex(8), asking.without(headers)
-        outgoing[ASKER] = f"{role} {nonce} {signature(key, role, nonce, target)}"
-        outgoing[ACCEPT] = accept
-        try:
-            async with asyncio.timeout(PEER_WAIT_S):
-                url = url_of("http", peer.stock.address, target)
-                response = await self._session.get(url, headers=outgoing, allow_redirects=False)
-        except FAILURES:
-            return None
-        if signed(response.headers.get(PROOF, ""), key, "reply", nonce, target):
-            return response
+        response, sent = answer
+        head, arrival = self._upstream.head_of(response, told, sent)
+        # The peer may go by other rules, and has not seen all of the request.
+        usable = head.shareable and head.status != 304 and head.matches(headers)
+        if usable and (
+            head.checkable if accept == "stale" else head.satisfies(headers, arrival.now)
+        ):
+            chunks = self._relay(name, peer, response, head, target, anonymous)
+            return Fetched(head, response, chunks, arrival, name)
         response.release()
         return None
+
+    async def request(
+        self, name: str, target: str, told: Headers, role: str, accept: str, patience: float
+    ) -> tuple[aiohttp.ClientResponse, float] | None:
+        """Return a peer's response, and when it was asked for; None if it refuses or fails.
+
+        It is asked again for as long as `patience` while it says that it is at work.
+        """
+        peer, told = self._directory.peers[name], asking.without(told)
+        told[ACCEPT], give_up = accept, self._clock() + patience
+        while True:
+            sent, link = time.monotonic(), self._link(name, peer)
+            response = await link.get(target, told, role) if link else None
+            refusal = "failure" if response is None else response.headers.get(REFUSAL)
+            if response is not None and refusal is None:
+                return response, sent
+            if response is not None:
+                response.release()
+            if refusal != "pending" or self._clock() >= give_up:
+                break
+            await asyncio.sleep(sent + _AGAIN_S - time.monotonic())
+        if refusal == "absent" and accept != "arriving":  # A fetch may end without a copy.
+            self._events["false_hits"] += 1
+            peer.denied(fingerprint(target), self._clock())
+            peer.set(fingerprint(target) ^ STALE, False)
+        elif refusal == "busy":
+            peer.trust.busy(self._clock())
+        elif refusal == "pending":
+            peer.trust.rest(self._clock())
+        elif refusal not in ("absent", "unsuitable"):
+            self.failed(peer)
+        return None
+
+    def failed(self, peer: Peer) -> None:
+        self._events["peer_failures"] += 1
+        peer.trust.failed(self._clock())
+
+    def _link(self, name: str, peer: Peer) -> PeerLink | None:
+        if peer.stock is None or self._directory.peers.get(name) is not peer:
+            return None
+        link, greet = self._links.get(name), not (peer.released and self._trusting)
+        if link is None or not link.suits(peer.stock, greet=greet):
+            self._retired += [link] if link else []
+            link = self._links[name] = PeerLink(name, peer.stock, greet=greet)
+        return link
 
     async def _relay(
         self,
@@ -141,31 +153,22 @@ class Peers:
         had, arriving = Progress(0), ARRIVING in response.headers
         try:
             async for chunk in (
-                self._as_it_comes(name, response) if arriving else self._briskly(response)
+                self._as_it_comes(name, response)
+                if arriving
+                else briskly(response, PEER_LEAST_BYTES_PER_S)
             ):
                 had.add(chunk)
                 yield chunk
         except FAILURES:
             response.close()
             if not arriving:  # Or else it may be the origin's fault.
-                self._failed(peer)
+                self.failed(peer)
         else:
             peer.trust.served()
             return
         async with contextlib.aclosing(self._upstream.rest_of(target, headers, head, had)) as rest:
             async for chunk in rest:
                 yield chunk
-
-    async def _briskly(self, response: aiohttp.ClientResponse) -> AsyncGenerator[bytes]:
-        patience = 2 * PEER_WAIT_S
-        while True:
-            started = self._clock()
-            async with asyncio.timeout(min(patience, PEER_WAIT_S)):
-                chunk = await response.content.readany()
-            if not chunk:
-                return
-            patience += len(chunk) / PEER_LEAST_BYTES_PER_S - (self._clock() - started)
-            yield chunk
 
     async def _as_it_comes(
         self, name: str, response: aiohttp.ClientResponse
@@ -174,7 +177,7 @@ class Peers:
         give_up = self._clock() + ORIGIN_READ_S
         while True:
             try:
-                async with asyncio.timeout(PEER_WAIT_S):
+                async with asyncio.timeout(peer_link.PEER_WAIT_S):
                     chunk = await response.content.readany()
             except TimeoutError:
                 if self._clock() > give_up or name not in self._directory.peers:
@@ -185,6 +188,16 @@ class Peers:
             yield chunk
             give_up = self._clock() + ORIGIN_READ_S
 
-    def _failed(self, peer: Peer) -> None:
-        self._events["peer_failures"] += 1
-        peer.trust.failed(self._clock())
+
+async def briskly(response: aiohttp.ClientResponse, bytes_per_s: float) -> AsyncGenerator[bytes]:
+    """Yield a peer's body, and raise TimeoutError if it stalls or falls behind this pace."""
+    wait = peer_link.PEER_WAIT_S
+    patience = 2 * wait
+    while True:
+        started = time.monotonic()
+        async with asyncio.timeout(min(patience, wait)):
+            chunk = await response.content.readany()
+        if not chunk:
+            return
+        patience += len(chunk) / bytes_per_s - (time.monotonic() - started)
+        yield chunk

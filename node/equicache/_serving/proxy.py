@@ -15,7 +15,7 @@ from equicache._serving.fields import Headers
 from equicache._serving.flight import Flight
 from equicache._serving.meter import Meter
 from equicache._serving.passage import Passage
-from equicache._serving.peers import ASKER
+from equicache._serving.peer_link import ASKER
 from equicache._serving.record import Stored
 from equicache._serving.reply import Sent
 from equicache._serving.store import Store

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import gc
 import logging
+import signal
 import socket
+import sys
 from collections.abc import AsyncIterator, Callable, Coroutine
 from pathlib import Path
 from typing import Any
@@ -14,14 +16,14 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
 
-from equicache._cache.ledger import ORIGIN, PEER
 from equicache._cache.node import CacheNode
-from equicache._model.errors import GroupError
+from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
 from equicache._protocols.machine import Action, Evict, Fetch
 from equicache._serving.access_log import AccessLog
 from equicache._serving.fetcher import MOVERS, Fetcher
-from equicache._serving.meter import EVENTS, Meter
+from equicache._serving.meter import Meter
+from equicache._serving.metrics import serving_metrics
 from equicache._serving.options import ServingOptions
 from equicache._serving.passage import Passage
 from equicache._serving.peers import Peers
@@ -29,8 +31,10 @@ from equicache._serving.proxy import Proxy
 from equicache._serving.shortcut import Server
 from equicache._serving.sources import Sources
 from equicache._serving.store import Store
+from equicache._serving.tls import Certificate
 from equicache._serving.uploads import Uploads
 from equicache._serving.upstream import MAX_HEADER_BYTES, Upstream, tls_context
+from equicache._serving.verifier import Verifier
 
 log = logging.getLogger("equicache")
 
@@ -53,6 +57,7 @@ class Service:
         path = options.access_log
         self._meter = meter = Meter(AccessLog(path, json=options.json_log) if path else None)
         tls = tls_context(options)  # Bad input is refused before the store is touched.
+        self._certificate = Certificate(*options.tls) if options.tls else None
         gc.disable()  # A large index would be walked again and again while it is built.
         try:
             self._store = store = Store(directory, options.origin.identity, node, poke)
@@ -60,23 +65,35 @@ class Service:
             gc.freeze()  # And later, each full collection would hold up every hit.
             gc.enable()
         self._upstream = upstream = Upstream(options, tls, store.vault.clock, meter)
-        self._peers = Peers(node.directory, upstream, meter)
+        peers = self._peers = Peers(node.directory, upstream, meter, trusting=node.checks is None)
+        verifier = (
+            Verifier(store, upstream, peers, node.directory, node.checks, meter)
+            if node.checks
+            else None
+        )
         self._fetcher = Fetcher(
-            store, upstream, Sources(upstream, self._peers, node.directory, poke)
+            store, upstream, Sources(upstream, peers, verifier, node.directory, poke)
         )
         self._proxy = Proxy(
             node.member.entry.name,
             store,
             self._fetcher,
             Passage(store, upstream, self._invalidate),
-            Uploads(store, self._fetcher.board, meter, node.directory.key, options.upload_limit),
+            Uploads(
+                node.member.entry.name,
+                store,
+                self._fetcher.board,
+                meter,
+                node.directory.key,
+                options.upload_limit,
+            ),
             meter,
         )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         options = self._options
-        host, port = options.listen
+        (host, port), certificate = options.listen, self._certificate
         server = Server(
             self._proxy.handle,
             self._proxy,
@@ -91,14 +108,29 @@ class Service:
         await runner.setup()
         try:
             try:
-                await web.TCPSite(runner, host, port, backlog=1024).start()
+                await web.TCPSite(
+                    runner,
+                    host,
+                    port,
+                    backlog=1024,
+                    ssl_context=certificate.context if certificate else None,
+                ).start()
             except OSError as error:
                 raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
             port = runner.addresses[0][1]
             if options.upload_limit != 0:  # Without an address, peers do not count on this node.
                 public = socket.gethostname() if host in ("0.0.0.0", "::") else host
                 self._node.directory.address = join_address(*(options.advertise or (public, port)))
-            log.info("serving %s on http://%s", options.origin.identity, join_address(host, port))
+            if certificate is not None:
+                self._node.directory.use_certificate(certificate.digest)
+                if sys.platform != "win32":
+                    asyncio.get_running_loop().add_signal_handler(
+                        signal.SIGHUP, self._reload, certificate
+                    )
+            scheme = "https" if certificate else "http"
+            log.info(
+                "serving %s on %s://%s", options.origin.identity, scheme, join_address(host, port)
+            )
             yield
         finally:
             await runner.cleanup()
@@ -111,8 +143,9 @@ class Service:
     def perform(self, action: Action) -> bool:
         """Say whether what had to be saved is on the disk."""
         if isinstance(action, Evict):
-            self._fetcher.board.spoil(action)
-            return self._store.invalidate(action)
+            surely = self._node.checks is None or not action.hearsay
+            self._fetcher.board.spoil(action, surely=surely)
+            return self._store.invalidate(action, surely=surely)
         if isinstance(action, Fetch):
             self._fetcher.wishes.add(action.name, action.size, CIMultiDict())
         return True
@@ -122,36 +155,7 @@ class Service:
         return [self._keep_house(), *(self._fetcher.move() for _ in range(MOVERS))]
 
     def metrics(self) -> list[tuple[str, str, Any]]:
-        store, sources, events = self._store, self._meter.sources.items(), self._meter.events
-        ledger, shelf = store.policy.ledger, store.policy.shelf
-        unit = "bytes" if shelf.in_bytes else "objects"
-        return [
-            ("responses_total", "Responses by source.", {n: sum(s.buckets) for n, s in sources}),
-            ("response_bytes_total", "Bytes of body by source.", {n: s.size for n, s in sources}),
-            (
-                "response_seconds",
-                "From a request to its response's end.",
-                {n: s.histogram() for n, s in sources},
-            ),
-            *((f"{name}_total", text, events[name]) for name, text in EVENTS.items()),
-            ("moved_from_peer_total", "Background fetches from a peer.", ledger.moves[PEER]),
-            (
-                "moved_from_origin_total",
-                "Background fetches from the origin.",
-                ledger.moves[ORIGIN],
-            ),
-            ("ledger_cost_total", "What its requests and moves have cost.", ledger.cost),
-            ("ledger_cost_alone_total", "What they would have cost alone.", ledger.cost_alone),
-            (
-                "store_faults_total",
-                "Times that the store was damaged, or out of reach.",
-                store.vault.faults,
-            ),
-            ("evictions_total", "Objects dropped to make room.", store.evictions),
-            ("stored_objects", "Objects in the store.", len(shelf.sizes)),
-            ("stored_bytes", "Bytes of body in the store.", shelf.bytes),
-            (f"capacity_{unit}", "What the store may hold.", shelf.capacity),
-        ]
+        return serving_metrics(self._node, self._store, self._meter)
 
     async def _invalidate(self, targets: list[str]) -> None:
         """Return once the broker has passed the news on, so that the client's next read sees it."""
@@ -169,7 +173,18 @@ class Service:
         while True:
             await asyncio.sleep(_HOUSEKEEPING_S)
             self._flush_log()
+            await self._peers.tidy()
             await self._store.tidy()
+
+    def _reload(self, certificate: Certificate) -> None:
+        try:
+            certificate.reload()
+        except InputError as error:
+            log.warning("%s; the certificate stays as it was", error)
+            return
+        self._node.directory.use_certificate(certificate.digest)
+        self._poke()
+        log.info("reloaded the certificate")
 
     def _flush_log(self) -> None:
         if self._meter.log:

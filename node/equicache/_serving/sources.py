@@ -11,13 +11,20 @@ from equicache._serving.flight import Flight
 from equicache._serving.peers import Peers
 from equicache._serving.record import Stored
 from equicache._serving.upstream import Fetched, Upstream
+from equicache._serving.verifier import Verifier
 
 
 class Sources:
     def __init__(
-        self, upstream: Upstream, peers: Peers, directory: Directory, poke: Callable[[], None]
+        self,
+        upstream: Upstream,
+        peers: Peers,
+        verifier: Verifier | None,
+        directory: Directory,
+        poke: Callable[[], None],
     ) -> None:
-        self._upstream, self._peers = upstream, peers
+        """With a `verifier`, nothing is taken from a peer in any other way."""
+        self._upstream, self._peers, self._verifier = upstream, peers, verifier
         self._directory, self._poke = directory, poke
 
     async def obtain(
@@ -41,18 +48,26 @@ class Sources:
             stack.push_async_callback(fetched.close)
             return fetched
 
-        if not direct:
+        if self._verifier is not None:
+            if proven := await self._verifier.obtain(flight, stale, role):
+                flight.personal = False  # The cookie has gone nowhere.
+                return proven
+        elif not direct:
             fetched = await peers.fresh(target, headers, role)
             if fetched is None and sharing:
                 fetched = await peers.arriving(target, headers, role)
             if fetched is not None:
-                flight.personal = False  # The cookie has gone nowhere.
+                flight.personal = False
                 return owned(fetched)
         if sharing:
             stack.enter_context(self._announced(flight))
 
         old: Stored | Fetched | None = stale if stale and stale.head.checkable else None
-        if old is None and (lent := await peers.stale(target, headers, role)):
+        if (
+            old is None
+            and not self._verifier
+            and (lent := await peers.stale(target, headers, role))
+        ):
             old = owned(lent)
         if old is None:
             return owned(await upstream.fetch(target, headers))

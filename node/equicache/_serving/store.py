@@ -59,9 +59,13 @@ class Store:
         self._list_all(catalogue)
         unwanted = self.policy.restore(catalogue.holdings, self._learnt.load())
         self.evictions += len(unwanted)
+        if node.checks is not None:  # What a peer once sent unverified may be anything.
+            unwanted += compress(catalogue.holdings.names, catalogue.secondhand.tolist())
         self._remove(unwanted)
+        self._directory.convicted = vault.convicted
 
     async def close(self) -> None:
+        await self.bodies.close()
         await self._save(now=True)
         self.vault.close()
 
@@ -147,19 +151,19 @@ class Store:
                 return
         self._remove([stored.target])
 
-    def invalidate(self, evict: Evict) -> bool:
-        """Say whether all invalidations so far are on the disk."""
-        names, vault = self.policy.names, self.vault
-        if evict.gap:
-            vault.doubt_all()
-            for variants in self.recent.values():
-                for stored in variants:
-                    stored.doubted = True
-            for key in names:
-                self._directory.offer(key, self._loop_time(), fresh=False)
-        return self._remove(
-            [names[key] for key in dict.fromkeys(evict.keys) if key in names], evict.runs
-        )
+    def invalidate(self, evict: Evict, *, surely: bool) -> bool:
+        """Drop the objects, or unless `surely`, have them validated before their next use.
+
+        Say whether all invalidations so far are on the disk.
+        """
+        names = self.policy.names
+        targets = [names[key] for key in dict.fromkeys(evict.keys) if key in names]
+        if evict.gap or not (surely or self._doubt_each(targets)):
+            self.vault.doubt_all()
+            self.recent.clear()
+            self._memory = 0
+            self._directory.offer_only([], [])
+        return self._remove(targets if surely else [], evict.runs)
 
     async def tidy(self) -> None:
         """Call this a few times a second."""
@@ -171,6 +175,14 @@ class Store:
                 await asyncio.sleep(0)
         except OSError as error:
             self.vault.fault("cannot tidy the store", error)
+
+    def _doubt_each(self, targets: list[str]) -> bool:
+        """Say whether that has worked. For very many, it is cheaper to doubt the whole store."""
+        if len(targets) > SLICE:
+            return False
+        found = [self.variants(target) for target in targets]
+        usable = (s for variants in found for s in variants if s.head.shareable and not s.doubted)
+        return all(found) and all(self._rewrite(replace(s, head=s.head.doubted())) for s in usable)
 
     def _rewrite(self, old: Stored) -> bool:
         """Save a response's new head. If that fails, the older one stays."""

@@ -6,11 +6,13 @@ from functools import partial
 from aiohttp import web
 from multidict import CIMultiDict
 
+from equicache._cache.checks import Digest
 from equicache._serving import asking, reply
 from equicache._serving.board import Board
 from equicache._serving.fields import Headers
 from equicache._serving.meter import Meter
-from equicache._serving.peers import ACCEPT, ARRIVING, ASKER, PROOF, REFUSAL, signature, signed
+from equicache._serving.peer_link import ASKER, GREETING, NAME, PROOF, name_field, signature, signed
+from equicache._serving.peers import ACCEPT, ARRIVING, EXPECT, REFUSAL
 from equicache._serving.record import Stored
 from equicache._serving.reply import Sent
 from equicache._serving.store import Store
@@ -21,11 +23,11 @@ _RELEASED_STATUSES = (200, 203, 300, 301, 308, 404, 410)  # Any other is a failu
 
 class Uploads:
     def __init__(
-        self, store: Store, board: Board, meter: Meter, key: bytes, limit: int | None
+        self, name: str, store: Store, board: Board, meter: Meter, key: bytes, limit: int | None
     ) -> None:
         """`limit` is in bytes a second. A body that overdraws it is sent, and paid off after."""
         self._store, self._board, self._meter = store, board, meter
-        self._key, self._limit = key, limit
+        self._name, self._key, self._limit = name_field(name), key, limit
         self._paid_until = 0.0
 
     async def answer(self, request: web.BaseRequest, target: str) -> web.StreamResponse:
@@ -33,6 +35,8 @@ class Uploads:
         if role not in ("miss", "move") or not signed(given, self._key, role, nonce, target):
             return web.Response(status=403, text="This is not a member of the group.\n")
         proof, started = {PROOF: signature(self._key, "reply", nonce, target)}, time.perf_counter()
+        if target == GREETING:
+            return web.Response(status=204, headers={**proof, NAME: self._name})
         outcome: Sent | str = "busy"
         if self._limit != 0 and self._paid_until <= time.monotonic():
             outcome = await self._send(request, target, proof, counted=role == "miss")
@@ -68,7 +72,12 @@ class Uploads:
                     self._charge(target, sent[1] if head.length is None else 0, counted=False)
                     return sent
         stored = store.find(target, headers)
-        if stored is not None and self._suits(stored, headers, accept):
+        if stored is not None and accept == "digest":
+            expected = request.headers.get(EXPECT, "")
+            if refusal := await self._declines(stored, expected):
+                return refusal
+            proof = proof | {EXPECT: expected}
+        if stored is not None and (accept == "digest" or self._suits(stored, headers, accept)):
             start, end = stored.head.span(headers) or (0, stored.size)
             self._charge(target, end - start, counted=counted)
             told = reply.aged(stored.head, store.now())
@@ -76,6 +85,15 @@ class Uploads:
             if answer := await reply.send_stored(request, store, stored, told, look_first=False):
                 return answer
         return "unsuitable" if target in store.policy.stored else "absent"
+
+    async def _declines(self, stored: Stored, expected: str) -> str | None:
+        """To accept is a promise, so the copy's digest is worked out, and no header believed."""
+        text, _, length = expected.partition(" ")
+        digest = Digest.parse(text)
+        if digest is None or length != str(stored.size) or stored.head.status != 200:
+            return "unsuitable"
+        own = await self._store.bodies.digest(stored, digest.algorithm, PENDING_S)
+        return "pending" if own is None else None if own == digest.value else "unsuitable"
 
     def _suits(self, stored: Stored, headers: Headers, accept: str | None) -> bool:
         head, now = stored.head, self._store.now()

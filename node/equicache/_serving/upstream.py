@@ -20,6 +20,7 @@ from yarl import URL
 from equicache._model.errors import InputError
 from equicache._serving import fields
 from equicache._serving.clock import Clock
+from equicache._serving.disk import Draft
 from equicache._serving.fields import Headers
 from equicache._serving.head import Head
 from equicache._serving.meter import Meter
@@ -53,6 +54,10 @@ class Fetched:
     arrival: Arrival
     peer: str | None = None  # that sends the body
     validated: bool = False  # The origin has confirmed that peer's stale copy.
+    verified: bool = (
+        False  # That peer's body has the origin's digest, and the head is the origin's.
+    )
+    spool: Draft | None = None  # A verified body that is large is here, and not in `chunks`.
 
     async def close(self) -> None:
         await self.chunks.aclose()
@@ -83,7 +88,10 @@ class Upstream:
             if self.origin.host is not None:
                 self._tls["server_hostname"] = urlsplit(f"//{self.origin.host}").hostname
         timeout = aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
-        self._kept, self._single = session(timeout), session(timeout, keep=False)
+        self._kept, self._single = (
+            session(timeout, aiohttp.TCPConnector(limit=MAX_CONNECTIONS, force_close=once))
+            for once in (False, True)
+        )
         self._kept._retry_connection = self._single._retry_connection = False  # `_send` does that.
         self._complaints: dict[str, tuple[float, int]] = {}  # when, and how many since
 
@@ -234,9 +242,11 @@ def url_of(scheme: str, authority: str, target: str) -> URL:
     return URL.build(scheme=scheme, authority=authority, path=target, encoded=True)
 
 
-def session(timeout: aiohttp.ClientTimeout, *, keep: bool = True) -> aiohttp.ClientSession:
+def session(
+    timeout: aiohttp.ClientTimeout, connector: aiohttp.TCPConnector
+) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, force_close=not keep),
+        connector=connector,
         timeout=timeout,
         auto_decompress=False,
         cookie_jar=aiohttp.DummyCookieJar(),

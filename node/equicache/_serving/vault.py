@@ -24,6 +24,7 @@ from equicache._wire.messages import Run
 
 log = logging.getLogger("equicache")
 
+CONVICTION_S = 7 * 86_400.0
 SLICE = 500  # objects that are deleted without letting a request in
 _STANDING_S = 5.0  # between notes of the time, if nothing else is new
 _CLOCK_SLACK_S = 0.5
@@ -41,6 +42,7 @@ class Vault:
         self.clock = Clock()
         self.doubted_to = 0  # Rows up to this id must be validated before they are used.
         self.accounts: Accounts | None = None
+        self.convicted: dict[str, float] = {}  # peers, each until a time
         self._owed: dict[int, None] = {}  # objects that count as gone, but still have rows
         self._owed_runs: list[Run] = []
         self._noted: object = None
@@ -120,6 +122,13 @@ class Vault:
             self._owed_runs = self._history.whole()
         return False
 
+    def convict(self, peer: str) -> None:
+        self.convicted[peer], self._unsynced = self.clock.now() + CONVICTION_S, True
+        try:
+            self._note()
+        except OSError as error:
+            self.fault("cannot write to the store", error)
+
     def doubt_all(self) -> None:
         self.doubted_to = self.index.last_id
 
@@ -154,7 +163,7 @@ class Vault:
                 # If the clock went back while the node was down, nobody knows how long that was.
                 lost = standing.wall > time.time() + _CLOCK_SLACK_S
             self.clock, self.accounts = Clock(standing.lead), standing.accounts
-            self.doubted_to = standing.doubted_to
+            self.doubted_to, self.convicted = standing.doubted_to, standing.convicted
             index.last_id = max(index.last_id, self.doubted_to)
             recovery.migrate(self.folder, index, self.clock.now(), self.fault, late=has_run)
             if lost:
@@ -189,13 +198,22 @@ class Vault:
 
     def _journal(self, runs: list[Run], *, settled: bool) -> None:
         self._notes.add_invalidations(runs, self._history if settled else None)
-        self._notes.save_standing(self.clock.now(), self.doubted_to, self.accounts)
+        self._save_standing()
         self._unsynced = True
 
     def _note(self) -> None:
         now = self.clock.now()
-        state = (self.accounts, self.doubted_to, round(now - time.time()))
+        for peer in [peer for peer, until in self.convicted.items() if until < now]:
+            del self.convicted[peer]
+        state = (self.accounts, len(self.convicted), self.doubted_to, round(now - time.time()))
         if state != self._noted or now > self._noted_at + _STANDING_S:
             with self.index.transaction():
-                self._notes.save_standing(now, self.doubted_to, self.accounts)
+                self._save_standing()
             self._noted, self._noted_at = state, now
+
+    def _save_standing(self) -> None:
+        wall = time.time()
+        lead = max(0.0, self.clock.now() - wall)
+        self._notes.save_standing(
+            Standing(wall, lead, self.doubted_to, self.accounts, self.convicted)
+        )

@@ -199,6 +199,13 @@ def weight(mark: int | str) -> int:
     return 1 + len(mark.encode()) // 8 if isinstance(mark, str) else 1
 
 
+class Secure(Record):
+    """Where a node speaks HTTPS, and the SHA-256 of its certificate."""
+
+    address: Text
+    certificate: Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
 class Stock(Record, tag=11):
     """What a serving node has on disk, and how to fetch it."""
 
@@ -206,6 +213,7 @@ class Stock(Record, tag=11):
     address: Text
     key: Annotated[bytes, Meta(max_length=64)]
     stored: Summary
+    secure: Secure | None = None  # `address` is then empty, so that no released node asks.
 
 
 class Restock(Record, tag=12):
@@ -383,6 +391,9 @@ class Usage(Record):
     size: Count
     capacity: Count
     in_bytes: bool
+    # Under `--trust origin`: the bodies from peers that it verified, and those that a peer
+    # listed but the origin had to send.
+    checks: tuple[Count, Count] | None = None
 
 
 class Report(Record, tag=24):

@@ -1,0 +1,59 @@
+"""What `--trust origin` means for a node's decisions."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from equicache._model.demand import Demand
+from equicache._model.rules import Costs
+
+_IN_TARGET = re.compile(
+    r"[^?]*/(?:blobs/(sha256|sha512):|by-hash/(SHA256|SHA512)/)([0-9a-f]{64,128})(?:\?.*)?",
+    re.DOTALL,
+)
+_SIZES = {"sha256": 32, "sha512": 64}
+
+
+class Digest(NamedTuple):
+    algorithm: str  # as hashlib names it
+    value: bytes
+
+    @classmethod
+    def of(cls, algorithm: str, value: bytes) -> "Digest | None":
+        return cls(algorithm, value) if _SIZES.get(algorithm) == len(value) else None
+
+    @classmethod
+    def parse(cls, text: str) -> "Digest | None":
+        """Read `sha256:HEX`, which is also how a digest prints."""
+        algorithm, _, digits = text.strip().partition(":")
+        try:
+            return cls.of(algorithm, bytes.fromhex(digits))
+        except ValueError:
+            return None
+
+    def __str__(self) -> str:
+        return f"{self.algorithm}:{self.value.hex()}"
+
+
+@dataclass
+class Checks:
+    """What became of the misses for which a peer listed the object."""
+
+    verified: int = 0
+    from_origin: int = 0
+
+
+def digest_in(target: str) -> Digest | None:
+    """Return the digest by which an OCI registry or an apt repository names this object."""
+    match = _IN_TARGET.fullmatch(target)
+    return Digest.parse(f"{(match[1] or match[2]).lower()}:{match[3]}") if match else None
+
+
+def priced_without_trust(demand: Demand, costs: Costs) -> Demand:
+    """In the game, a peer's copy helps only where the name alone shows that it can be verified."""
+    prices = np.broadcast_to(demand.access_costs(costs).reshape(3, -1), (3, len(demand))).copy()
+    unproven = np.array([digest_in(name) is None for name in demand.names], dtype=np.bool_)
+    prices[1, unproven] = prices[2, unproven]
+    return replace(demand, costs=prices) if unproven.any() else demand
