@@ -40,6 +40,7 @@ def pact_as_the_fallback(result):
         (lambda r: setattr(r.nodes["n1"], "placement_equilibrium", None), "has no placement at"),
         (lambda r: setattr(r, "equilibrium", True), "would save"),
         (lambda r: setattr(r.pact, "agreed", False), "has left the equilibrium without a pact"),
+        (lambda r: setattr(r.pact, "attempts", 0), "agreed without an attempt"),
         (lambda r: setattr(r, "pact", None), "the result has none"),
     ],
 )

@@ -20,6 +20,7 @@ from equicache._wire import messages as m
 from equicache._wire.endpoint import Endpoint
 from equicache._wire.masks import Masks
 from equicache._wire.sketch import CELL, Sketch
+from equicache._wire.summaries import listed, unpack_keys
 from support.games import Game, elsewhere, placements, random_game, unequal_game
 from support.simulated import demands, each_seed, started
 
@@ -295,3 +296,31 @@ def play_failure(seed):
 
 def test_a_member_that_fails_at_any_step_leaves_the_others_with_a_sound_fallback():
     each_seed(play_failure, 0, 16)
+
+
+def test_a_member_that_pledges_less_than_it_holds_makes_nobody_lose(monkeypatch):
+    encode, hidden, nothing = Endpoint.encode, [], listed(np.empty(0, np.uint64))
+
+    def understate(endpoint, send):
+        body = send.body
+        if endpoint.name == "n0" and isinstance(body, m.Pledge):
+            hidden[:] = [set(unpack_keys(body.placement.data).tolist())]
+            body = replace(body, placement=nothing)
+        elif endpoint.name == "n0" and isinstance(body, m.Turn) and hidden:
+            out, new = (
+                set(unpack_keys(part.data).tolist())
+                for part in (
+                    (body.move.evicted, body.move.inserted) if body.move else [nothing] * 2
+                )
+            )
+            held = np.array(sorted(hidden.pop() - out | new), np.uint64)
+            body = replace(body, move=m.Move(nothing, listed(held), nothing))
+        return encode(endpoint, send._replace(body=body))
+
+    monkeypatch.setattr(Endpoint, "encode", understate)
+    for seed in range(6, 10):
+        game = unequal_game(seed, pact=True)
+        result = equicache.simulate(game.scenario())
+        before = costs(game, {n: node.placement_equilibrium for n, node in result.nodes.items()})
+        after = costs(game, placements(result))
+        assert all(after[name] <= before[name] * (1 + 1e-9) for name in after if name != "n0")

@@ -116,6 +116,19 @@ def trickling(request, status, headers, body):
         time.sleep(0.2)
 
 
+def cut_short(request, status, headers, body):
+    send(request, status, headers | {"Content-Length": None, "Connection": "close"}, body[:-1])
+    request.close_connection = True
+
+
+def relabelled(request, status, headers, body):
+    send(request, status, headers | {"Content-Encoding": "gzip"}, body)
+
+
+def without_accepting(request, status, headers, body):
+    send(request, status, headers | {"Equicache-Expect": None}, body)
+
+
 def wrong_headers(request, status, headers, body):
     send(request, status, headers | {"Content-Type": "text/html", "Set-Cookie": "x"}, body)
 
@@ -128,6 +141,9 @@ def wrong_headers(request, status, headers, body):
         (shorter, 900, "origin", True),
         (endless, 3_000_000, "origin", True),
         (trickling, 900, "origin", False),
+        (cut_short, 900, "origin", False),
+        (relabelled, 900, "origin", False),
+        (without_accepting, 900, "origin", False),
         (wrong_headers, 900, "peer", False),
     ],
 )
@@ -158,6 +174,58 @@ def test_nothing_that_a_rogue_sends_reaches_a_client_or_the_store(
         time.sleep(1)
         assert get(wary, other).source == "origin"
     rogue.shutdown()
+
+
+def test_a_peer_that_answers_unasked_is_cut_off(edge):
+    rogue, wary, sent = Rogue(edge, "a"), edge.node("b", WARY), []
+    settled(edge.broker.url, "ab")
+
+    def flood(request, *reply):
+        send(request, *reply)
+        time.sleep(0.3)
+        try:
+            for _ in range(8000):
+                request.wfile.write(b"HTTP/1.1 204 No\r\nPad: %s\r\n\r\n" % (b"x" * 8000))
+            sent.append("all")
+        except OSError:
+            sent.append("some")
+
+    rogue.tricks[target := publish(edge, b"bait")] = flood
+    get(rogue.node, target)
+    edge.told(rogue.node, wary)
+    assert get(wary, target).source == "peer"
+    assert eventually(lambda: sent) == ["some"]
+    rogue.shutdown()
+
+
+def test_bodies_that_clients_do_not_read_keep_their_room_on_the_disk(edge):
+    a, b = edge.node("a", capacity="100MiB"), edge.node("b", WARY, capacity="30MiB")
+    settled(edge.broker.url, "ab")
+    targets = [publish(edge, body_of(name, 20 * 2**20)) for name in "wxyz"]
+    for target in targets:
+        get(a, target)
+    edge.told(a, b)
+    before = metrics(b)["verified_total"]
+    stalled = [connect(b.port) for _ in targets]
+    for connection, target in zip(stalled, targets, strict=True):
+        connection.request("GET", target)
+        connection.response = connection.getresponse()
+    assert 1 <= metrics(b)["verified_total"] - before <= 2
+    for connection in stalled:
+        connection.close()
+
+
+def test_what_is_peculiar_to_the_head_request_is_not_passed_on(edge):
+    a, b = edge.node("a"), edge.node("b", WARY)
+    settled(edge.broker.url, "ab")
+    get(a, target := publish(edge, b"body", Vary="Want-Repr-Digest"))
+    edge.told(a, b)
+    publish(edge, b"body", Vary="Want-Repr-Digest", Content_Digest="sha-256=:of nothing:")
+    replies = [get(b, target) for _ in range(2)]
+    assert [(r.source, r.headers.get("Content-Digest")) for r in replies] == [
+        ("peer", None),
+        ("local", None),
+    ]
 
 
 def test_a_released_peer_is_used_and_is_not_accused_of_an_old_version(edge):

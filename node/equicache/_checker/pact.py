@@ -1,6 +1,6 @@
 """The claims of the replication game, with or without a pact."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from equicache._checker import equilibrium
 from equicache._checker.access import among_peers
@@ -18,18 +18,21 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
         return Objections(["the input asks for a pact, and the result has none"], [])
     agreed = pact is not None and pact.agreed
     problems, admitted = equilibrium.check(setup, result, findings, must_be_stable=not agreed)
+    if pact is not None and agreed and pact.attempts < 1:
+        problems.append("the pact is said to be agreed without an attempt")
     if pact is not None and (agreed or result.settled):
-        problems += _against_the_fallback(setup, result, findings, agreed=agreed)
-    return Objections(problems, [] if agreed else admitted)
+        fallback = _against_the_fallback(setup, result, findings, agreed=agreed)
+        problems += fallback.problems
+        admitted = fallback.admitted if agreed else admitted
+    return Objections(problems, admitted)
 
 
 def _against_the_fallback(
     setup: Setup, result: Result, findings: Mapping[str, Finding], *, agreed: bool
-) -> Iterator[str]:
+) -> Objections:
     nodes = result.nodes
     if lacking := [name for name, node in nodes.items() if node.placement_equilibrium is None]:
-        yield from (f"{name} has no placement at the equilibrium" for name in lacking)
-        return
+        return Objections([f"{name} has no placement at the equilibrium" for name in lacking], [])
     placements = {name: node.placement_equilibrium or [] for name, node in nodes.items()}
     fallback = Result(
         version=result.version,
@@ -40,11 +43,16 @@ def _against_the_fallback(
         },
     )
     there = examine_all(setup, placements, among_peers)
-    for problem in equilibrium.check(setup, fallback, there).problems:
-        yield f"at the equilibrium, {problem}"
+    problems, admitted = (
+        [f"at the equilibrium, {line}" for line in lines]
+        for lines in equilibrium.check(setup, fallback, there)
+    )
     for name, node in nodes.items():
         cost, limit = findings[name].cost, there[name].cost
         if not agreed and set(node.placement or ()) != set(placements[name]):
-            yield f"{name} has left the equilibrium without a pact"
+            problems.append(f"{name} has left the equilibrium without a pact")
         elif cost > limit and differs(cost, limit, 1e-8 * there[name].gain):
-            yield f"{name} pays {cost:.6g} under the pact, and {limit:.6g} at the equilibrium"
+            problems.append(
+                f"{name} pays {cost:.6g} under the pact, and {limit:.6g} at the equilibrium"
+            )
+    return Objections(problems, admitted)

@@ -55,6 +55,7 @@ class Flight:
         self._window: deque[bytes] = deque()
         self._base = 0  # the offset of the window's first byte
         self._draft: disk.Draft | None = None
+        self._spooled = 0  # An adopted body counts as arriving until it is closed.
         self._ended = False
         self._readers: dict[object, int] = {}
         self._strain = 0.0  # the seconds for which readers have been kept waiting of late
@@ -117,9 +118,9 @@ class Flight:
     def adopt(self, body: disk.Draft) -> None:
         """Take a whole body that is already on the disk."""
         self._draft, self.received, self._base = body, body.size, body.size
-        if self.storing:
-            self._store.arriving += body.size
-        else:
+        self._spooled = body.size
+        self._store.arriving += body.size
+        if not self.storing:
             disk.delete(body.path)
 
     @property
@@ -240,7 +241,7 @@ class Flight:
     def _stop_storing(self) -> None:
         """The draft can still be read. If the store has taken it, its name here is already gone."""
         if self.storing and self._draft:
-            self._store.arriving -= self._draft.size
+            self._store.arriving -= self._draft.size - self._spooled
             disk.delete(self._draft.path)
         self.storing = False
 
@@ -249,3 +250,5 @@ class Flight:
         self._changed.clear()
         if self._ended and not self._readers and self._draft is not None:
             self._draft.close()
+            self._store.arriving -= self._spooled
+            self._spooled = 0

@@ -5,6 +5,7 @@ proof has come, nothing goes there but one fixed request.
 """
 
 import asyncio
+import functools
 import hmac
 import re
 import secrets
@@ -102,9 +103,27 @@ class PeerLink:
         return body.at_eof() and not connection.should_close
 
 
+class _OneAnswerEach(ResponseHandler):
+    """aiohttp would queue any number of responses that nobody has asked for."""
+
+    _asked = False
+
+    def set_response_params(self, **given: Any) -> None:  # before each request
+        self._asked = True
+        super().set_response_params(**given)
+
+    def feed_data(self, data: Any, size: int = 0) -> None:
+        if not self._asked:
+            self.abort()
+            return
+        self._asked = data[0].code < 200
+        super().feed_data(data, size)
+
+
 class _Connector(aiohttp.TCPConnector):
     def __init__(self, greeter: PeerLink | None) -> None:
         super().__init__(limit=MAX_CONNECTIONS)
+        self._factory: Any = functools.partial(_OneAnswerEach, loop=self._loop)
         self._greeter = greeter
 
     async def _create_connection(self, *given: Any, **more: Any) -> ResponseHandler:

@@ -104,6 +104,7 @@ class Peers:
         """
         peer, told = self._directory.peers[name], asking.without(told)
         told[ACCEPT], give_up = accept, self._clock() + patience
+        waited = False
         while True:
             sent, link = time.monotonic(), self._link(name, peer)
             response = await link.get(target, told, role) if link else None
@@ -114,7 +115,10 @@ class Peers:
                 response.release()
             if refusal != "pending" or self._clock() >= give_up:
                 break
+            waited = True
             await asyncio.sleep(sent + _AGAIN_S - time.monotonic())
+        if waited and accept == "digest" and refusal in ("absent", "unsuitable", "busy"):
+            peer.trust.rest(self._clock())
         if refusal == "absent" and accept != "arriving":  # A fetch may end without a copy.
             self._events["false_hits"] += 1
             peer.denied(fingerprint(target), self._clock())

@@ -17,7 +17,15 @@ USUAL_REASONS = {status.value: status.phrase for status in HTTPStatus}
 _HEURISTIC = frozenset({200, 203, 204, 206, 300, 301, 304, 308, 404, 405, 410, 414, 501})
 # RFC 6585 forbids storing four. The others answer one request's conditions, not the target.
 _NEVER = frozenset({428, 429, 431, 511, 412, 416, 417})
-_DESCRIBE_THE_BODY = ("content-encoding", "content-length", "content-range", "transfer-encoding")
+# In a message without content, these are digests of nothing (RFC 9530, B.2).
+CONTENT_DIGESTS = ("content-digest", "content-md5")
+_DESCRIBE_THE_BODY = (
+    "content-encoding",
+    "content-length",
+    "content-range",
+    "transfer-encoding",
+    *CONTENT_DIGESTS,
+)
 
 
 class Arrival(NamedTuple):

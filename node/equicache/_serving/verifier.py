@@ -12,11 +12,13 @@ from collections.abc import AsyncGenerator
 from dataclasses import replace
 
 import aiohttp
+from msgspec import structs
+from multidict import CIMultiDict
 
 from equicache._cache.checks import Checks, Digest
 from equicache._cache.directory import CONVICTION, Directory
 from equicache._cache.policy import pick_holder
-from equicache._serving import asking, disk, peer_link
+from equicache._serving import asking, disk, fields, peer_link
 from equicache._serving.digests import ASKING, stated_digest
 from equicache._serving.fields import Headers
 from equicache._serving.flight import MAX_OBJECT_BYTES, WINDOW_BYTES, Flight
@@ -25,6 +27,7 @@ from equicache._serving.meter import Meter
 from equicache._serving.peers import EXPECT, PEER_LEAST_BYTES_PER_S, Peers, briskly
 from equicache._serving.record import Stored
 from equicache._serving.store import Store
+from equicache._serving.storing import CONTENT_DIGESTS
 from equicache._serving.upstream import FAILURES, Fetched, Upstream
 
 log = logging.getLogger("equicache")
@@ -79,15 +82,15 @@ class Verifier:
         except FAILURES:  # It may still take a GET.
             return None
         await answer.close()
-        head, now = answer.head, answer.arrival.now
+        head, now = _as_for_a_get(answer.head, anonymous), answer.arrival.now
         public = head.status == 200 and head.shareable and head.matches(flight.asked)
         # What must be validated at each use may depend on a cookie without saying so.
         if not public or head.length is None or (flight.personal and head.expires <= now):
             return None
-        if own and own.head.same_as(head) and own.size == head.length:
+        digest = stated_digest(flight.target, answer.response.headers)
+        if own and own.head.same_as(head) and own.size == head.length and not _belies(digest, own):
             if renewed := self._upstream.confirmed(own.head, answer, anonymous):
                 return replace(own, head=renewed)
-        digest = stated_digest(flight.target, answer.response.headers)
         holders = self._holders(flight, stale_too=True)  # They may have changed meanwhile.
         if digest is None or not holders or not self._has_room(head.length):
             return None
@@ -98,7 +101,9 @@ class Verifier:
         if body is None:
             return None
         spool, small = (None, body) if isinstance(body, bytes) else (body, b"")
-        return replace(answer, chunks=_once(small), peer=name, verified=True, spool=spool)
+        return replace(
+            answer, head=head, chunks=_once(small), peer=name, verified=True, spool=spool
+        )
 
     async def _from_peer(
         self, name: str, target: str, told: Headers, role: str, head: Head, digest: Digest
@@ -111,20 +116,18 @@ class Verifier:
             return None
         response = answer[0]
         accepted = response.headers.get(EXPECT) == told[EXPECT]
+        began = self._clock()
         try:
-            alike = (
-                response.status == 200
-                and response.content_length in (None, length)
-                and response.headers.get("Content-Encoding") == head.get("content-encoding")
-            )
-            if not alike and not accepted:  # A released peer sends whatever version it has.
+            if not (response.status == 200 if accepted else peer.released):
+                raise ConnectionError("the peer has neither accepted nor declined")
+            if response.status != 200:
                 return None
-            if not alike:
-                raise (
-                    _WrongBodyError
-                    if response.content_length not in (None, length)
-                    else ConnectionError
-                )
+            if response.headers.get("Content-Encoding") != head.get("content-encoding"):
+                return None  # The origin may have relabelled the same bytes.
+            if response.content_length not in (None, length):
+                if accepted:
+                    raise _WrongBodyError
+                return None  # A released peer sends whatever version it has.
             body = await self._take_in(response, length, digest)
         except _WrongBodyError:
             if accepted:
@@ -132,8 +135,12 @@ class Verifier:
             else:
                 peer.trust.rest(self._clock())
             return None
-        except FAILURES:
-            self._peers.failed(peer)
+        except FAILURES as error:
+            owed = PEER_LEAST_BYTES_PER_S * (self._clock() - began)
+            if isinstance(error, TimeoutError) and response.content.total_bytes >= owed:
+                peer.trust.rest(self._clock())  # A slow line, which will do for smaller bodies.
+            else:
+                self._peers.failed(peer)
             return None
         finally:
             response.release()
@@ -166,7 +173,9 @@ class Verifier:
                     except OSError as error:
                         store.vault.fault("cannot verify a body", error)
                         return None
-            if received < length or hashed.digest() != digest.value:
+            if received < length:
+                raise ConnectionError("the body broke off")
+            if hashed.digest() != digest.value:
                 raise _WrongBodyError
             body, draft = draft or bytes(small), None
             return body
@@ -193,6 +202,20 @@ class Verifier:
         log.warning("%s %s, for %.200r", name, CONVICTION, target.partition("?")[0])
         self._store.vault.convict(name)
         self._directory.review_trust(self._clock())
+
+
+def _as_for_a_get(head: Head, asked: Headers) -> Head:
+    """Take out of a HEAD's answer what is due to the method, or to our asking for digests."""
+    ours = {name.lower() for name in ASKING}
+    vary = [(n, fields.selecting(asked, n) if n in ours else value) for n, value in head.vary]
+    headers = [pair for pair in head.headers if pair[0].lower() not in CONTENT_DIGESTS]
+    return structs.replace(head, headers=headers, vary=vary)
+
+
+def _belies(digest: Digest | None, own: Stored) -> bool:
+    """Whether the origin has stated another digest before, whatever its validators say."""
+    before = stated_digest("", CIMultiDict(own.head.headers))
+    return bool(digest and before and digest.algorithm == before.algorithm and digest != before)
 
 
 async def _once(body: bytes) -> AsyncGenerator[bytes]:

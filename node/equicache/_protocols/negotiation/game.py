@@ -36,12 +36,18 @@ class Negotiation:
     """Sends and awaits the messages of an epoch. Its Player makes the decisions."""
 
     def __init__(
-        self, variant_of: Callable[[GameContext], Variant], context: GameContext, now: float
+        self,
+        variant_of: Callable[[GameContext], Variant],
+        context: GameContext,
+        now: float,
+        *,
+        certify: bool = False,
     ) -> None:
         entry, demand = context.entry, context.demand
         self._context, self._me = context, entry.name
         self.outcome: Outcome | None = None
         self.progress = 0
+        self._certify = certify or context.certify
         self.retry = recovery_timer(len(context.members), context.lag)
 
         self._variant = variant = variant_of(context)
@@ -226,7 +232,7 @@ class Negotiation:
 
     def _conclude(self, turns: Turns) -> Decision[None]:
         context = self._context
-        certificate = (yield from self._player.certify()) if context.certify else None
+        certificate = (yield from self._player.certify()) if self._certify else None
         placement = [*context.entry.permanent, *context.demand.named(self._player.placement())]
         first = turns.order[0] == self._me
         self.outcome = Outcome(

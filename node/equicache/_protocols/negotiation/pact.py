@@ -31,8 +31,9 @@ MAX_ATTEMPTS = 12
 
 
 def replication_game(context: GameContext, now: float) -> Game:
-    game = Negotiation(Replication, context, now)
-    return Pact(game, context, now) if context.rules.tsls.pact else game
+    if not context.rules.tsls.pact:
+        return Negotiation(Replication, context, now)
+    return Pact(Negotiation(Replication, context, now, certify=True), context, now)
 
 
 class Pact:
@@ -92,12 +93,19 @@ class Pact:
         """The whole pact. Each `yield` waits for a message."""
         from equicache._wire.masks import Masks  # Other nodes start without its library.
 
+        confirmed = equilibrium.certificate
+        assert confirmed is not None
+        if not self._context.certify:
+            equilibrium = replace(equilibrium, certificate=None)
         if equilibrium.ending != "settled":
             self.outcome = replace(equilibrium, accord=m.Accord(False, 0, None, None))
             return
         masks, stakes = Masks(self._me), self._game.stakes
         held = fingerprints(equilibrium.placement)
         bargainer = Bargainer(stakes, held, (yield from self._pledge(held, masks)))
+        # A peer that pledges less than it confirmed in the game must not raise what we accept.
+        if confirmed.cost < (stakes.floor + bargainer.fallback) * (1 - TOLERANCE):
+            bargainer.fallback = max(0.0, confirmed.cost - stakes.floor)
         others = (yield from self._sum(bargainer, masks)) if self._peers else None
         agreed, attempts = False, 0
         if others is not None:
