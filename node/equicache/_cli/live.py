@@ -12,11 +12,13 @@ from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
 from equicache._api import live_result
-from equicache._catalogue import PROTOCOLS
+from equicache._catalogue import FORMS, PROTOCOLS
 from equicache._cli import options as o
 from equicache._cli.output import Output, progress, render, start_logging
 from equicache._inputs.scenario.load import read_traces
+from equicache._inputs.scenario.unused import warn_of_columns
 from equicache._inputs.source import Source
+from equicache._inputs.traces.files import join_rotated
 from equicache._inputs.traces.reader import read_demand
 from equicache._model.demand import Demand
 from equicache._model.errors import GroupError, InputError
@@ -93,7 +95,7 @@ def inject(
     _check_name(group, "--group")
     address, sources = (
         parse_broker(broker, "operator", ca_file, cert_file, key_file),
-        [*map(Source.of, traces)],
+        join_rotated([*map(Source.of, traces)]),
     )
     options = o.read_options(with_host, column, encoding)
     for source in sources:
@@ -119,6 +121,8 @@ def inject(
                 for pair in reading.demands.items()
             ]
         demands = _for_live_nodes(rows, live, absent)
+        for protocol in {report.protocol for report in live.values()}:
+            warn_of_columns(sources[0].label, protocol, FORMS[protocol], demands.values())
         if absent:
             log.warning("these members did not answer, and get nothing: %s", listed(absent))
         script = partial(

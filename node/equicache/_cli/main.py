@@ -1,5 +1,6 @@
 """The entry point: logging, signals and exit statuses."""
 
+import io
 import os
 import signal
 import sys
@@ -45,6 +46,12 @@ def _root(
 
 
 def main() -> None:
+    # Under PYTHONUNBUFFERED, whatever a signal leaves of a long write would be lost without a word.
+    if isinstance(raw := getattr(sys.stdout, "buffer", None), io.RawIOBase):
+        own = open(raw.fileno(), "wb", closefd=False)  # noqa: SIM115
+        sys.stdout = io.TextIOWrapper(
+            own, sys.stdout.encoding, sys.stdout.errors, line_buffering=True
+        )
     start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:

@@ -43,7 +43,7 @@ Columns = Annotated[
     Option(
         "--column",
         metavar="FIELD=COLUMN",
-        help="Name or number a table's column, such as object=3.",
+        help="Name or number a column, such as object=3 or client=xff.",
     ),
 ]
 Encoding = Annotated[

@@ -56,7 +56,7 @@ def compare_strategies(
         raise InputError(f"{setup.label}: compare is for {able}; use run for {protocol}")
     if setup.bare and setup.replay is None:
         raise InputError(
-            f"{setup.label}: a replay needs a trace, and this is a demand table (it has rates)"
+            f"{setup.label}: a replay needs a trace, and this is a demand table of rates or counts"
         )
     if not setup.sources:
         raise InputError(f"{setup.label}: the scenario has no demand to compare on")

@@ -45,6 +45,7 @@ class Source:
 
     path: Path | None
     label: str
+    earlier: tuple["Source", ...] = ()  # a log's rotated files, the oldest first
 
     @classmethod
     def of(cls, name: str | Path) -> "Source":
@@ -99,15 +100,23 @@ class Source:
             raise self.error(f"the zip cannot be opened ({error})") from None
 
     def blocks(
-        self, chunks: Iterator[bytes], encoding: str | None, longest: int = MAX_LINE_CHARS
+        self,
+        chunks: Iterator[bytes],
+        encoding: str | None,
+        longest: int = MAX_LINE_CHARS,
+        *,
+        whole_lines: bool = True,
     ) -> Iterator[tuple[int, str]]:
-        """Yield runs of whole lines that end in LF, each with the number of its first line."""
+        """Yield runs of whole lines that end in LF, each with the number of its first line.
+
+        Without `whole_lines`, a run may end anywhere, and lines may be of any length.
+        """
         head = next(chunks, b"")
         encoding = encoding or wide_encoding(head)
         try:
             factory = codecs.getincrementaldecoder(encoding or "utf-8")
             b"\0\0\0\0".decode(encoding or "utf-8", "replace")
-        except LookupError:
+        except (LookupError, ValueError):
             raise self.error(f"{encoding!r} is not a known text encoding") from None
         decoder = factory("strict" if encoding else "surrogateescape")
         line, rest, warned = 1, "", False
@@ -122,7 +131,7 @@ class Source:
             if not chunk:
                 text = text.removesuffix("\x1a")
                 text += "\n" * bool(text)
-            end = text.rfind("\n") + 1
+            end = text.rfind("\n") + 1 if whole_lines else len(text)
             text, rest = text[:end], text[end:] + pending
             if max(len(rest), text.find("\n")) > longest:
                 raise self.error(f"the line is longer than {longest:,} characters", line)
@@ -141,14 +150,14 @@ class Source:
                 yield line, text
                 line += text.count("\n")
 
-    def text(self, limit: int = MAX_DOCUMENT_BYTES) -> str:
+    def text(self, limit: int = MAX_DOCUMENT_BYTES, encoding: str | None = None) -> str:
         """Read a document whole. Its lines may be of any length."""
         content = bytearray()
         for chunk in self.chunks():
             content += chunk
             if len(content) > limit:
                 raise self.error(f"the file is larger than {limit:,} bytes")
-        return "".join(text for _, text in self.blocks(iter([bytes(content)]), None, limit))
+        return "".join(text for _, text in self.blocks(iter([bytes(content)]), encoding, limit))
 
 
 def wide_encoding(head: bytes) -> str | None:

@@ -33,6 +33,9 @@ FORM = Form(
     sections=("d2d",),
     read=_read,
     default_capacity=_ONE_FILE,
+    node_keys=("density", "weight"),
     required=("density",),
+    takes_weights=False,
+    has_messages=False,
     check_node=_check_node,
 )

@@ -15,5 +15,8 @@ class Form:
     read: Callable[[Section, Rules, Sequence[Entry]], Rules]  # adds those to the common rules
     takes_any_node: bool = False  # whether --nodes and a trace's names can make nodes
     default_capacity: Capacity | None = None
-    required: tuple[str, ...] = ()  # keys of a `[[nodes]]` table
+    node_keys: tuple[str, ...] = ()  # its own, in a `[[nodes]]` table
+    required: tuple[str, ...] = ()  # of those
+    takes_weights: bool = True  # a demand table's
+    has_messages: bool = True
     check_node: Callable[[Section, Capacity], None] = lambda table, capacity: None

@@ -7,39 +7,40 @@ from msgspec.structs import replace
 
 from equicache._inputs.scenario.form import Form
 from equicache._inputs.scenario.section import Section
-from equicache._inputs.scenario.topology import read_topology
+from equicache._inputs.scenario.topology import Links, read_topology
 from equicache._model.rules import ANY_OBJECT, Entry, GraphRules, Rules
-
-Links = dict[tuple[str, str], float]
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
-    return replace(rules, graph=_graph_rules(top.table("graph")))
+    return replace(rules, graph=_graph_rules(top.table("graph"), entries))
 
 
-def _graph_rules(section: Section) -> GraphRules:
+def _graph_rules(section: Section, entries: Sequence[Entry]) -> GraphRules:
     section.allow("links", "directed", "file", "servers", "paths", "routing", "method")
     vertices: list[str] = []
     links: Links = {}
-    directed = section.flag("directed")
+    directed, renamed, table = section.flag("directed"), dict[str, str](), section.table("servers")
     if "file" in section:
-        vertices, listed, file_directed = read_topology(section.file("file"))
-        links = _both_ways(listed, file_directed and (directed or "directed" not in section))
-    listed = _listed_links(section)
+        mentioned = [*table.values, *(entry.name for entry in entries)]
+        vertices, listed, renamed = read_topology(section.file("file"), mentioned)
+        links = _both_ways(listed, directed or "directed" not in section)
+    # A scenario may still call a vertex by its label.
+    listed = {
+        (renamed.get(a, a), renamed.get(b, b)): c for (a, b), c in _listed_links(section).items()
+    }
     links |= _both_ways(listed, directed)
     vertices = list(dict.fromkeys([*vertices, *(vertex for link in listed for vertex in link)]))
     if not vertices:
         raise section.error(None, "give links or a file")
 
-    table = section.table("servers")
     servers = []
     for vertex in table.values:
-        if vertex not in vertices:
+        if renamed.get(vertex, vertex) not in vertices:
             raise table.error(vertex, f"the server {vertex!r} is unreachable: no link names it")
-        servers += [(name, vertex) for name in table.objects(vertex)]
+        servers += [(name, renamed.get(vertex, vertex)) for name in table.objects(vertex)]
     paths: dict[tuple[str, str], tuple[str, ...]] = {}
     for item in section.tables("paths"):
-        name, via = _path(item, links, servers)
+        name, via = _path(item, links, servers, renamed)
         if paths.setdefault((name, via[0]), via) != via:
             raise item.error("via", f"{via[0]!r} has two paths for object {name!r}")
     return GraphRules(
@@ -73,10 +74,10 @@ def _listed_links(section: Section) -> Links:
 
 
 def _path(
-    item: Section, links: Links, servers: list[tuple[str, str]]
+    item: Section, links: Links, servers: list[tuple[str, str]], renamed: dict[str, str]
 ) -> tuple[str, tuple[str, ...]]:
     item.allow("object", "via")
-    name, via = item.text("object"), tuple(map(str, item.array("via")))
+    name, via = item.text("object"), tuple(renamed.get(v, v) for v in map(str, item.array("via")))
     ends = [v for o, v in servers if o == name] or [v for o, v in servers if o == ANY_OBJECT]
     missing = [link for link in pairwise(via) if link not in links]
     twice = [vertex for vertex in via if via.count(vertex) > 1]

@@ -17,8 +17,10 @@ from equicache._inputs.scenario.nodes import node_entries
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.scenario.section import Section
 from equicache._inputs.scenario.supply import Supply, read_options
+from equicache._inputs.scenario.unused import warn_of_unused
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
+from equicache._inputs.traces.files import join_rotated
 from equicache._inputs.traces.reader import Reading, read_demand, read_requests
 from equicache._model.demand import Demand, Zipf, numbered
 from equicache._model.errors import InputError
@@ -85,6 +87,7 @@ def read_traces(
     need_nodes: bool = False,
 ) -> list[Reading]:
     """Read one trace for `nodes` nodes, or several, each for the node that its file names."""
+    sources = join_rotated(sources)
     if len(sources) == 1:
         reading = read_demand(sources[0], _numbered(1 if nodes is None else nodes), options, costs)
         if need_nodes and nodes is None and not reading.named:
@@ -172,7 +175,7 @@ def _from_section(
 
     supply = Supply(entries[:known])
     if generated:
-        supply.generate(section, rules.seed, rates)
+        supply.generate(section, rules.seed, rates, together=only is None)
     supply.entries = entries
     own = {table.text("name"): table for table in tables if "demand" in table}
     if reading is not None:
@@ -180,6 +183,7 @@ def _from_section(
     for kind, table in own.items():
         if only is None or any(e.name == only and e.kind == kind for e in entries):
             supply.own(table.file("demand"), kind, options, rules.costs)
+    warn_of_unused(top, rules.protocol, form, supply.sources, generated=generated)
     return _finish(rules, supply, top.source, options, only)
 
 

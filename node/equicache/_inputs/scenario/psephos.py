@@ -133,4 +133,11 @@ def _read_contacts(
     return tuple(sorted(contacts))
 
 
-FORM = Form(sections=("psephos",), read=_read, required=("access_rate",), check_node=_check_node)
+FORM = Form(
+    sections=("psephos",),
+    read=_read,
+    node_keys=("access_rate", "utility"),
+    required=("access_rate",),
+    takes_weights=False,
+    check_node=_check_node,
+)

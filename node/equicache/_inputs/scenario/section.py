@@ -17,6 +17,22 @@ from equicache._model.rules import name_problem
 
 T = TypeVar("T", bound=str)
 _HEADER = re.compile(r"\s*\[\[?\s*([\w.-]+)\s*\]\]?\s*(#.*)?$")
+MAX_KEY_PARTS, MAX_WORD_CHARS = 32, 400
+_QUOTED = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})?|\'\'\'(?:[^\']|\'(?!\'\'))*+(?:\'{3,5})?'
+    r'|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*',
+    re.DOTALL,
+)
+_EXCESSES = (
+    (
+        re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_KEY_PARTS}}}"),
+        f"a key has more than {MAX_KEY_PARTS} parts, which is the limit",
+    ),
+    (
+        re.compile(rf"(?<!\w)\w{{{MAX_WORD_CHARS + 1}}}"),
+        f"a number or key has more than {MAX_WORD_CHARS} characters, which is the limit",
+    ),
+)
 
 
 class Section:
@@ -32,6 +48,11 @@ class Section:
     @classmethod
     def load(cls, source: Source) -> "Section":
         text = source.text()
+        # Python's parser would take hours over the one, and cannot print the other.
+        bare = _QUOTED.sub(lambda match: "_" + "\n" * match[0].count("\n"), text)
+        for pattern, cause in _EXCESSES:
+            if found := pattern.search(bare):
+                raise source.error(cause, 1 + bare.count("\n", 0, found.start()))
         try:
             return cls(tomllib.loads(text), source, list(enumerate(text.split("\n"), 1)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -130,9 +151,11 @@ class Section:
 
     def file(self, key: str) -> Source:
         value = self.values[key]
-        name = os.fspath(value) if isinstance(value, os.PathLike) else self.text(key)
+        if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
+            raise self.error(key, f"must be a file's name in quotes, not {value!r}")
+        name = os.fspath(value)
         base = self.source.path.parent if self.source.path else Path()
-        if not (base / name).exists():
+        if not os.path.exists(base / name):  # noqa: PTH110  # A name may be too long to look up.
             raise self.error(key, f"there is no file {base / name}")
         return Source(base / name, str(base / name))
 

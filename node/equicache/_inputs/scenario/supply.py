@@ -12,6 +12,8 @@ from equicache._inputs.traces.reader import Feed, Reading, read_demand
 from equicache._model.demand import MAX_OBJECTS, Demand, Zipf
 from equicache._model.rules import Costs, Entry
 
+MAX_GENERATED = 10**9  # rates
+
 
 def read_options(section: Section, given: ReadOptions) -> ReadOptions:
     """Return the scenario's options for reading, under those from the command line."""
@@ -31,9 +33,15 @@ class Supply:
     feeds: list[Feed] = field(default_factory=list)
     replayable: bool = True
 
-    def generate(self, section: Section, seed: int, rates: Sequence[float]) -> None:
+    def generate(
+        self, section: Section, seed: int, rates: Sequence[float], *, together: bool
+    ) -> None:
+        """`together` says that one machine will hold the demand of all nodes."""
         exponent = section.number("zipf", None, most=100)
         objects = section.integer("objects", None, positive=True, most=MAX_OBJECTS)
+        if together and objects * len(self.entries) > MAX_GENERATED:
+            asked = f"{len(self.entries):,} nodes with {objects:,} each"
+            raise section.error("objects", f"{asked} pass the limit of {MAX_GENERATED:,} in all")
         noise = section.number("noise", 0.0, most=20)
         for index, (entry, rate) in enumerate(zip(self.entries, rates, strict=True)):
             self.sources[entry.name] = Zipf(exponent, objects, noise, seed, index, rate)

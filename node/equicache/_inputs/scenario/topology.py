@@ -1,74 +1,146 @@
-"""GraphML and GML files, as the Internet Topology Zoo writes them."""
+"""A topology file's vertices and links, with their names and costs."""
 
+import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
-from xml.etree.ElementTree import ParseError
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
+import numpy as np
+
+from equicache._inputs.scenario.graph_files import Attributes, Drawing, read_drawing
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
+from equicache._model.rules import MAX_NAME_BYTES, name_problem
 
+log = logging.getLogger("equicache")
+
+Links = dict[tuple[str, str], float]
+Position = tuple[float, float]  # latitude and longitude, in radians
 _EARTH_RADIUS_KM = 6371.0
+_LEAST_KM = 1.0  # for a link to a vertex that was given its place
+_SWEEPS = 20
 
 
-def read_topology(source: Source) -> tuple[list[str], dict[tuple[str, str], float], bool]:
-    """Return the vertices, the cost of each listed link, and whether the file is directed."""
-    import networkx as nx
+class Topology(NamedTuple):
+    vertices: list[str]
+    links: Links  # one for each direction that the file gives
+    renamed: dict[str, str]  # labels that cannot be a node's name
 
-    text = source.text().strip()
-    try:
-        if text.startswith("<"):
-            graph = nx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text), force_multigraph=True)
-        else:
-            # The Zoo lists parallel links without declaring a multigraph, and does not escape text.
-            if not re.search(r"\bmultigraph\s+\d", text):
-                text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
-            graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
-    except (
-        nx.NetworkXError,
-        ParseError,
-        ValueError,
-        KeyError,
-        TypeError,
-        IndexError,
-        AttributeError,
-    ) as error:
-        raise source.error(f"not readable as GraphML or GML: {error}") from None
-    labels = {id_: str(data.get("label", id_)).strip() for id_, data in graph.nodes(data=True)}
+
+def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
+    """`mentioned` are the vertices that the scenario names."""
+    drawing = read_drawing(source)
+    names, renamed = _names(source, drawing, mentioned)
+    known = {id_: place for id_, own in drawing.vertices.items() if (place := _position(own))}
+    weights = [_number(edge.attributes, "weight") for edge in drawing.edges]
+    unweighted = [
+        edge.ends for edge, weight in zip(drawing.edges, weights, strict=True) if weight is None
+    ]
+    placed = _place_the_rest(drawing, known) if unweighted else {}
+    if guessed := {end for ends in unweighted for end in ends} & placed.keys():
+        log.warning(
+            "%s: %d vertices have no coordinates, and are placed among their neighbours: %s",
+            *(source.label, len(guessed), _some(names[id_] for id_ in guessed)),
+        )
+    places, links, unmeasured = known | placed, Links(), 0
+    for edge, cost in zip(drawing.edges, weights, strict=True):
+        (a, b), link = edge.ends, (names[edge.ends[0]], names[edge.ends[1]])
+        if cost is not None and not 0 <= cost <= MAX_VALUE:
+            what = "a negative cost" if cost < 0 else "a cost that is not a finite number"
+            raise source.error(f"the link {link[0]!r} to {link[1]!r} has {what}: {cost}")
+        if cost is None and a in places and b in places:
+            cost = max(
+                _great_circle(places[a], places[b]), _LEAST_KM * (a in placed or b in placed)
+            )
+        unmeasured += cost is None
+        directed = drawing.directed if edge.directed is None else edge.directed
+        for way in ([link] if directed else [link, link[::-1]]) if a != b else ():
+            links[way] = min(1.0 if cost is None else cost, links.get(way, math.inf))
+    if 0 < unmeasured < len(weights):
+        log.warning(
+            "%s: %d links have neither a weight nor a length, and cost 1", source.label, unmeasured
+        )
+    return Topology(list(names.values()), links, renamed)
+
+
+def _names(
+    source: Source, drawing: Drawing, mentioned: Collection[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    vertices = drawing.vertices
+    # Cytoscape and igraph write `name`. A scenario that goes by their ids keeps working.
+    fallback = "label" if any(name in vertices for name in mentioned) else "name"
+    labels = {
+        id_: own.get("label", own.get(fallback, id_)).strip() or id_
+        for id_, own in vertices.items()
+    }
     uses = Counter(labels.values())
     names = {id_: name if uses[name] == 1 else f"{name}-{id_}" for id_, name in labels.items()}
-    links: dict[tuple[str, str], float] = {}
-    for a, b, data in graph.edges(data=True):
-        link = (names[a], names[b])
-        given = _number(data, "weight")
-        if given is not None and not 0 <= given <= MAX_VALUE:
-            what = "a negative cost" if given < 0 else "a cost that is not a finite number"
-            raise source.error(f"the link {link[0]!r} to {link[1]!r} has {what}: {given}")
-        cost = _great_circle(graph.nodes[a], graph.nodes[b]) if given is None else given
-        if a != b:
-            links[link] = min(cost, links.get(link, math.inf))
-    return list(names.values()), links, graph.is_directed()
+    taken, renamed, seen = set(names.values()), dict[str, str](), set()
+    for id_, name in names.items():
+        if name_problem(name) or name in seen:
+            clean = "".join(c if c.isprintable() else " " for c in re.sub("[/+#]", "-", name))
+            stem = clean.encode()[: MAX_NAME_BYTES - 8].decode(errors="ignore").strip() or "vertex"
+            options = (
+                f"{stem}-{number}" if number > 1 else stem for number in range(1, len(taken) + 2)
+            )
+            names[id_] = next(option for option in options if option not in taken)
+            taken.add(names[id_])
+            renamed |= {} if name in seen else {name: names[id_]}
+        seen.add(name)
+    if renamed:
+        pairs = _some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
+        log.warning("%s: some labels cannot be a node's name, so %s", source.label, pairs)
+    return names, renamed
 
 
-def _number(data: Mapping[str, Any], key: str) -> float | None:
-    for name, value in data.items():
-        if name.lower() == key:
-            try:
-                return float(value)
-            except (TypeError, ValueError):
-                return math.nan
-    return None
+def _place_the_rest(drawing: Drawing, known: dict[str, Position]) -> dict[str, Position]:
+    """Put each vertex without a position at the centre of its neighbours, so it is no short cut."""
+    neighbours: dict[str, list[str]] = {id_: [] for id_ in drawing.vertices}
+    for a, b in (edge.ends for edge in drawing.edges):
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    order, reached = list(known), set(known)
+    for id_ in order:  # It grows, outwards from the known ones.
+        order += [other for other in dict.fromkeys(neighbours[id_]) if other not in reached]
+        reached.update(neighbours[id_])
+    points = {
+        id_: np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
+        for id_, (lat, lon) in known.items()
+    }
+    for id_ in order[len(known) :] * _SWEEPS:
+        points[id_] = np.mean(
+            [points[other] for other in neighbours[id_] if other in points], axis=0
+        )
+    unknown = {id_: points[id_].tolist() for id_ in order[len(known) :]}
+    return {
+        id_: (math.atan2(z, math.hypot(x, y)), math.atan2(y, x))
+        for id_, (x, y, z) in unknown.items()
+    }
 
 
-def _great_circle(a: Mapping[str, Any], b: Mapping[str, Any]) -> float:
-    """Return the distance in km, or 1 where a position is missing."""
-    degrees = [_number(end, key) for end in (a, b) for key in ("latitude", "longitude")]
-    angles = [math.radians(d) for d in degrees if d is not None and math.isfinite(d)]
-    if len(angles) < 4:
-        return 1.0
-    lat_a, lon_a, lat_b, lon_b = angles
+def _number(attributes: Attributes, key: str) -> float | None:
+    try:
+        return float(attributes[key]) if key in attributes else None
+    except ValueError:
+        return math.nan
+
+
+def _position(attributes: Attributes) -> Position | None:
+    latitude, longitude = (_number(attributes, key) for key in ("latitude", "longitude"))
+    if latitude is None or longitude is None or not math.isfinite(latitude + longitude):
+        return None
+    return math.radians(latitude), math.radians(longitude)
+
+
+def _great_circle(a: Position, b: Position) -> float:
+    (lat_a, lon_a), (lat_b, lon_b) = a, b
     across = math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     haversine = math.sin((lat_b - lat_a) / 2) ** 2 + across
     return 2 * _EARTH_RADIUS_KM * math.asin(math.sqrt(min(1.0, max(0.0, haversine))))
+
+
+def _some(texts: Iterable[str]) -> str:
+    found = sorted(texts)
+    return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")

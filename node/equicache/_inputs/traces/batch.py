@@ -1,11 +1,16 @@
 """What every format's reader yields: the same named columns of text, a block at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 Blocks = Iterator[tuple[int, str]]  # the first line's number, and whole lines
 
-TRACE_FIELDS = ("object", "node", "client", "host", "size", "method", "status", "time")
+Lines = Iterator[Iterable[tuple[int, str]]]  # the same, as single lines with their numbers
+
+TRACE_FIELDS = (
+    *("object", "node", "client", "host", "size", "method", "status", "time"),
+    *("request", "query", "forwarded", "count"),
+)
 DEMAND_FIELDS = ("rate", "weight", "local", "remote", "origin")
 
 
@@ -23,3 +28,44 @@ class Batch:
     broken: list[tuple[int, str]] = field(default_factory=list)  # line and cause
     other: int = 0  # lines that are sound but no request
     semicolons: bool = False
+    label: str = ""  # of the file
+
+
+def split_request(request: str) -> tuple[str, str]:
+    """Return the method and the target of a request line."""
+    method, _, target = request.partition(" ")
+    head, _, version = target.rpartition(" ")
+    return method, head if version.startswith("HTTP/") else target
+
+
+def resolve(batch: Batch) -> Batch:
+    """Fold a request line, a separate query and a forwarded address into the plain fields."""
+    columns = dict(batch.columns)
+    if (requests := columns.pop("request", None)) is not None:
+        # Some shippers leave only the target under this name. What is neither is no GET.
+        pairs = [
+            ("GET", r) if r.startswith(("/", "http")) else split_request(r.strip())
+            for r in requests
+        ]
+        columns["object"] = _either(columns.get("object"), [target for _, target in pairs])
+        columns["method"] = _either(
+            columns.get("method"), [method if target else "-" for method, target in pairs]
+        )
+    if (queries := columns.pop("query", None)) is not None:
+        columns["object"] = [
+            path
+            if query.strip() in ("", "-", "?") or "?" in path
+            else f"{path.strip()}?{query.strip().removeprefix('?')}"
+            for path, query in zip(columns["object"], queries, strict=True)
+        ]
+    if (forwarded := columns.pop("forwarded", None)) is not None:
+        direct = columns.get("client") or [""] * len(forwarded)
+        columns["client"] = [
+            b if a.strip() in ("", "-") else a for a, b in zip(forwarded, direct, strict=True)
+        ]
+    batch.columns = columns
+    return batch
+
+
+def _either(first: Sequence[str] | None, second: Sequence[str]) -> Sequence[str]:
+    return [a or b for a, b in zip(first, second, strict=True)] if first else second

@@ -2,30 +2,17 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 from equicache._inputs.source import Source
-from equicache._inputs.traces.batch import DEMAND_FIELDS, Batch, Blocks, ReadOptions
+from equicache._inputs.traces import names
+from equicache._inputs.traces.batch import Batch, Blocks, ReadOptions
 
 DELIMITERS = ",\t;|"
 MAX_TITLE_LINES = 30
 _MAX_RECORD_LINES = 20
-
-Aliases = Mapping[str, Sequence[str]]
-_ALIASES: Aliases = {
-    "object": ("object", "url", "uri", "path", "key", "request_uri", "object_id", "obj_id"),
-    "node": ("node", "site"),
-    "client": ("client", "ip", "remote_addr", "client_ip"),
-    "host": ("host",),
-    "time": ("time", "timestamp"),
-    "size": ("size", "bytes", "body_bytes_sent", "obj_size"),
-    "method": ("method", "request_method"),
-    "status": ("status", "response", "status_code"),
-    **{name: (name,) for name in DEMAND_FIELDS},
-}
-_KNOWN = frozenset(chain.from_iterable(_ALIASES.values()))
+_DATA = re.compile(r"/|https?://|[\d.:-]+$")
 
 
 @dataclass(frozen=True)
@@ -35,6 +22,7 @@ class Layout:
     columns: Mapping[str, int]
     header: str | None  # its text, so that a repeat of it can be passed over
     first_line: int  # of the data
+    names: Sequence[str]
 
 
 def header_name(cell: str) -> str:
@@ -48,57 +36,73 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def find_layout(source: Source, lines: Sequence[str], options: ReadOptions) -> Layout | None:
-    """Find the header among the first lines, or go by the columns that the options number."""
-    chosen = {field: header_name(column) for field, column in options.columns.items()}
+def find_layout(
+    source: Source, lines: Sequence[str], options: ReadOptions, requests: Container[str]
+) -> Layout | None:
+    """Find the header among the first lines, or go by the columns that the options number.
+
+    The lines in `requests` are known to be something else.
+    """
+    named = {names.bare(column) for column in options.columns.values() if not column.isdecimal()}
     for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
         delimiter = max(DELIMITERS, key=line.count)
-        cells = [header_name(cell) for cell in split(line, delimiter)]
-        named = [c for c in chosen.values() if not c.isdecimal()]
-        wanted = {*named} or (_KNOWN if chosen else {*_ALIASES["object"]})
-        if not (wanted.intersection(cells) or ("id" in cells and {*cells} - {"id"} <= _KNOWN)):
+        cells = [cell.strip().lstrip("#").strip() for cell in split(line, delimiter)]
+        fields = {names.field_of(cell) for cell in cells if names.bare(cell) != "id"}
+        if named:
+            is_header = not named.isdisjoint(map(names.bare, cells))
+        elif options.columns:
+            is_header = any(fields) and not any(map(_is_data, cells))
+        else:
+            by_id = "id" in map(names.bare, cells) and None not in fields
+            is_header = by_id or "object" in fields or ("request" in fields and len(cells) > 1)
+        if not is_header or line.strip() in requests or any(c.startswith("/") for c in cells[:1]):
             continue
         if len(cells) == 1 and any(t and " " not in t for t in lines[: number - 1]):
             continue  # an id that happens to be spelt like a header
-        try:
-            columns = _columns(cells, chosen, options.with_host)
-        except ValueError as error:
-            raise source.error(str(error), number) from None
-        return Layout(delimiter, len(cells), columns, line, number + 1)
-    if not chosen:
+        return _layout(source, lines, number, delimiter, cells, options)
+    if not options.columns or named:
         return None
     number, line = next((n, line) for n, line in enumerate(lines, 1) if line.strip())
     delimiter = max(DELIMITERS + " ", key=lambda d: (d != " " and d in line, line.count(d)))
-    width = len(split(line, delimiter))
+    cells, rows = split(line, delimiter), [split(row, delimiter) for row in lines[number:]]
+    columns = zip(*(row for row in rows if len(row) == len(cells)), strict=True)
+    # Words above a column of numbers or paths are a header, though not one that we know.
+    if not any(map(_is_data, cells)) and any(all(map(_is_data, column)) for column in columns):
+        return _layout(source, lines, number, delimiter, cells, options)
+    return _layout(source, lines, number - 1, delimiter, [""] * len(cells), options)
+
+
+def rows_explained(layout: Layout, lines: Sequence[str]) -> int:
+    rows = (split(line, layout.delimiter) for line in lines[layout.first_line - 1 :])
+    needed = max(layout.columns.values()) + 1
+    return 1 + sum(len(row) >= needed and not any(row[layout.width :]) for row in rows)
+
+
+def _is_data(cell: str) -> bool:
+    return _DATA.match(cell.strip()) is not None
+
+
+def _layout(
+    source: Source,
+    lines: Sequence[str],
+    number: int,
+    delimiter: str,
+    cells: list[str],
+    options: ReadOptions,
+) -> Layout:
+    """The data follow line `number`, which is the header unless `cells` are empty."""
+    rows = [row for line in lines[number:] if len(row := split(line, delimiter)) == len(cells)]
+    sample = {
+        name: [row[at] for row in rows] for at, name in enumerate(cells) if names.field_of(name)
+    }
     try:
-        return Layout(delimiter, width, _columns([""] * width, chosen, False), None, number)
+        columns = names.assign(cells, sample, options, kind="table")
+        if not columns.keys() & {"object", "request"}:
+            raise ValueError("no column holds the object: name it with --column object=NAME")
     except ValueError as error:
-        raise source.error(str(error), number) from None
-
-
-def _columns(cells: list[str], chosen: Mapping[str, str], with_host: bool) -> dict[str, int]:
-    columns = {}
-    for field, column in chosen.items():
-        if column in cells:
-            columns[field] = cells.index(column)
-        elif column.isdecimal() and 1 <= int(column) <= len(cells):
-            columns[field] = int(column) - 1
-        else:
-            raise ValueError(f"there is no column {column!r} to take as {field}")
-    for field, names in _ALIASES.items():
-        for name in (*names, "id") if field == "object" else names:
-            if field not in columns and name in cells and cells.index(name) not in columns.values():
-                if cells.count(name) > 1:
-                    raise ValueError(
-                        f"two columns are named {name!r}: pick one with --column {field}=N"
-                    )
-                columns[field] = cells.index(name)
-    if "object" not in columns:
-        raise ValueError("no column holds the object: name it with --column object=NAME")
-    if "client" not in columns and "host" in columns and not with_host and "host" not in chosen:
-        columns["client"] = columns.pop("host")
-    unused = ("time",) if "rate" in columns else ("time", *DEMAND_FIELDS)
-    return {field: index for field, index in columns.items() if field not in unused}
+        raise source.error(str(error), number + (not any(cells))) from None
+    header = lines[number - 1] if any(cells) else None
+    return Layout(delimiter, len(cells), columns, header, number + 1, cells)
 
 
 def read_table(blocks: Blocks, layout: Layout) -> Iterator[Batch]:

@@ -1,44 +1,106 @@
-"""Formats with one request per line. Each parser returns a row of FIELDS, or NOT_A_REQUEST.
-
-It raises ValueError for a line that it cannot read. None in a row means "not logged".
-"""
+"""Formats with one request per line, and the loop that reads them."""
 
 import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
-import msgspec
+from equicache._inputs.traces.addresses import ADDRESS
+from equicache._inputs.traces.batch import Batch, Lines, split_request
 
-from equicache._inputs.traces.batch import Batch, Blocks
-
-FIELDS = ("object", "client", "method", "status", "size", "host", "node")
-Row = tuple[str | None, ...]
-Parser = Callable[[str], Row]
+FIELDS = (
+    "object",
+    "client",
+    "method",
+    "status",
+    "size",
+    "host",
+    "forwarded",
+    "node",
+    "request",
+    "query",
+    "count",
+)
+Row = tuple[str | None, ...]  # the first so many of FIELDS; None means "not logged"
+Parser = Callable[[str], Row]  # It raises ValueError for a line that it cannot read.
 NOT_A_REQUEST: Row = ()
 
-_COMMON = re.compile(r'(?:(\S+) )??(\S+) \S+ \S+ \[[^]]*\] "(.*?)" (\d{3}) (\d+|-)(?:\s|$)')
+_COMMON = re.compile(r'(\S+) \S+ \S+ \[[^]]*\] "([A-Z]+ .*?)" (\d{3}) (\d+|-)(?:\s|$)')
+_REQUEST = re.compile(r'(?<=\s)"(?=[A-Z]+ )')
+_OUTCOME = re.compile(r'"\s+"?(\d{3})"?\s+"?(\d+|-)"?(?:\s|$)')
+_BRACKETS = re.compile(r"(?<!\S)\[([^][]*)\]")
+_CLOCK = re.compile(r"\d\d:\d\d:\d\d(?![\da-f:])|^[\d.]{9,}$")
+_LIST = rf"{ADDRESS}(?:, ?{ADDRESS}){{0,20}}"
+_FORWARDED = re.compile(rf'(?:(?<!\S)|(?i:forwarded.for|xff)[=:])(?:"({_LIST})"|({_LIST})$)')
 _SQUID = re.compile(r"\d+(?:\.\d+)? +-?\d+ +(\S+) +\w+/(\d{3}) +(\d+|-) +(\S+) +(\S+)")
 _TIME_ID_SIZE = re.compile(r"\d+(?:\.\d+)?\s+(\S+)\s+(\d+)(?:\s+-?\d+)*")
+_WITH_PORT = r"\[?(?P<client>[^\s\[\]]+)\]?:\d+"
+_QUOTED = r'"(?P<request>(?:[^"\\]|\\.)*+)"'
+_STATUS, _SIZE = r"(?P<status>\d{1,3}|-1?)", r"\+?(?P<size>\d+|-)"
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    parse: Parser
+    fields: str = ""  # which is taken for what, unless the rows themselves show that
 
 
 def common(line: str) -> Row:
-    """The common and combined formats, with or without a virtual host in front."""
-    if not (match := _COMMON.match(line)):
-        raise ValueError("not a common log line")
-    host, client, request, status, size = match.groups()
-    method, _, target = request.partition(" ")
-    head, _, version = target.rpartition(" ")
-    target = head if version.startswith("HTTP/") else target
+    """The common and combined formats, also with more in front of the request or behind it."""
+    host = None
+    if match := _COMMON.match(line):
+        client, request, status, size = match.groups()
+    else:
+        opening = _REQUEST.search(line)
+        start = opening.start() if opening else line.find('"')
+        stamps = list(_BRACKETS.finditer(line, 0, max(0, start)))
+        if not stamps or not (match := _OUTCOME.search(line, start + 1)):
+            raise ValueError("not a common log line")
+        stamp = next((found for found in stamps if _CLOCK.search(found[1])), stamps[-1])
+        host, client = _speakers(line[: stamp.start()])
+        request, (status, size) = line[start + 1 : match.start()], match.groups()
+    method, target = split_request(request)
     if not target:
         return NOT_A_REQUEST
-    return target, client, method, status, size, host and re.sub(":(80|443)$", "", host), None
+    return target, client, method, status, size, host, line[match.end() :]
+
+
+def forwarded_in(rest: str) -> str | None:
+    """Return the last address, or list of them, among the fields after a request's size."""
+    found = _FORWARDED.findall(rest[-400:])
+    return found[-1][0] or found[-1][1] if found else None
+
+
+def _speakers(front: str) -> tuple[str | None, str]:
+    """Return the virtual host and the client from `[HOST] CLIENT[, PROXY...] IDENT USER`."""
+    words = re.sub(r",\s+", ",", front).split()
+    if not words:
+        raise ValueError("not a common log line")
+    at = len(words) - 3
+    if len(words) > 3 and "-" in words[1 : at + 1]:  # The user's name has spaces in it.
+        at = words.index("-", 1) - 1
+    host = re.sub(":(80|443)$", "", words[at - 1]) if at > 0 else None
+    return host, words[max(0, at)]
+
+
+def _by_pattern(name: str, pattern: str) -> Format:
+    compiled = re.compile(pattern)
+
+    def parse(line: str) -> Row:
+        if not (match := compiled.match(line)):
+            raise ValueError(f"not a line of {name}")
+        method, target = split_request(match["request"])
+        status = "-" if match["status"].startswith("-") else match["status"]
+        return (target, match["client"], method, status, match["size"]) if target else NOT_A_REQUEST
+
+    return Format(name, parse)
 
 
 def squid(line: str) -> Row:
     if not (match := _SQUID.match(line)):
         raise ValueError("not a Squid log line")
     client, status, size, method, target = match.groups()
-    return target, client, method, status, size, None, None
+    return target, client, method, status, size
 
 
 def time_id_size(line: str) -> Row:
@@ -46,102 +108,67 @@ def time_id_size(line: str) -> Row:
         return NOT_A_REQUEST
     if not (match := _TIME_ID_SIZE.fullmatch(line)):
         raise ValueError("not of the form `time id size`")
-    return match[1], None, None, None, match[2], None, None
+    return match[1], None, None, None, match[2]
 
 
 def one_id(line: str) -> Row:
     if len(line.split()) != 1 or not line.isprintable():
         raise ValueError("not a single id")
-    return line, None, None, None, None, None, None
+    return (line,)
 
 
-# The names that Caddy, Traefik, Cloudflare and hand-made formats give to each of FIELDS.
-_JSON_KEYS = (
-    ("uri", "RequestPath", "ClientRequestURI", "object", "url", "request_uri", "path", "key"),
-    ("client_ip", "ClientHost", "ClientIP", "remote_ip", "client", "ip", "remote_addr"),
-    ("method", "RequestMethod", "ClientRequestMethod", "request_method"),
-    ("status", "DownstreamStatus", "EdgeResponseStatus"),
-    ("size", "DownstreamContentSize", "EdgeResponseBytes", "bytes", "body_bytes_sent"),
-    ("host", "RequestHost", "ClientRequestHost"),
-    ("node", "site"),
+COMMON = Format("a common or combined log", common)
+IDS = Format("a list of ids", one_id)
+# The stricter ones come first: S3's and Envoy's lines would pass for common ones without a size.
+FORMATS = (
+    _by_pattern(
+        "an S3 access log",
+        rf"\S+ \S+ \[[^]]*\] (?P<client>\S+) \S+ \S+ [A-Z0-9_]+\.\S+ \S+ "
+        rf"{_QUOTED} {_STATUS} \S+ {_SIZE} ",
+    ),
+    _by_pattern(
+        "an AWS load balancer's log",
+        rf"(?:\S+ ){{1,3}}?{_WITH_PORT} \S+ (?:[-\d.]+ ){{3}}{_STATUS} \S+ \d+ {_SIZE} {_QUOTED}",
+    ),
+    _by_pattern(
+        "an HAProxy log",
+        rf"(?:\S+: )?{_WITH_PORT} \[[^]]*\] \S+ \S+ [-+\d/]+ {_STATUS} {_SIZE} "
+        rf'[^"{{]*+(?:{{[^}}]*+}} )*+{_QUOTED}',
+    ),
+    _by_pattern(
+        "an Envoy log",
+        rf'\[[^]]*\] {_QUOTED} {_STATUS} [A-Z,-]+ (?:[^"]*? )??'
+        rf'\d+ {_SIZE} \d+ (?:\d+|-) "(?P<client>[^"]*)"',
+    ),
+    COMMON,
+    Format("a Squid log", squid),
+    Format("`time id size`", time_id_size),
 )
 
 
-def json_line(line: str) -> Row:
-    try:
-        record: dict[str, Any] = msgspec.json.decode(line, type=dict)
-    except (msgspec.DecodeError, RecursionError):
-        raise ValueError("not a JSON object") from None
-    if isinstance(record.get("request"), dict):
-        if "status" not in record or str(record.get("logger")).startswith("http.log.error"):
-            return NOT_A_REQUEST  # Caddy mentions requests in its other messages too.
-        record |= record["request"]
-    row = []
-    for keys in _JSON_KEYS:
-        value = next((record[key] for key in keys if record.get(key) is not None), None)
-        if isinstance(value, dict | list):
-            raise ValueError(f"{keys[0]} is neither text nor a number")
-        row.append(None if value is None else str(value))
-    return NOT_A_REQUEST if row[0] is None else tuple(row)
-
-
-class W3c:
-    """The W3C extended format of IIS and CloudFront. Its fields may change within a file."""
-
-    _NAMES = (
-        ("cs-uri-stem", "cs-uri"),
-        ("c-ip",),
-        ("cs-method",),
-        ("sc-status",),
-        ("sc-bytes",),
-        ("x-host-header", "cs-host", "cs(host)"),
-        ("x-edge-location",),
-        ("cs-uri-query",),
-    )
-
-    def __init__(self) -> None:
-        self._width = 0
-        self._indices: list[int | None] = []
-
-    def directive(self, line: str) -> None:
-        if line.lower().startswith("#fields:"):
-            names = line[8:].lower().split()
-            self._width = len(names)
-            self._indices = [
-                next((names.index(n) for n in known if n in names), None) for known in self._NAMES
-            ]
-
-    def __call__(self, line: str) -> Row:
-        cells = line.split("\t") if "\t" in line else line.split()
-        if len(cells) != self._width:
-            raise ValueError(f"{len(cells)} fields where #Fields names {self._width}")
-        stem, *others, query = (None if i is None else cells[i] for i in self._indices)
-        if stem is None:
-            raise ValueError("#Fields has no cs-uri-stem")
-        return (stem if query in (None, "-", "") else f"{stem}?{query}"), *others
-
-
-def read_lines(blocks: Blocks, parser: Parser) -> Iterator[Batch]:
-    for first, text in blocks:
+def read_lines(lines: Lines, parse: Parser) -> Iterator[Batch]:
+    for block in lines:
         rows, numbers, broken, other = [], [], [], 0
-        for number, raw in enumerate(text.split("\n"), first):
-            line = raw.strip()
-            if line.startswith("#") and isinstance(parser, W3c):
-                parser.directive(line)
-            if not line or line.startswith("#"):
+        for number, raw in block:
+            if not (line := raw.strip()):
                 continue
             try:
-                row = parser(line)
+                row = parse(line)
             except ValueError as error:
-                broken.append((number, str(error)))
+                if not line.startswith("#"):
+                    broken.append((number, str(error)))
                 continue
-            if row:
+            if row and not line.startswith("#"):
                 rows.append(row)
                 numbers.append(number)
-            else:
+            elif not line.startswith("#"):
                 other += 1
-        columns: dict[str, list[str]] = {"object": []}
-        for name, values in zip(FIELDS, zip(*rows, strict=True), strict=False):
-            if any(values):
-                columns[name] = [value or "" for value in values]
-        yield Batch(columns, numbers, broken, other)
+        yield Batch(columns_of(rows), numbers, broken, other)
+
+
+def columns_of(rows: Sequence[Row]) -> dict[str, list[str]]:
+    columns = {"object": [""] * len(rows)}
+    for name, values in zip(FIELDS, zip(*rows, strict=True), strict=False):
+        if any(values):
+            columns[name] = [value or "" for value in values]
+    return columns

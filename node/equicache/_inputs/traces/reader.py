@@ -9,9 +9,9 @@ import numpy as np
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.demand_table import UNNAMED, read_demand_table
-from equicache._inputs.traces.detect import read_batches
+from equicache._inputs.traces.files import read_batches
 from equicache._inputs.traces.requests import RequestReader
-from equicache._model.arrays import Ints, no_ints
+from equicache._model.arrays import Floats, Ints, no_ints
 from equicache._model.demand import Demand
 from equicache._model.rules import MAX_NODES, Costs
 from equicache._model.setup import Requests
@@ -48,15 +48,15 @@ def read_demand(
         )
 
     reader = RequestReader(source, spread, options.with_host)
-    pairs, counts = no_ints(), no_ints()
-    waiting: list[Ints] = []
-    folded = 0
+    pairs, counts = no_ints(), np.empty(0)
+    waiting: list[tuple[Ints, Floats | None]] = []
+    unfolded = 0
     for batch in batches:
-        nodes, objects = reader.read(batch)
-        waiting.append(objects * MAX_NODES + nodes)
-        if reader.counted - folded > max(_FOLD_ROWS, len(pairs)):
+        nodes, objects, times = reader.read(batch)
+        waiting.append((objects * MAX_NODES + nodes, times))
+        if (unfolded := unfolded + len(objects)) > max(_FOLD_ROWS, len(pairs)):
             pairs, counts = _fold(pairs, counts, waiting)
-            folded = reader.counted
+            unfolded = 0
     reader.finish()
     pairs, counts = _fold(pairs, counts, waiting)
     objects, nodes = np.divmod(pairs, MAX_NODES)
@@ -66,16 +66,25 @@ def read_demand(
     demands = {
         node: Demand(
             names[objects[part]].tolist(),
-            counts[part].astype(np.float64),
+            counts[part],
             reader.size[objects[part]] if sized else None,
         )
         for node, part in zip(reader.nodes, parts, strict=True)
     }
-    return Reading(source, demands, reader.named, True)
+    return Reading(source, demands, reader.named, not reader.summed)
 
 
-def _fold(pairs: Ints, counts: Ints, waiting: list[Ints]) -> tuple[Ints, Ints]:
-    new, added = np.unique(np.concatenate([no_ints(), *waiting]), return_counts=True)
+def _fold(
+    pairs: Ints, counts: Floats, waiting: list[tuple[Ints, Floats | None]]
+) -> tuple[Ints, Floats]:
+    rows = np.concatenate([no_ints(), *(part for part, _ in waiting)])
+    if all(times is None for _, times in waiting):
+        new, repeats = np.unique(rows, return_counts=True)
+        added = repeats.astype(np.float64)
+    else:
+        new, index = np.unique(rows, return_inverse=True)
+        weights = [np.ones(len(part)) if times is None else times for part, times in waiting]
+        added = np.bincount(index, np.concatenate(weights)).astype(np.float64)
     waiting.clear()
     at = pairs.searchsorted(new)
     known = pairs.take(at, mode="clip") == new if len(pairs) else np.zeros(len(new), dtype=np.bool_)
@@ -102,8 +111,8 @@ def read_requests(feeds: Sequence[Feed], options: ReadOptions) -> Requests:
     for feed in feeds:
         reader = RequestReader(feed.source, feed.spread, options.with_host)
         parts = []
-        for batch in read_batches(feed.source, options):
-            parts.append(reader.read(batch))
+        for batch in read_batches(feed.source, options, quietly=True):
+            parts.append(reader.read(batch)[:2])
             if total + reader.counted > MAX_REPLAY:
                 raise feed.source.error(f"a replay takes at most {MAX_REPLAY:,} requests")
         total += reader.counted

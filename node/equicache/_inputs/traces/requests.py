@@ -9,9 +9,11 @@ import numpy as np
 
 from equicache._inputs import numbers
 from equicache._inputs.source import Source
+from equicache._inputs.traces.addresses import client_of
 from equicache._inputs.traces.batch import Batch
-from equicache._model.arrays import Bools, Ints, where
+from equicache._model.arrays import Bools, Floats, Ints, where
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, UNKNOWN_SIZE
+from equicache._model.errors import InputError
 from equicache._model.rules import MAX_NODES, name_problem
 
 log = logging.getLogger("equicache")
@@ -74,7 +76,11 @@ class RequestReader:
         self._sizes = _Memo(self._parse_size)
         self._hosts: set[str] = set()
         self._batch = Batch({}, ())
-        self.counted = self._rows = self._unreadable = 0
+        self._counts = _Memo(lambda cell: self._parse_size(cell) if cell else 1)
+        self._load = np.zeros(len(spread))  # of each node, where the clients decide that
+        self.summed = False  # whether rows stand for several requests, and so are in no order
+        self.counted = self._kept = self._rows = self._unreadable = 0
+        self._examples_in = ""
         self._examples: list[tuple[int, str]] = []
 
     @property
@@ -89,9 +95,13 @@ class RequestReader:
     def size(self) -> Ints:
         return self._size[: len(self.names)]
 
-    def read(self, batch: Batch) -> tuple[Ints, Ints]:
-        """Return the node and the object of each request that counts."""
+    def read(self, batch: Batch) -> tuple[Ints, Ints, Floats | None]:
+        """Return the node and object of each row that counts, and how often if the rows say so."""
         self._batch, columns = batch, batch.columns
+        if self.counted and batch.lines and bool(self.named) != ("node" in columns):
+            raise InputError(
+                f"{batch.label}, line {batch.lines[0]}: only some of the rows name a node"
+            )
         self._rows += len(batch.lines) + len(batch.broken) + batch.other
         sound = np.ones(len(batch.lines), dtype=np.bool_)
         wanted = sound.copy()
@@ -101,6 +111,7 @@ class RequestReader:
         for field, convert in (
             *converters,
             ("size", self._size_column),
+            ("count", self._counts.column),
             ("node", self._nodes.column),
         ):
             if field in columns:
@@ -110,7 +121,7 @@ class RequestReader:
         for field, _ in converters:
             if field in values:
                 wanted &= values[field] == 1
-        keep = sound & wanted
+        keep = sound & wanted & (values["count"] > 0 if "count" in values else True)
 
         objects = self._objects.column(self._targets(keep))
         if objects.min(initial=0) == _BAD:
@@ -125,38 +136,49 @@ class RequestReader:
         if "size" in values:
             np.maximum.at(self._size, objects, values["size"][keep])
 
+        times = values["count"][keep] if "count" in values else None
+        self._kept += len(objects)
         if "node" in values:
             nodes = values["node"][keep]
         elif len(self._spread) == 1:
             nodes = np.zeros(len(objects), dtype=np.int64)
         elif "client" in columns:
-            digests = map(zlib.crc32, map(str.encode, map(str.strip, columns["client"])))
-            nodes = np.fromiter(digests, np.int64, len(keep))[keep] % len(self._spread)
-        else:
+            nodes = _hashed(columns["client"])[keep] % len(self._spread)
+            self._load += np.bincount(nodes, times, len(self._spread))
+        elif times is None:
             nodes = (self.counted + np.arange(len(objects))) % len(self._spread)
-        self.counted += len(objects)
+        else:
+            nodes, objects, times = _dealt(objects, times, self.counted, len(self._spread))
+        self.counted += len(objects) if times is None else sum(times.tolist())
+        self.summed |= times is not None
         self._unreadable += len(broken)
-        self._examples = sorted(self._examples + broken)[:_EXAMPLES]
+        if not self._examples or self._examples_in == batch.label:
+            self._examples, self._examples_in = (
+                sorted(self._examples + broken)[:_EXAMPLES],
+                batch.label,
+            )
         if self._rows > _GIVE_UP_AFTER and self._unreadable > 0.9 * self._rows:
             self.finish()
-        return nodes, objects
+        return nodes, objects, None if times is None else times.astype(np.float64)
 
     def finish(self) -> None:
         """Refuse a trace that is mostly unreadable or has no request, and report on any other."""
         source = self._source
-        left_out = self._rows - self.counted - self._unreadable
+        left_out = self._rows - self._kept - self._unreadable
         text = (
             f"{self._rows:,} rows read: {self.counted:,} requests for {len(self.names):,} objects, "
             f"{left_out:,} left out, {self._unreadable:,} unreadable"
         )
         if self._examples:
             lines = ", ".join(str(line) for line, _ in self._examples)
-            text += f" (first at line {lines}: {self._examples[0][1]})"
+            file = f" of {self._examples_in}" if source.earlier else ""
+            text += f" (first at line {lines}{file}: {self._examples[0][1]})"
         if 2 * self._unreadable > self._rows:
             raise source.error(f"mostly unreadable: {text}")
         if not self.counted:
             raise source.error(f"the trace is empty of cacheable requests: {text}")
         log.log(logging.WARNING if self._examples else logging.INFO, "%s: %s", source.label, text)
+        self._warn_if_lopsided()
         if len(self._hosts) > 1:
             hosts = ", ".join(map(repr, sorted(self._hosts)[:3]))
             log.warning(
@@ -164,6 +186,17 @@ class RequestReader:
                 "--with-host keeps them apart",
                 source.label,
                 hosts,
+            )
+
+    def _warn_if_lopsided(self) -> None:
+        load, total = np.sort(self._load)[::-1], self._load.sum()
+        busy = int(np.searchsorted(load.cumsum(), 0.9 * total)) + 1  # nodes with nine tenths of all
+        if total > 1 and (busy == 1 or (total >= 20 * len(load) and 4 * busy <= len(load))):
+            log.warning(
+                "%s: %.0f%% of the requests land on %d of the %d nodes, as they come from so few "
+                "clients. Behind a load balancer, log the forwarded address, or name it with "
+                "--column client=COLUMN",
+                *(self._source.label, 100 * load[:busy].sum() / total, busy, len(load)),
             )
 
     def _targets(self, keep: Bools) -> Sequence[str]:
@@ -206,6 +239,22 @@ class RequestReader:
             self.named[name] = line = self._batch.lines[cells.index(name)]
             check_node(self._source, name, line, len(self.named))
         return list(self.named).index(name)
+
+
+def _hashed(clients: Sequence[str]) -> Ints:
+    joined = "".join(clients)
+    plain = map(client_of if ":" in joined or "," in joined else str.strip, clients)
+    return np.fromiter(map(zlib.crc32, map(str.encode, plain)), np.int64, len(clients))
+
+
+def _dealt(objects: Ints, times: Ints, dealt: int, count: int) -> tuple[Ints, Ints, Ints]:
+    """Deal each row's requests to the nodes in turn, as if they had a row each."""
+    takers = times.clip(max=count)
+    row = np.repeat(np.arange(len(objects)), takers)
+    turn = np.arange(len(row)) - (takers.cumsum() - takers)[row]
+    first = dealt % count + (times % count).cumsum() - times % count
+    shares = times[row] // count + (turn < times[row] % count)
+    return (first[row] + turn) % count, objects[row], shares
 
 
 def check_node(source: Source, name: str, line: int, count: int) -> None:

@@ -1,0 +1,171 @@
+"""Logs that name their fields in each line, or in a directive: JSON, key=value and W3C."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from equicache._inputs.traces import names
+from equicache._inputs.traces.batch import ReadOptions
+from equicache._inputs.traces.logs import FIELDS, NOT_A_REQUEST, Format, Row
+
+Record = dict[str, str]
+MAX_DEPTH = 5  # of the nested names that are looked at
+_MAX_SHAPES = 1024
+_PAIR = re.compile(r'(?<!\S)([\w.-]{1,80})=(?:"((?:[^"\\]|\\.)*+)"?|(\S*))')
+_W3C_CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
+
+
+def json_record(line: str) -> Record:
+    try:
+        nested: dict[str, Any] = msgspec.json.decode(line, type=dict)
+    except (msgspec.DecodeError, RecursionError):
+        raise ValueError("not a JSON object") from None
+    if str(nested.get("logger")).startswith("http.log.error"):
+        return {}  # Caddy logs such a request a second time.
+    return _flat(nested, "", MAX_DEPTH)
+
+
+def _flat(nested: dict[str, Any], prefix: str, depth: int) -> Record:
+    record = {}
+    for key, value in nested.items():
+        if type(value) is str:
+            record[prefix + key] = value
+        elif isinstance(value, dict):
+            record |= _flat(value, f"{prefix}{key}.", depth - 1) if depth else {}
+        elif isinstance(value, list):  # of a header's lines, say
+            if value and isinstance(value[0], str):
+                record[prefix + key] = value[0]
+        elif value is not None:
+            record[prefix + key] = str(value)
+    return record
+
+
+def pairs_record(line: str) -> Record:
+    """`key=value` pairs, or LTSV's `key:value` between tabs."""
+    cells = [cell.partition(":") for cell in line.split("\t")]
+    if len(cells) > 1 and all(
+        colon and key.replace("-", "_").isidentifier() for key, colon, _ in cells
+    ):
+        return {key: value for key, _, value in cells}
+    if not _PAIR.match(line) or len(found := _PAIR.findall(line)) < 2:
+        raise ValueError("not key=value pairs")
+    return {key: quoted or plain for key, quoted, plain in found}
+
+
+class Records:
+    """Records need not be alike, so each set of known names gets a plan of its own."""
+
+    def __init__(
+        self, read: Callable[[str], Record], lines: Iterable[str], options: ReadOptions
+    ) -> None:
+        self._read, self._options = read, options
+        self._chosen = {names.bare(column) for column in options.columns.values()}
+        self._matters: dict[str, bool] = {}
+        self._plans: dict[tuple[str, ...], Sequence[str | None]] = {}
+        self._records = []
+        for line in lines:
+            with suppress(ValueError):
+                self._records.append(read(line))
+        self._names = list({name: None for record in self._records for name in record})
+        self._sample = {
+            name: [record.get(name, "") for record in self._records]
+            for name in self._names
+            if self._wanted(name)
+        }
+        self._has_status = any(plan and plan[3] for plan in map(self._plan, self._records))
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def format(self, name: str) -> Format:
+        """Raises ValueError if a column that was asked for is in none of the first records."""
+        names.assign(self._names, self._sample, self._options, kind="json")
+        plans = Counter(tuple(plan) for plan in map(self._plan, self._records) if plan)
+        taken = {
+            field: self._names.index(key)
+            for plan, _ in reversed(plans.most_common())
+            for field, key in zip(FIELDS, plan, strict=True)
+            if key is not None
+        }
+        return Format(name, self._parse, names.describe(self._names, taken))
+
+    def _parse(self, line: str) -> Row:
+        record = self._read(line)
+        plan = self._plan(record)
+        if not plan or (self._has_status and not plan[3]):  # Servers log other things too.
+            return NOT_A_REQUEST
+        return tuple(map(record.get, plan))  # type: ignore[arg-type]
+
+    def _plan(self, record: Record) -> Sequence[str | None]:
+        """Return the record's name for each of FIELDS, or nothing if it names no object."""
+        shape = tuple(filter(self._wanted, record))
+        if (plan := self._plans.get(shape)) is None:
+            if len(self._plans) >= _MAX_SHAPES:
+                self._plans.clear()
+            present = {*map(names.bare, shape)}
+            chosen = {f: c for f, c in self._options.columns.items() if names.bare(c) in present}
+            options = ReadOptions(self._options.with_host, chosen)
+            sample = {name: self._sample.get(name) or [record[name]] for name in shape}
+            taken = names.assign(shape, sample, options, kind="json")
+            named = (
+                taken.keys() & {"object", "request"}
+                and "object" not in self._options.columns.keys() - chosen.keys()
+            )
+            plan = self._plans[shape] = (
+                [shape[taken[f]] if f in taken else None for f in FIELDS] if named else ()
+            )
+        return plan
+
+    def _wanted(self, name: str) -> bool:
+        if (matters := self._matters.get(name)) is None:
+            if len(self._matters) >= 16 * _MAX_SHAPES:
+                self._matters.clear()
+            matters = self._matters[name] = (
+                bool(names.field_of(name)) or names.bare(name) in self._chosen
+            )
+        return matters
+
+
+class W3c:
+    """The W3C extended format of IIS and CloudFront. Its fields may change within a file."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
+        self._names: list[str] = []
+        self._places: list[int | None] | None = None
+
+    def format(self, lines: Iterable[str]) -> Format:
+        """Raises ValueError if the first directive does not suit the options."""
+        directive = next(line for line in lines if is_directive(line))
+        own = directive[8:].split()
+        return Format("a W3C log", self._parse, names.describe(own, self._assign(own)))
+
+    def _assign(self, own: list[str]) -> dict[str, int]:
+        taken = names.assign(own, {}, self._options, kind="w3c")
+        if not taken.keys() & {"object", "request"}:
+            raise ValueError("#Fields names no target: give --column object=FIELD")
+        return taken
+
+    def _parse(self, line: str) -> Row:
+        if line.startswith("#"):
+            if is_directive(line):
+                self._names, self._places = line[8:].split(), None
+                self._places = [*map(self._assign(self._names).get, FIELDS)]
+            return NOT_A_REQUEST
+        cells = line.split("\t") if "\t" in line else line.split()
+        if '"' in line:
+            quoted = [a.replace('""', '"') or b for a, b in _W3C_CELL.findall(line)]
+            cells = quoted if len(quoted) == len(self._names) else cells
+        if len(cells) != len(self._names):
+            raise ValueError(f"{len(cells)} fields where #Fields names {len(self._names)}")
+        if self._places is None:
+            raise ValueError("#Fields lacks a column that is needed")
+        return tuple(None if at is None else cells[at] for at in self._places)
+
+
+def is_directive(line: str) -> bool:
+    return line[:8].lower() == "#fields:"
