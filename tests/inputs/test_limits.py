@@ -90,7 +90,8 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, endings, read):
             read(path)
         except equicache.InputError as error:
             refusals.append(str(error))
-    assert 0 < len(refusals) < len(seeds) and all(str(tmp_path) in text for text in refusals)
+    assert 0 < len(refusals) < len(seeds)
+    assert [text for text in refusals if str(tmp_path) not in text] == []
 
 
 def test_unbuffered_output_is_whole_after_a_suspension(tmp_path):

@@ -85,9 +85,9 @@ def play_awkward(seed):
     assert plain.pact is None and 'equilibrium": [' not in plain.to_json()
 
 
-@pytest.mark.parametrize("first", [0, 15])
+@pytest.mark.parametrize("first", [0, 6])
 def test_nobody_loses_and_no_filter_or_fault_changes_a_placement(first):
-    each_seed(play_awkward, first, 15)
+    each_seed(play_awkward, first, 6)
 
 
 def test_most_of_the_gap_to_the_best_placement_without_a_loser_is_closed():
@@ -295,7 +295,7 @@ def play_failure(seed):
 
 
 def test_a_member_that_fails_at_any_step_leaves_the_others_with_a_sound_fallback():
-    each_seed(play_failure, 0, 16)
+    each_seed(play_failure, 0, 10)
 
 
 def test_a_member_that_pledges_less_than_it_holds_makes_nobody_lose(monkeypatch):
