@@ -149,7 +149,10 @@ def _from_section(
     rules = form.read(top, rules, entries)
     listed = {entry.name for entry in entries}
     if room is not None and rules.graph.vertices and not (only and entries):
-        entries += _plain([v for v in rules.graph.vertices if v not in listed], room)
+        try:
+            entries += _plain([v for v in rules.graph.vertices if v not in listed], room)
+        except InputError as error:
+            raise top.error("graph", str(error)) from None
     elif room is not None and nodes is not None and not entries:
         entries = _plain(_numbered(nodes), room)
 
