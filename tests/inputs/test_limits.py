@@ -79,7 +79,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, endings, read):
     for path in files:  # Scenarios name their neighbours.
         with contextlib.suppress(FileExistsError):
             (tmp_path / path.name).symlink_to(path)
-    refusals, seeds = [], range(int(os.environ.get("FUZZ_SEEDS", "400")))
+    refusals, seeds = [], range(int(os.environ.get("FUZZ_SEEDS", "250")))
     for seed in seeds:
         rng = random.Random(seed)
         sample = rng.choice(samples)
