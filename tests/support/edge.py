@@ -34,6 +34,8 @@ class Edge:
         node.port, node.objects = port, state / "objects"
         node.bodies = node.objects / "bodies"
         eventually(lambda: not wait or listening(port), "the node's start")
+        monitor = int(node.monitor.rpartition(":")[2])  # This port opens a moment later.
+        eventually(lambda: not wait or listening(monitor) or node.popen.poll() is not None)
         return node
 
     def route(self, target, *arguments, **reply):
