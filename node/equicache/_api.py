@@ -1,24 +1,32 @@
 """The public Python calls, and the steps that they share with the command."""
 
+import logging
 import os
+import reprlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 from equicache._catalogue import FORMS, PROTOCOLS
 from equicache._checker.verify import audit, verify_result
 from equicache._inputs.result_file import read_result
 from equicache._inputs.scenario.load import load_setup
+from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
+from equicache._inputs.traces.memory import hold
 from equicache._model.demand import Demand, Zipf
 from equicache._model.errors import InputError
 from equicache._model.result import Comparison, Result, Verdict
+from equicache._model.rules import CostUnit
 from equicache._model.setup import Setup
+from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.survey import Survey
-from equicache._reports.assemble import outcome_of, placements_of, run_result, status_result
+from equicache._reports.assemble import placements_of, run_result, status_result
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.simulation import simulate_group
 
+log = logging.getLogger("equicache")
 _PREPARED_RATES = 2**26  # how many generated rates may wait in memory for the audit
 
 
@@ -38,36 +46,72 @@ def load_scenario(
     *,
     nodes: int | None = None,
     capacity: int | str | None = None,
+    demand: Iterable[Any] | None = None,
+    costs: Iterable[float] | None = None,
+    cost_per: CostUnit | None = None,
+    seed: int | None = None,
+    pact: bool = False,
 ) -> Scenario:
-    """Load a TOML scenario, a mapping of the same shape, or a trace with `nodes` and `capacity`."""
-    given = source if isinstance(source, Mapping) else [Source.of(os.fspath(source))]
-    return Scenario(load_setup(given, FORMS, nodes, capacity))
+    """Load a TOML scenario, a mapping of the same shape, or a trace with `nodes` and `capacity`.
+
+    `demand` is rows, columns or a matrix of rates, in place of the scenario's; `source` may then
+    be `{}`. The other keywords override the rules, as the command's options do.
+    """
+    given = source if isinstance(source, Mapping) else [_file(source, "a path or a mapping")]
+    overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
+    held = None if demand is None else hold(demand)
+    return Scenario(load_setup(given, FORMS, nodes, capacity, overrides=overrides, demand=held))
 
 
 def run(scenario: Scenario, *, broker: str | None = None, timeout: float | None = None) -> Result:
     """Negotiate with one process per node, on the embedded broker unless `broker` is a URL."""
+    if not isinstance(broker, str | None):
+        raise InputError(f"the broker must be a URL, not {reprlib.repr(broker)}")
     address = None if broker is None else parse_broker(broker, "operator")
-    return play(scenario._setup, broker=address, timeout=timeout)[0]
+    return play(_setup_of(scenario), broker=address, timeout=timeout)[0]
 
 
 def simulate(scenario: Scenario) -> Result:
     """Run the same protocol code in this process, on a simulated network."""
-    return play(scenario._setup, simulated=True)[0]
+    return play(_setup_of(scenario), simulated=True)[0]
 
 
 def verify(scenario: Scenario, result: Result) -> Verdict:
     """Check a result's claims from the scenario and the placements alone."""
-    return verify_result(scenario._setup, result)[0]
+    setup = _setup_of(scenario)
+    if not isinstance(result, Result):
+        raise InputError(
+            f"expected a Result, not {reprlib.repr(result)}: load_result(path) reads a saved one"
+        )
+    return verify_result(setup, result)[0]
 
 
-def compare(scenario: Scenario, *, warmup: float = 0.5) -> Comparison:
-    """Compare with the usual alternatives. The first `warmup` of a trace is not counted."""
-    return compare_setup(scenario._setup, warmup)
+def compare(scenario: Scenario, *, warmup: float = 0.5, sweep: bool = False) -> Comparison:
+    """Compare with the usual alternatives. The first `warmup` of a trace is not counted.
+
+    `sweep` also compares at a quarter, half, twice and four times each capacity.
+    """
+    return compare_setup(_setup_of(scenario), warmup=warmup, sweep=sweep)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result that `--json` or `Result.to_json` wrote."""
-    return read_result(Source.of(os.fspath(path)))
+    return read_result(_file(path, "a path"))
+
+
+def _file(path: object, expected: str) -> Source:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected {expected}, not {reprlib.repr(path)}")
+    return Source.of(os.fspath(path))
+
+
+def _setup_of(scenario: object) -> Setup:
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            f"expected a Scenario, not {reprlib.repr(scenario)}: "
+            "load_scenario makes one from a path or a mapping"
+        )
+    return scenario._setup
 
 
 def play(
@@ -78,8 +122,8 @@ def play(
     timeout: float | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> tuple[Result, Verdict]:
-    if timeout is not None and not timeout > 0:
-        raise InputError(f"the timeout must be above 0, not {timeout}")
+    if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
+        raise InputError(f"the timeout must be above 0, not {timeout!r}")
     parts = PROTOCOLS[setup.rules.protocol]
     if parts.solve is not None:
         result = parts.solve(setup)
@@ -95,6 +139,8 @@ def play(
     progress("verifying")
     findings = audit(setup, placements_of(reports), prepared)
     result = run_result(parts.view, setup, reports, traffic, findings)
+    for caution in parts.view.cautions(result, setup):
+        log.warning("%s", caution)
     return result, verify_result(setup, result, findings)[0]
 
 
@@ -111,17 +157,13 @@ def _prepare(setup: Setup, prepared: dict[str, Demand]) -> None:
 
 
 def compare_setup(
-    setup: Setup, warmup: float, progress: Callable[[str], None] = lambda _: None
+    setup: Setup, *, warmup: float, sweep: bool, progress: Callable[[str], None] = lambda _: None
 ) -> Comparison:
-    from equicache._compare.strategies import compare_strategies
+    from equicache._compare.job import Job
+    from equicache._compare.sweep import compare
 
-    def negotiate() -> dict[str, dict[str, list[str]]]:
-        reports = simulate_group(setup, progress=progress)[0]
-        final = placements_of(reports)
-        if not setup.rules.tsls.pact:
-            return {"equilibrium": final}
-        accords = {name: outcome_of(report).accord for name, report in reports.items()}
-        fallback = {n: own.placement or [] for n, own in accords.items() if own and own.agreed}
-        return {"equilibrium": fallback or final, "pact": final}
+    def simulated(setup: Setup) -> Reports:
+        return simulate_group(setup, progress=progress)[0]
 
-    return compare_strategies(setup, warmup, negotiate, progress)
+    job = Job(setup=setup, warmup=warmup, simulate=simulated, progress=progress)
+    return compare(job, sweep=sweep)

@@ -1,4 +1,8 @@
-"""What each protocol is made of. A new game adds a row here, and one in `_checker/verify.py`."""
+"""What each protocol is made of.
+
+A new game adds a row here, one in `_checker/verify.py`
+and one in `_compare/sweep.py`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,17 +25,21 @@ from equicache._protocols.negotiation.game import Negotiation
 from equicache._protocols.negotiation.pact import replication_game
 from equicache._protocols.negotiation.variants import Graph
 from equicache._protocols.psephos.voting import Voting
+from equicache._reports.compared.caches import CACHES
+from equicache._reports.compared.cooperation import COOPERATION
+from equicache._reports.compared.votes import VOTES
 from equicache._reports.d2d import VIEW as D2D_VIEW
 from equicache._reports.graph import VIEW as GRAPH_VIEW
 from equicache._reports.psephos import VIEW as PSEPHOS_VIEW
 from equicache._reports.replication import VIEW as REPLICATION_VIEW
-from equicache._reports.view import View
+from equicache._reports.view import ComparedView, View
 
 
 @dataclass(frozen=True)
 class Parts:
     form: Form  # its scenario section
     view: View  # its figures and its page
+    compared: ComparedView  # and those of `compare`
     machine: StartGame | None = None  # what its nodes play
     solve: Callable[[Setup], Result] | None = None  # or else, how it is computed centrally
     stakes: StakesOf | None = None  # with these, `compare` can price fixed placements
@@ -42,15 +50,16 @@ PROTOCOLS: dict[Protocol, Parts] = {
     "tsls": Parts(
         REPLICATION_FORM,
         REPLICATION_VIEW,
+        CACHES,
         machine=replication_game,
         stakes=replication_stakes,
         serves=True,
     ),
     "graph": Parts(
-        GRAPH_FORM, GRAPH_VIEW, machine=partial(Negotiation, Graph), stakes=graph_stakes
+        GRAPH_FORM, GRAPH_VIEW, CACHES, machine=partial(Negotiation, Graph), stakes=graph_stakes
     ),
-    "psephos": Parts(PSEPHOS_FORM, PSEPHOS_VIEW, machine=Voting),
-    "d2d": Parts(D2D_FORM, D2D_VIEW, solve=solve_d2d),
+    "psephos": Parts(PSEPHOS_FORM, PSEPHOS_VIEW, VOTES, machine=Voting),
+    "d2d": Parts(D2D_FORM, D2D_VIEW, COOPERATION, solve=solve_d2d),
 }
 FORMS = {name: parts.form for name, parts in PROTOCOLS.items()}
 

@@ -10,6 +10,7 @@ from equicache._cache import history as history_module
 from equicache._cache.checks import priced_without_trust
 from equicache._cache.history import History
 from equicache._cache.ledger import LOCAL, ORIGIN, PEER
+from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
 from equicache._model.errors import GroupError
 from equicache._model.rules import Costs, Entry
@@ -233,5 +234,5 @@ def test_a_member_that_lies_about_the_history_silences_nobody(stream, monkeypatc
 
 def test_without_trust_the_game_counts_on_a_peer_only_for_what_can_be_verified():
     names = ["/plain", f"/by-hash/SHA256/{'0' * 64}"]
-    costs = priced_without_trust(Demand(names, np.ones(2)), Costs()).access_costs(Costs())
+    costs = access_costs(priced_without_trust(Demand(names, np.ones(2)), Costs()), Costs())
     assert costs.T.tolist() == [[0, 10, 10], [0, 1, 10]]

@@ -68,7 +68,27 @@ def test_extreme_densities_and_unwanted_files_give_sound_numbers(tmp_path, coope
 
 
 def test_the_pareto_boundary_trades_one_group_against_the_other():
-    first, second = np.array(
-        InterestGroups.of(equicache.load_scenario(CASES / "d2d-full.toml")._setup).pareto(7)
-    ).T
-    assert (np.diff(first) > 0).all() and (np.diff(second) < 0).all()
+    scenario = equicache.load_scenario(CASES / "d2d-none.toml")
+    points = np.array([[*point.values()] for point in equicache.simulate(scenario).pareto])
+    assert (np.diff(points[:, 0]) > 0).all() and (np.diff(points[:, 1]) < 0).all()
+    groups, halves = InterestGroups.of(scenario._setup), np.array([0.5, 0.5])
+    best = halves @ groups.utilities(groups.cooperative(halves, 0))
+    assert (points @ halves).max() == pytest.approx(best, abs=1e-4)
+
+
+def test_a_selfish_group_gains_at_the_cost_of_an_unselfish_one():
+    popularity = np.arange(1, 21) ** -0.9
+    tastes = np.array([popularity, np.random.RandomState(0).permutation(popularity)])
+
+    def solved(unselfish):
+        nodes = [{"name": n, "density": 0.05, "unselfish": n in unselfish} for n in "ab"]
+        given = {"protocol": "d2d", "d2d": {"cooperation": "partial"}, "nodes": nodes}
+        scenario = equicache.load_scenario(given, demand=tastes)
+        return scenario, equicache.simulate(scenario)
+
+    (strict, both), (scenario, one) = solved("ab"), solved("b")
+    assert [*one.nodes["b"].distribution.values()] == pytest.approx(tastes[1] / tastes[1].sum())
+    assert one.nodes["a"].utility > both.nodes["a"].utility
+    assert one.nodes["b"].utility < both.nodes["b"].utility
+    assert equicache.verify(scenario, one).holds
+    assert "a is unselfish, but" in equicache.verify(strict, one).problems[0]

@@ -8,6 +8,8 @@ import networkx as nx
 import pytest
 
 import equicache
+from equicache._checker.verify import audit
+from equicache._games.graph.anarchy import anarchy_bounds
 from equicache._model.routing import router
 from equicache._reports.assemble import placements_of
 from equicache._runtime.network import Faults, Network
@@ -17,25 +19,11 @@ from support.games import placements
 from support.processes import cli
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(graph, rates, capacity, sizes=None, **more):
-        rows = [
-            f"{n},{o},{r},{(sizes or {}).get(o, '')}"
-            for n, own in rates.items()
-            for o, r in own.items()
-        ]
-        (tmp_path / "d.csv").write_text("\n".join(["node,object,rate,size", *rows]))
-        nodes = [{"name": n, "capacity": f"{c}B" if sizes else c} for n, c in capacity.items()]
-        given = {
-            "protocol": "graph",
-            "graph": graph,
-            "nodes": nodes,
-            "demand": {"file": tmp_path / "d.csv"},
-        }
-        return equicache.load_scenario(given | more)
-
-    return load
+def load(graph, rates, capacity, sizes=None, **more):
+    rows = [(n, o, r, (sizes or {}).get(o)) for n, own in rates.items() for o, r in own.items()]
+    nodes = [{"name": n, "capacity": f"{c}B" if sizes else c} for n, c in capacity.items()]
+    given = {"protocol": "graph", "graph": graph, "nodes": nodes}
+    return equicache.load_scenario(given | more, demand=rows)
 
 
 class Random:
@@ -90,7 +78,7 @@ class Random:
 
 
 @pytest.mark.parametrize("method", ["best-response", "add-swap"])
-def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(load, method):
+def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(method):
     loops = 0
     for seed in range(60):
         game = Random(seed, servers=3)
@@ -113,7 +101,7 @@ def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(load, me
 
 
 @pytest.mark.parametrize("method", ["best-response", "add-swap"])
-def test_filters_and_a_faulty_network_change_no_placement(load, method):
+def test_filters_and_a_faulty_network_change_no_placement(method):
     for seed in range(12 if method == "best-response" else 4):  # Add-swap takes many rounds.
         game = Random(seed, vertices=9, objects=90, room=30, servers=3)
         given = (game.section(method=method, routing="tree"), game.rates, game.capacity)
@@ -137,7 +125,7 @@ def test_a_spanning_tree_ends_the_cycle():
     assert equicache.simulate(equicache.load_scenario(given)).equilibrium
 
 
-def test_an_equilibrium_can_be_arbitrarily_poor(load):
+def test_an_equilibrium_can_be_arbitrarily_poor():
     graph = {"links": [["1", "2", 1e-4], ["2", "3", 1]], "servers": {"3": ["*"]}}
     for items in (5, 40):
         rates = {"1": {f"o{i}": 1 - 1e-6 * bool(i) for i in range(items)}}
@@ -148,7 +136,7 @@ def test_an_equilibrium_can_be_arbitrarily_poor(load):
         )
 
 
-def test_the_cache_paradox(load):
+def test_the_cache_paradox():
     rates, servers = {"1": {"p": 3, "q": 2}}, {"2": ["*"]}
     before = equicache.simulate(
         load({"links": [["1", "2", 5]], "servers": servers}, rates, {"1": 1})
@@ -159,7 +147,7 @@ def test_the_cache_paradox(load):
     assert (after.gain, after.gain_ratio) == pytest.approx((15, 15 / 23))
 
 
-def test_each_bound_is_given_only_under_its_conditions(load):
+def test_each_bound_is_given_only_under_its_conditions():
     chain = {"links": [["a", "b", 1], ["b", "s", 10]], "servers": {"s": ["*"]}}
     same, room = dict.fromkeys("ab", {"p": 5, "q": 2}), {"a": 1, "b": 1}
     found = equicache.simulate(load(chain, same, room)).anarchy_bounds
@@ -174,19 +162,31 @@ def test_each_bound_is_given_only_under_its_conditions(load):
     assert equicache.simulate(load(detour, same, room)).anarchy_bound is None
 
 
-def test_theorem_5_fails_on_a_star_and_is_then_withheld(load):
-    leaves = [f"l{i}" for i in range(20)]
-    links = [["hub", "x", 1.01], ["hub", "y", 1]]
-    links += [link for leaf in leaves for link in ([leaf, "hub", 1], [leaf, "x", 1])]
-    graph = {"links": links, "directed": True, "servers": {"x": ["p"], "y": ["q"]}}
-    rates = dict.fromkeys(["hub", *leaves], {"p": 1, "q": 1})
-    result = equicache.simulate(load(graph, rates, {"hub": 1} | dict.fromkeys(leaves, 0)))
+def test_theorem_4_fails_on_a_star_and_the_bounds_that_rest_on_it_are_withheld():
+    leaves = ["l1", "l2", "l3"]
+    links = [["hub", "S", 1]]
+    links += [link for leaf in leaves for link in ([leaf, "hub", 0.01], [leaf, "S", 1.02])]
+    paths = [{"object": "p", "via": [leaf, "S"]} for leaf in leaves]
+    paths += [{"object": "q", "via": [leaf, "hub", "S"]} for leaf in leaves]
+    room = {"hub": 1} | dict.fromkeys([*leaves, "S"], 0)
+    graph = {"links": links, "servers": {"S": ["*"]}, "paths": paths}
+    scenario = load(graph, dict.fromkeys(room, {"p": 1.01, "q": 1}), room)
+    result = equicache.simulate(scenario)
+    # The paper's conditions hold, and its alpha of 2 would promise a third.
     assert result.equilibrium and result.loops == []
-    assert (result.gain, result.gain_bound) == pytest.approx((1.01, 21))  # The hub could hold q.
+    assert anarchy_bounds(scenario._setup, 1)["theorem_5"] == pytest.approx(1 / 3)
+    assert (result.gain, result.gain_bound) == pytest.approx((1.01, 4))
     assert result.anarchy_bound is None
+    # With q the hub would earn 1 and give the group 4, so alpha is 4, and Theorem 5's fifth holds.
+    gains = {
+        n: f.gain
+        for n, f in audit(scenario._setup, dict.fromkeys(room, []) | {"hub": ["q"]}).items()
+    }
+    alpha = sum(gains.values()) / gains["hub"]
+    assert alpha == pytest.approx(4) and 1 / (1 + alpha) < result.gain_ratio < 1 / 3
 
 
-def test_sized_objects_under_one_server_take_one_pass_within_a_factor_of_two(load):
+def test_sized_objects_under_one_server_take_one_pass_within_a_factor_of_two():
     for seed in range(15):
         game, rng = Random(seed, vertices=8, objects=30, room=40, servers=1), random.Random(seed)
         sizes = {name: rng.randint(1, 15) for name in game.servers}

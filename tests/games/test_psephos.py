@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import equicache
+from equicache._checker.waits import observe
 from equicache._games.psephos import welfare
 from equicache._games.psephos.welfare import Welfare
 from equicache._protocols.psephos import voting
 from equicache._reports.assemble import placements_of
+from equicache._reports.psephos import changes_of
 from equicache._runtime.network import Faults, Network
 from equicache._runtime.simulation import simulate_group
 from support import CASES
@@ -30,7 +32,9 @@ def two_classes(**settings):
     return equicache.load_scenario(given | {"demand": {"file": CASES / "two-classes.csv"}})
 
 
-def small(utility="linear", slotted=False, objects=6, room=(3, 1), more=None, **settings):
+def small(
+    utility="linear", slotted=False, objects=6, room=(3, 1), more=None, demand=None, **settings
+):
     scale = 0.05 if slotted else 1
     contacts = [[scale, 2 * scale], [scale, 1.5 * scale]]
     nodes = [
@@ -45,7 +49,8 @@ def small(utility="linear", slotted=False, objects=6, room=(3, 1), more=None, **
             "demand": {"zipf": 0.7, "objects": objects},
             "nodes": [node | {"utility": utility, "rate": 2 * scale} for node in nodes],
         }
-        | (more or {})
+        | (more or {}),
+        demand=demand,
     )
 
 
@@ -68,7 +73,9 @@ def test_the_mean_vote_approaches_the_gradient_and_requests_see_the_welfare(
     """Lemma 3, with caches that never change and votes that average over the whole run."""
     voters, make, duration = {}, voting.Voter, 40_000 if slotted else 4000
     monkeypatch.setattr(
-        voting, "Voter", lambda r, entry, c: voters.setdefault(entry.name, make(r, entry, c))
+        voting,
+        "Voter",
+        lambda r, entry, *more: voters.setdefault(entry.name, make(r, entry, *more)),
     )
     scenario = small(utility, slotted, duration=duration, alpha=0, beta=1e-9)
     result, model = equicache.simulate(scenario), Welfare(scenario._setup)
@@ -153,3 +160,47 @@ def test_a_lost_message_from_a_forgotten_contact_stops_nobody(monkeypatch):
     setup = small(objects=60, room=(30, 2))._setup
     reports, _ = simulate_group(setup, Network(0, Faults(0.2, 0.1, 0.1)))
     assert sorted(map(len, placements_of(reports).values())) == [2, 2, 2, 2, 30, 30]
+
+
+def test_requests_that_are_never_served_count_with_the_time_that_they_waited(no_yardstick):
+    nodes = [{"name": "u", "count": 3, "capacity": 2, "access_rate": 0.0001}]
+    given = {"protocol": "psephos", "psephos": {"duration": 100, "contacts": [[1]]}, "nodes": nodes}
+    scenario = equicache.load_scenario(given | {"demand": {"zipf": 0, "objects": 8}})
+    result = equicache.simulate(scenario)
+    # Of 300 requests three quarters miss, and wait half the run on average.
+    assert result.pending == pytest.approx(225, rel=0.2)
+    assert result.pending == sum(node.pending for node in result.nodes.values())
+    assert result.delay_observed * result.requests / result.pending == pytest.approx(50, rel=0.15)
+    assert equicache.verify(scenario, result).holds
+
+
+@pytest.mark.parametrize("slotted", [False, True])
+@pytest.mark.parametrize("utility", UTILITIES, ids=str)
+def test_the_checkers_replay_sees_what_the_users_saw(utility, slotted, no_yardstick):
+    rows = [(kind, f"o{i}", 0.2 / i, None, 1 + i % 3) for kind in "ab" for i in range(1, 9)]
+    scenario = small(utility, slotted, demand=rows, votes=["smooth", "published"][slotted], alpha=1)
+    reports, _ = simulate_group(scenario._setup)
+    waits = observe(scenario._setup, changes_of(reports))
+    for name, own in waits.items():
+        journey = reports[name].outcome.journey
+        assert (sum(own.counts), own.counts[-1]) == (journey.requests, journey.pending)
+        assert (own.delay, own.utility) == pytest.approx((journey.delay, journey.utility))
+    assert sum(own.counts[1] for own in waits.values()) > 0  # Peers served some.
+    assert equicache.verify(scenario, equicache.simulate(scenario)).problems == []
+
+
+@pytest.mark.parametrize("votes", ["published", "smooth"])
+@pytest.mark.parametrize("holder", ["asker", "helper"])
+def test_a_weight_makes_a_rarer_object_worth_more(votes, holder, no_yardstick):
+    def held(weight):
+        nodes = [
+            {"name": name, "capacity": int(name == holder), "access_rate": 0.5}
+            for name in ("asker", "helper")
+        ]
+        rules = {"contacts": [[0, 1], [1, 0]], "duration": 300, "alpha": 0.3, "votes": votes}
+        rows = [("asker", "common", 1, None, 1), ("asker", "rare", 0.2, None, weight)]
+        given = {"protocol": "psephos", "psephos": rules, "nodes": nodes}
+        result = equicache.simulate(equicache.load_scenario(given, demand=rows))
+        return result.replication[holder].get("rare", 0)
+
+    assert held(1) < 0.1 and held(100) > 0.9

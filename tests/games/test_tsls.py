@@ -1,10 +1,12 @@
 """The replication game on the simulated network, against the book and against brute force."""
 
+import itertools
 import random
 
 import pytest
 
 import equicache
+from equicache._games.replication.order import as_given
 from equicache._reports.assemble import placements_of
 from equicache._runtime.network import Faults, Network
 from equicache._runtime.simulation import simulate_group
@@ -165,3 +167,22 @@ def test_costs_per_byte_reach_run_and_verify_and_need_sizes(tmp_path):
     table.write_text("node,object,rate\na,small,5\n")
     error = cli("run", *given, "--cost-per", "byte", check=2).stderr
     assert "costs are per byte, but 'small' has no size" in error
+
+
+def test_each_given_order_of_turns_has_its_own_equilibrium():
+    found = set()
+    for order in itertools.permutations("abc"):
+        nodes = [{"name": name, "capacity": 10} for name in "abc"]
+        given = {"demand": {"zipf": 0.8, "objects": 60}, "nodes": nodes, "tsls": {"turns": order}}
+        scenario = equicache.load_scenario(given, costs=(0, 1, 3))
+        result = (equicache.run if order == ("c", "a", "b") else equicache.simulate)(scenario)
+        assert result.equilibrium and result.order == list(order)
+        assert min(result.nodes, key=lambda name: result.nodes[name].cost) == order[-1]
+        found.add(tuple(frozenset(node.placement) for node in result.nodes.values()))
+        result.order.reverse()
+        assert "the order is not" in equicache.verify(scenario, result).problems[0]
+    assert len(found) == 6
+
+
+def test_a_newcomer_that_the_order_does_not_name_moves_first():
+    assert as_given({"a", "b", "y", "x"}, ["b", "gone", "a"]) == ["x", "y", "b", "a"]

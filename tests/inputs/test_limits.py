@@ -118,4 +118,9 @@ def test_what_the_protocol_ignores_gets_a_warning(tmp_path):
         f"protocol = 'psephos'\n{text}psephos = {{ duration = 1, contacts = [[1]] }}"
     )
     said = cli("run", tmp_path / "s.toml", "--simulate").stderr
-    assert "weight: ignored under psephos" in said and "access_rate" not in said
+    assert "ignored" not in said
+    (tmp_path / "s.toml").write_text(
+        "protocol = 'd2d'\ndemand.file = 't.csv'\nnodes = [{ name = 'n', density = 1, unselfish = true }]"
+    )
+    said = cli("run", tmp_path / "s.toml").stderr
+    assert "weight: ignored under d2d" in said and "unselfish: counts only where" in said

@@ -4,6 +4,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
+from equicache._reports.charts import ticks
 from support import CASES, EXAMPLES, tool
 from support.processes import cli, settled, write_table
 
@@ -13,6 +14,23 @@ MARKUP = [
     "</svg></table>&amp;",
 ]
 NODE = "<b>'\"&"
+UNREADABLE = """
+const all = selector => [...document.querySelectorAll(selector)];
+const cutOff = all("html, .scroll").filter(e => e.scrollWidth > e.clientWidth);
+const labels = all("svg text").filter(e => {
+  const [own, chart] = [e, e.ownerSVGElement].map(part => part.getBoundingClientRect());
+  const size = parseFloat(getComputedStyle(e).fontSize) * e.getScreenCTM().a;
+  return size < 11 || own.left < chart.left - 1 || own.right > chart.right + 1;
+});
+return [...cutOff, ...labels].map(e => e.textContent.slice(0, 80));
+"""
+RED = """
+const red = "rgb(198, 40, 40)", all = selector => [...document.querySelectorAll(selector)];
+return [
+  ...all("rect").filter(e => getComputedStyle(e).fill == red).map(e => e.previousSibling.textContent),
+  ...all("td").filter(e => getComputedStyle(e).color == red).map(e => e.parentNode.firstChild.textContent),
+];
+"""
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +60,10 @@ def show(browser, tmp_path):
         assert not browser.find_elements(By.CSS_SELECTOR, "script, img, b, [src], a")
         assert not browser.get_log("browser")
         assert all(chart.size["height"] > 20 for chart in browser.find_elements(By.TAG_NAME, "svg"))
-        assert browser.execute_script(
-            "const e = document.documentElement; return e.scrollWidth <= e.clientWidth"
-        )
+        for width in (375, 1150):
+            screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+            assert browser.execute_script(UNREADABLE) == [], f"at {width} pixels"
         return browser.find_element(By.TAG_NAME, "body").text
 
     return show
@@ -62,21 +81,84 @@ def test_markup_in_names_stays_text(show, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("scenario", "parts"),
+    ("command", "headline", "parts"),
     [
-        (CASES / "two-nodes-fair.toml", ["The course of the rounds", "round 9", "14.1%"]),
-        (CASES / "no-equilibrium.toml", ["The graph", "Mixed request loop", "Not settled"]),
-        (EXAMPLES / "compose-psephos.toml", ["Welfare over time", "best known", "fluid model"]),
-        (CASES / "d2d-partial.toml", ["The Pareto boundary", "this result"]),
+        (
+            ["run", CASES / "two-nodes-fair.toml", "--simulate", "--seed", 5],
+            "The 2 nodes pay 14.4% less than alone",
+            ["round 9", "14.1%", "origin 2 per request", "Seed: 5", "simulated network", "k = 1"],
+        ),
+        (
+            ["run", EXAMPLES / "two-caches.toml", "--pact"],
+            "Under the pact, the 2 nodes pay 45.7% less than alone",
+            ["What the pact saves", "over MQTT"],
+        ),
+        (
+            ["run", CASES / "no-equilibrium.toml", "--simulate"],
+            "Not settled",
+            ["The graph", "Link costs", "Mixed request loop"],
+        ),
+        (
+            ["run", EXAMPLES / "ward.toml", "--simulate"],
+            "Requests waited",
+            ["Welfare over time", "best known", "fluid model", "far from the welfare"],
+        ),
+        (
+            ["run", CASES / "d2d-partial.toml"],
+            "of requests find their file",
+            ["The Pareto boundary", "this result", "solved centrally"],
+        ),
+        (
+            ["compare", EXAMPLES / "campuses.toml", "--sweep", "--costs", "0,1,5"],
+            "less than caching alone",
+            ["Share of requests that reach the origin", "4 times", "origin 5 per request"],
+        ),
+        (["compare", EXAMPLES / "ward.toml"], "best fixed placement", ["Mean delay by strategy"]),
+        (["compare", CASES / "d2d-full.toml"], "With full cooperation", ["partial"]),
+    ],
+    ids=["tsls", "pact", "graph", "psephos", "d2d", "sweep", "votes", "cooperation"],
+)
+def test_each_page_says_what_was_found_and_under_which_rules(
+    show, browser, command, headline, parts
+):
+    text = show(*command)
+    assert headline in browser.find_element(By.TAG_NAME, "h1").text
+    assert [part for part in [*parts, "Costs: ", "Seed: ", "Mode: "] if part not in text] == []
+
+
+def test_only_what_is_worse_than_alone_is_red(show, browser, tmp_path):
+    show("compare", EXAMPLES / "two-caches.toml")
+    assert browser.execute_script(RED) == []
+    rates = {"quiet": {"a": 3, "b": 2}, "busy": {"x": 90, "y": 80}}
+    table = write_table(tmp_path / "d.csv", rates)
+    (tmp_path / "s.toml").write_text(f"demand.file = '{table}'")
+    show("compare", tmp_path / "s.toml", "--capacity", 1)
+    assert set(browser.execute_script(RED)) == {"quiet"}  # The social optimum takes its room.
+
+
+def test_the_graph_shows_each_way_of_a_link_with_its_cost(show, browser):
+    show("run", EXAMPLES / "graph.toml", "--simulate")
+    labels = browser.find_elements(By.CSS_SELECTOR, '[aria-label="The graph"] text')
+    assert sorted(int(label.text) for label in labels if label.text.isdigit()) == [1, 2, 3, 4, 20]
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "labels"),
+    [
+        (0, 7.3, "0 2 4 6 8"),
+        (-0.913, -0.7059, "-0.95 -0.9 -0.85 -0.8 -0.75 -0.7"),
+        (0, 179.8, "0 50 100 150 200"),
+        (0, 0, "0 0.2 0.4 0.6 0.8 1"),
+        (3000, 3000, "2,600 2,800 3,000 3,200 3,400"),
     ],
 )
-def test_each_protocol_has_its_pictures(show, scenario, parts):
-    text = show("run", scenario, "--simulate")
-    assert [part for part in parts if part not in text] == []
+def test_ticks_are_round_and_cover_the_data(low, high, labels):
+    assert list(ticks(low, high).values()) == labels.split()
 
 
 def test_a_live_groups_page(show, lab):
     url = lab.broker("embedded").url
     lab.node("north", EXAMPLES / "campuses.toml", url)
     settled(url, ["north"])
-    assert "/timetable" in show("status", "--broker", url)
+    text = show("status", "--broker", url)
+    assert "/timetable" in text and "local 0, remote 2, origin 15 per request. Seed: 0" in text

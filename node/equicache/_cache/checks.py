@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs
 
@@ -53,7 +54,7 @@ def digest_in(target: str) -> Digest | None:
 
 def priced_without_trust(demand: Demand, costs: Costs) -> Demand:
     """In the game, a peer's copy helps only where the name alone shows that it can be verified."""
-    prices = np.broadcast_to(demand.access_costs(costs).reshape(3, -1), (3, len(demand))).copy()
+    prices = np.broadcast_to(access_costs(demand, costs).reshape(3, -1), (3, len(demand))).copy()
     unproven = np.array([digest_in(name) is None for name in demand.names], dtype=np.bool_)
     prices[1, unproven] = prices[2, unproven]
     return replace(demand, costs=prices) if unproven.any() else demand

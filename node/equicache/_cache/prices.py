@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from equicache._model.arrays import Floats, fingerprints
+from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry
 
@@ -28,7 +29,7 @@ class Prices:
 
     def give(self, demand: Demand) -> None:
         """Take the injected demand, with its weights and its own costs."""
-        local, remote, origin = demand.access_costs(self.costs)
+        local, remote, origin = access_costs(demand, self.costs)
         weight = np.ones(len(demand)) if demand.weight is None else demand.weight
         order = demand.keys.argsort()
         self._keys = demand.keys[order]

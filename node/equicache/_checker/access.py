@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from equicache._checker.routes import routes
 from equicache._model.arrays import Bools, Floats, Ints
 from equicache._model.demand import Demand, Numbered
-from equicache._model.routing import router
 from equicache._model.setup import Setup
 
 Placements = Mapping[str, Sequence[str]]
@@ -59,8 +59,12 @@ AccessCosts = Callable[[Setup, Observer, Census], Access]
 
 def among_peers(setup: Setup, observer: Observer, census: Census) -> Access:
     _, demand, rate, held = observer
-    local, remote, origin = demand.access_costs(setup.rules.costs)
-    if setup.rules.costs.per == "byte":
+    group = setup.rules.costs
+    prices: list[float | Floats] = [group.local, group.remote, group.origin]
+    for source, own in enumerate(() if demand.costs is None else demand.costs):
+        prices[source] = np.where(own >= 0, own, prices[source])  # NaN is the group's.
+    local, remote, origin = prices
+    if group.per == "byte":
         rate = rate * np.maximum(demand.sizes(), 0)
     far = rate * (origin - local)
     objects, copies = census.held(demand)
@@ -73,14 +77,13 @@ def among_peers(setup: Setup, observer: Observer, census: Census) -> Access:
 def along_paths(setup: Setup, observer: Observer, census: Census) -> Access:
     node, demand, rate, _ = observer
     placements = census.placements
-    network = router(setup.rules.graph)
-    link_cost = {(a, b): cost for a, b, cost in setup.rules.graph.links}
+    network = routes(setup.rules.graph)
     far, miss = np.zeros(len(demand)), np.zeros(len(demand))
     helped: Bools = np.zeros(len(demand), dtype=np.bool_)
-    for path, objects in network.paths(node, demand).items():
+    for path, objects in network.of(node, demand).items():
         travelling, distance = objects, 0.0
         for hop in range(1, len(path)):
-            distance += link_cost[path[hop - 1], path[hop]]
+            distance += network.cost[path[hop - 1], path[hop]]
             miss[travelling] = rate[travelling] * distance
             if hop < len(path) - 1 and placements.get(path[hop]):
                 found = np.isin(travelling, demand.known(placements[path[hop]]))

@@ -1,8 +1,4 @@
-"""The equilibrium check: every node's cost and best response, from the input and the placements.
-
-It shares no code with the solver or the protocols, and the import rules in pyproject.toml keep
-it so.
-"""
+"""Every node's cost and best response, from the input and the placements."""
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor

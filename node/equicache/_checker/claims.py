@@ -1,7 +1,7 @@
 """What the checks of several games share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from equicache._model.result import Result
@@ -12,19 +12,34 @@ from equicache._model.setup import Setup
 class Objections(NamedTuple):
     problems: list[str]
     admitted: list[str]  # profitable moves that the result itself admits to
+    # How far the check reached. A node's figure is "nodes.NAME"; any other counts as unchecked.
+    recomputed: Collection[str] = ()
+    bounded: Collection[str] = ()
 
 
 def differs(claimed: float, true: float, slack: float = 0.0) -> bool:
     return not math.isclose(claimed, true, rel_tol=1e-6, abs_tol=slack)
 
 
+def untrue(what: str, claimed: float | None, true: float, slack: float = 0.0) -> Iterator[str]:
+    if claimed is not None and differs(claimed, true, slack):
+        yield f"{what} is {true:.6g}, not {claimed:.6g}"
+
+
+def outside(
+    what: str, claimed: float | None, least: float, most: float, slack: float = 0.0
+) -> Iterator[str]:
+    if claimed is not None and differs(claimed, min(max(claimed, least), most), slack):
+        yield f"{what} must be from {least:.6g} to {most:.6g}, and is {claimed:.6g}"
+
+
 def illegal_placements(setup: Setup, result: Result) -> Iterator[str]:
     for entry in setup.entries:
         placement = result.nodes[entry.name].placement or []
-        yield from (f"{entry.name} {fault}" for fault in _illegal(entry, placement))
+        yield from (f"{entry.name} {fault}" for fault in illegal(entry, placement))
 
 
-def _illegal(entry: Entry, placement: list[str]) -> Iterator[str]:
+def illegal(entry: Entry, placement: Collection[str]) -> Iterator[str]:
     held = set(placement)
     if len(held) < len(placement):
         yield "lists an object twice"

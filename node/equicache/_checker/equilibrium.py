@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from equicache._checker.audit import Finding
-from equicache._checker.claims import Objections, differs, illegal_placements
+from equicache._checker.claims import Objections, differs, illegal_placements, untrue
 from equicache._model.result import NodeResult, Result
 from equicache._model.rules import Entry
 from equicache._model.setup import Setup
@@ -28,12 +28,24 @@ def check(
     sized = any(entry.in_bytes for entry in setup.entries)
     if result.equilibrium is False and not sized and not any(f.regret for f in findings.values()):
         problems.append("the result denies an equilibrium, but no node can gain by changing")
-    gain = sum(found.gain for found in findings.values())
-    if result.gain is not None and differs(result.gain, gain):
-        problems.append(f"the gain is {gain:.6g}, not {result.gain:.6g}")
-    if result.gain_bound is not None and result.gain_bound < gain * (1 - 1e-6):
-        problems.append(f"the gain {gain:.6g} is above its claimed bound {result.gain_bound:.6g}")
-    return Objections(problems, admitted)
+    problems += _untrue_course(result, findings)
+    figures = {"equilibrium", "nodes.cost"}
+    knapsacks = {"nodes.cost_alone", "nodes.regret", "epsilon"}  # With sizes, these are not exact.
+    return Objections(problems, admitted, figures if sized else figures | knapsacks, knapsacks)
+
+
+def _untrue_course(result: Result, findings: Mapping[str, Finding]) -> Iterator[str]:
+    """The turns cannot be played again from the placements, but their account must add up."""
+    if result.order and sorted(result.order) != sorted(result.nodes):
+        yield "the order does not list each node once"
+    if result.moves is not None and result.rounds not in (None, len(result.moves)):
+        yield f"there are moves for {len(result.moves)} rounds, not {result.rounds}"
+    regrets = [
+        (node.regret or findings[name].saving, findings[name].gain)
+        for name, node in result.nodes.items()
+    ]
+    epsilon = max(regret / gain if gain else float(regret > 0) for regret, gain in regrets)
+    yield from untrue("epsilon", result.epsilon, epsilon, 1e-8)
 
 
 def _untrue(entry: Entry, claim: NodeResult, found: Finding) -> Iterator[str]:

@@ -17,14 +17,20 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
     if pact is None and setup.rules.tsls.pact:
         return Objections(["the input asks for a pact, and the result has none"], [])
     agreed = pact is not None and pact.agreed
-    problems, admitted = equilibrium.check(setup, result, findings, must_be_stable=not agreed)
+    found = equilibrium.check(setup, result, findings, must_be_stable=not agreed)
+    problems, admitted, recomputed = found.problems, found.admitted, {*found.recomputed}
     if pact is not None and agreed and pact.attempts < 1:
         problems.append("the pact is said to be agreed without an attempt")
     if pact is not None and (agreed or result.settled):
         fallback = _against_the_fallback(setup, result, findings, agreed=agreed)
         problems += fallback.problems
         admitted = fallback.admitted if agreed else admitted
-    return Objections(problems, admitted)
+        recomputed |= {"pact.agreed", "nodes.cost_equilibrium"}
+    if isinstance(given := setup.rules.tsls.turns, tuple):
+        recomputed.add("order")
+        if result.order not in (None, list(given)):
+            problems.append("the order is not the one that the rules give")
+    return Objections(problems, admitted, recomputed, found.bounded)
 
 
 def _against_the_fallback(
@@ -45,7 +51,7 @@ def _against_the_fallback(
     there = examine_all(setup, placements, among_peers)
     problems, admitted = (
         [f"at the equilibrium, {line}" for line in lines]
-        for lines in equilibrium.check(setup, fallback, there)
+        for lines in equilibrium.check(setup, fallback, there)[:2]
     )
     for name, node in nodes.items():
         cost, limit = findings[name].cost, there[name].cost

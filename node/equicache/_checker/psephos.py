@@ -1,57 +1,131 @@
-"""The claims of a PSEPHOS result."""
+"""The claims of a PSEPHOS result.
 
-import math
+With each cache's `changes`, all that happened is worked out again. A result without them (from
+`status`, the first release, or a very long run) has its figures held within limits.
+"""
+
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from equicache._checker.audit import Finding
-from equicache._checker.claims import Objections, differs, illegal_placements
-from equicache._model.result import Result
-from equicache._model.rules import Utility
+from equicache._checker.claims import Objections, illegal, illegal_placements, outside, untrue
+from equicache._checker.waits import PENDING, observe
+from equicache._checker.welfare import Account
+from equicache._model.result import Changes, NodeResult, Result
+from equicache._model.rules import Entry
 from equicache._model.setup import Setup
+
+_SLACK = 1e-12
+_OF_THE_COURSE = {"replication", "welfare", "welfare_over_time"}
+_OBSERVED = {
+    *("delay_observed", "welfare_observed", "requests", "pending"),
+    *("nodes.delay_observed", "nodes.pending"),
+}
 
 
 def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Objections:
-    return Objections([*illegal_placements(setup, result), *_replication(setup, result)], [])
+    changes = {name: node.changes for name, node in result.nodes.items() if node.changes}
+    problems = [*illegal_placements(setup, result), *_illegal_replication(setup, result)]
+    for entry in setup.entries if changes else ():
+        faults = _illegal_changes(entry, result.nodes[entry.name], setup.rules.psephos.duration)
+        problems += [f"{entry.name} {fault}" for fault in faults][:1]
+    if not problems:  # Otherwise there is no welfare to speak of.
+        held = [name for shares in (result.replication or {}).values() for name in shares]
+        held += [name for steps in changes.values() for _, added, _ in steps for name in added]
+        account = Account(setup, held)
+        problems += _out_of_limits(setup, result, account)
+        if changes:
+            problems += _untrue_course(setup, result, account, changes)
+            problems += _untrue_waits(setup, result, changes)
+    recomputed = {"welfare_at_replication", *(_OF_THE_COURSE | _OBSERVED if changes else ())}
+    bounded = {"welfare_best_known", "welfare_fluid", *_OF_THE_COURSE}
+    return Objections(problems, [], recomputed, bounded)
 
 
-def _replication(setup: Setup, result: Result) -> Iterator[str]:
-    """Check the replication, and recompute the welfare there by Eq. (9) and (10)."""
-    rules, classes = setup.rules.psephos, {entry.kind: entry for entry in setup.entries}
-    shares = [(result.replication or {}).get(kind, {}) for kind in classes]
-    for entry, held in zip(classes.values(), shares, strict=True):
-        if sum(held.values()) > entry.capacity + 1e-6 or not all(
-            0 <= x <= 1 for x in held.values()
-        ):
-            yield f"the replication of {entry.kind} does not fit its capacity"
-            return
-    if result.welfare_at_replication is not None:
-        number, welfare = {kind: i for i, kind in enumerate(classes)}, 0.0
-        for entry in setup.entries:
-            demand, i = setup.demand(entry.name), number[entry.kind]
-            for name, rate in zip(demand.names, demand.rate.tolist(), strict=True):
-                meets = sum(
-                    r * x.get(name, 0.0) for r, x in zip(rules.rates[i], shares, strict=True)
-                )
-                waiting = _mean_utility(entry.utility, entry.access_rate + meets, rules.slotted)
-                x = shares[i].get(name, 0.0)
-                welfare += rate * (x * (entry.utility.shape != "linear") + (1 - x) * waiting)
-        welfare /= len(setup.entries)
-        if differs(result.welfare_at_replication, welfare, 1e-12):
-            claimed = result.welfare_at_replication
-            yield f"the welfare at the replication is {welfare:.6g}, not {claimed:.6g}"
-    best = result.welfare_best_known
-    if best is not None and result.welfare is not None and result.welfare > best + 1e-6 * abs(best):
-        yield "the welfare is above the best known"
+def _illegal_replication(setup: Setup, result: Result) -> Iterator[str]:
+    rooms = {entry.kind: entry.capacity for entry in setup.entries}
+    for kind, held in (result.replication or {}).items():
+        if kind not in rooms:
+            yield f"the input has no class {kind!r}"
+        elif sum(held.values()) > rooms[kind] + 1e-6 or not all(0 <= x <= 1 for x in held.values()):
+            yield f"the replication of {kind} does not fit its capacity"
 
 
-def _mean_utility(utility: Utility, rate: float, slotted: bool) -> float:
-    rate = min(rate, 1.0) if slotted else rate
-    if utility.shape == "linear":
-        return -1 / rate
-    if utility.shape == "deadline":
-        late = (
-            (1 - rate) ** int(utility.parameter) if slotted else math.exp(-rate * utility.parameter)
+def _illegal_changes(entry: Entry, claim: NodeResult, duration: float) -> Iterator[str]:
+    if not claim.changes or claim.changes[0][0] != 0:
+        yield "has no changes that begin at time 0"
+        return
+    held, before = set[str](), 0.0
+    for time, added, removed in claim.changes:
+        repeats = len({*added, *removed}) < len(added) + len(removed)
+        if not before <= time <= duration or repeats or held & {*added} or {*removed} - held:
+            yield f"has a change at time {time:g} that cannot follow the one before"
+        held, before = held.difference(removed).union(added), time
+        yield from (f"{fault}, at time {time:g}" for fault in illegal(entry, held))
+    if held != set(claim.placement or ()):
+        yield "has changes that do not end in its placement"
+
+
+def _out_of_limits(setup: Setup, result: Result, account: Account) -> Iterator[str]:
+    mean, (least, most) = account.replication(result.replication or {}), account.extremes()
+    at_mean = account.value(mean)
+    what = "the welfare at the replication"
+    yield from untrue(what, result.welfare_at_replication, at_mean, _SLACK)
+    yield from outside("the welfare", result.welfare, *account.limits(mean), _SLACK)
+    for what, course in (("welfare", result.welfare_over_time), ("fluid", result.welfare_fluid)):
+        faults = (
+            fault
+            for time, value in course or ()
+            for fault in outside(f"the {what} at time {time:g}", value, least, most, _SLACK)
         )
-        return 1 - late
-    z = math.exp(-utility.parameter)
-    return rate * z / (1 - (1 - rate) * z) if slotted else rate / (rate + utility.parameter)
+        yield from list(faults)[:1]
+    reached = [at_mean, least if result.welfare is None else result.welfare]
+    reached += [value for _, value in result.welfare_over_time or ()]
+    what = "the best known welfare"
+    yield from outside(what, result.welfare_best_known, max(reached), most, _SLACK)
+    duration = setup.rules.psephos.duration
+    delays = [node.delay_observed or 0.0 for node in result.nodes.values()]
+    for name, delay in zip(result.nodes, delays, strict=True):
+        yield from outside(f"{name}'s mean delay", delay, 0, duration)
+    yield from outside("the mean delay", result.delay_observed, min(delays), max(delays))
+
+
+def _untrue_course(
+    setup: Setup, result: Result, account: Account, changes: Mapping[str, Changes]
+) -> Iterator[str]:
+    course, mean = account.follow(changes)
+    duration, times, values = setup.rules.psephos.duration, list(course), list(course.values())
+    if not np.allclose(account.replication(result.replication or {}), mean, rtol=1e-6, atol=1e-9):
+        yield "the replication is not what the changes give"
+    ends = [*times[1:], duration]
+    spans = [max(0.0, end - max(time, duration / 2)) for time, end in zip(times, ends, strict=True)]
+    yield from untrue("the welfare", result.welfare, np.average(values, weights=spans), _SLACK)
+    faults = (
+        fault
+        for time, claimed in result.welfare_over_time or ()
+        for fault in untrue(
+            f"the welfare at time {time:g}", claimed, values[bisect_right(times, time) - 1], _SLACK
+        )
+    )
+    yield from list(faults)[:1]
+    best = result.welfare_best_known
+    if best is not None and best < max(values):
+        yield from untrue("the best welfare on the way", best, max(values), _SLACK)
+
+
+def _untrue_waits(setup: Setup, result: Result, changes: Mapping[str, Changes]) -> Iterator[str]:
+    waits = observe(setup, changes)
+    for name, own in waits.items():
+        claim = result.nodes[name]
+        yield from untrue(f"{name}'s mean delay", claim.delay_observed, own.mean)
+        yield from untrue(f"{name}'s count of pending requests", claim.pending, own.counts[PENDING])
+    counts = np.sum([own.counts for own in waits.values()], axis=0)
+    delay = sum(own.delay for own in waits.values()) / (counts.sum() or 1)
+    utility = sum(own.utility for own in waits.values()) / len(waits)
+    yield from untrue("the count of requests", result.requests, counts.sum())
+    yield from untrue("the count of pending requests", result.pending, counts[PENDING])
+    yield from untrue("the mean delay", result.delay_observed, delay)
+    welfare = utility / (setup.rules.psephos.duration / 2)
+    yield from untrue("the observed welfare", result.welfare_observed, welfare, _SLACK)

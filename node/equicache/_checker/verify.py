@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from equicache._checker import d2d, equilibrium, pact, psephos
+from msgspec.structs import asdict
+
+from equicache._checker import d2d, graph, pact, psephos
 from equicache._checker.access import AccessCosts, Placements, along_paths, among_peers
 from equicache._checker.audit import Finding, examine_all
 from equicache._checker.claims import Objections
@@ -21,9 +23,15 @@ class _Check(NamedTuple):
 # The checker's own table: it must not see the catalogue, which leads to the solvers.
 _CHECKS: dict[Protocol, _Check] = {
     "tsls": _Check(pact.check, among_peers),
-    "graph": _Check(equilibrium.check, along_paths),
+    "graph": _Check(graph.check, along_paths),
     "psephos": _Check(psephos.check),
     "d2d": _Check(d2d.check),
+}
+
+# What a result is about, as opposed to what it says of that.
+_NO_FIGURES = {
+    *("version", "protocol", "settled", "ending", "nodes", "nodes.pid"),
+    *("nodes.placement", "nodes.placement_equilibrium", "nodes.changes", "nodes.distribution"),
 }
 
 
@@ -43,10 +51,30 @@ def verify_result(
         return Verdict(holds=False, problems=mismatches), []
     placements = {name: node.placement or [] for name, node in result.nodes.items()}
     check = _CHECKS[setup.rules.protocol].claims
-    problems, admitted = check(setup, result, findings or audit(setup, placements))
+    problems, admitted, recomputed, bounded = check(
+        setup, result, findings or audit(setup, placements)
+    )
     if not result.settled:
         problems.insert(0, "the game did not settle")
-    return Verdict(holds=not problems, problems=problems), admitted
+    elif result.ending not in (None, "settled"):
+        problems.insert(0, f"the game is said to have settled, but its ending is {result.ending!r}")
+    rest = sorted(_figures(result) - {*recomputed})
+    verdict = Verdict(
+        holds=not problems,
+        problems=problems,
+        bounded=[name for name in rest if name in bounded],
+        unchecked=[name for name in rest if name not in bounded],
+    )
+    return verdict, admitted
+
+
+def _figures(result: Result) -> set[str]:
+    names = {name for name, value in asdict(result).items() if value is not None}
+    for node in result.nodes.values():
+        names |= {f"nodes.{name}" for name, value in asdict(node).items() if value is not None}
+    if result.pact:
+        names = names - {"pact"} | {"pact.agreed", "pact.attempts"}
+    return names - _NO_FIGURES
 
 
 def _mismatches(setup: Setup, result: Result) -> Iterator[str]:

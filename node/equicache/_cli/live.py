@@ -222,9 +222,9 @@ def _look(
     if found.unanswered and (hint := run_loop(size_hint(address, group, address.max_payload))):
         log.warning("%s", hint)
     result = live_result(found)
-    output.save(
-        result.to_json, lambda: page.result_page(result, None, PROTOCOLS[result.protocol].view)
-    )
+    terms = next((report.terms for report in found.reports.values() if report.terms), None)
+    view = PROTOCOLS[result.protocol].view
+    output.save(result.to_json, lambda: page.live_page(result, view, terms))
     return result
 
 

@@ -10,7 +10,7 @@ from equicache._cache.node import CacheNode
 from equicache._catalogue import PROTOCOLS, rulebook
 from equicache._model.errors import InputError
 from equicache._model.hosts import Address
-from equicache._model.routing import demand_problem
+from equicache._model.playable import demand_problem
 from equicache._model.setup import Setup
 from equicache._protocols.group.member import Member, Memory
 from equicache._runtime.address import Broker

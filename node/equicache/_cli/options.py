@@ -24,6 +24,13 @@ Nodes = Annotated[int | None, Option(metavar="N", help="Spread a trace over this
 Capacity = Annotated[
     str | None, Option(metavar="C", help="Each node's room: objects (50) or bytes (64MiB).")
 ]
+Costs = Annotated[
+    str | None,
+    Option(metavar="L,R,O", help="A hit, a peer and the origin cost this; overrides the scenario."),
+]
+Seed = Annotated[
+    int | None, Option(metavar="N", help="Draw from this seed; overrides the scenario.")
+]
 CostPer = Annotated[
     CostUnit | None, Option(help="What a cost is paid for; overrides the scenario.")
 ]

@@ -65,25 +65,41 @@ def render(grids: Iterable[Grid], lines: Iterable[str], *, titles: bool = False)
 class Output:
     """Checks the paths before any work is done, and writes each file whole or not at all."""
 
-    def __init__(self, json: str | None, html: Path | None, inputs: Iterable[str] = ()) -> None:
-        self._json, self._html = json, html
-        for path in (html, Path(json) if json not in (None, "-") and json else None):
-            if path is None:
-                continue
+    def __init__(
+        self,
+        json: str | None,
+        html: Path | None,
+        csv: str | None = None,
+        *,
+        inputs: Iterable[str] = (),
+    ) -> None:
+        self._json, self._html, self._csv = json, html, csv
+        if json == csv == "-":
+            raise InputError("only one of --json and --csv can go to standard output")
+        taken = {Path(name).resolve(): "the input" for name in inputs}
+        for path in (Path(name) for name in (html, json, csv) if name and name != "-"):
             if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise InputError(f"{path}: cannot write a file here")
-            if any(Path(name).resolve() == path.resolve() for name in inputs):
-                raise InputError(f"{path}: the output would replace the input")
-        self.console = Console(stderr=json == "-", highlight=False)
+            if path.resolve() in taken:
+                raise InputError(f"{path}: the output would replace {taken[path.resolve()]}")
+            if path.is_file() or not path.exists():  # A device can take several.
+                taken[path.resolve()] = "another output"
+        self.console = Console(stderr="-" in (json, csv), highlight=False)
         if not self.console.is_terminal:
             self.console.width = 1000
 
-    def save(self, to_json: Callable[[], str], to_html: Callable[[], str]) -> None:
-        if self._json == "-":
-            sys.stdout.buffer.write(to_json().encode() + b"\n")
-            sys.stdout.flush()
-        elif self._json:
-            _write(Path(self._json), to_json() + "\n")
+    def save(
+        self,
+        to_json: Callable[[], str],
+        to_html: Callable[[], str],
+        to_csv: Callable[[], str] = str,
+    ) -> None:
+        for name, text, end in ((self._json, to_json, "\n"), (self._csv, to_csv, "")):
+            if name == "-":
+                sys.stdout.buffer.write((text() + end).encode())
+                sys.stdout.flush()
+            elif name:
+                _write(Path(name), text() + end)
         if self._html:
             _write(self._html, to_html())
 

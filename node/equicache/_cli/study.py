@@ -21,8 +21,8 @@ from equicache._inputs.source import Source
 from equicache._inputs.traces.demand_table import write_demand_table
 from equicache._model.demand import Demand
 from equicache._model.errors import InputError
-from equicache._reports import comparison as compared
 from equicache._reports import page, summary
+from equicache._reports.compared import sweeps
 from equicache._runtime.address import parse_broker
 
 
@@ -30,7 +30,9 @@ def run(
     inputs: o.Inputs,
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
+    costs: o.Costs = None,
     cost_per: o.CostPer = None,
+    seed: o.Seed = None,
     pact: o.Pact = False,
     broker: Annotated[
         str | None, Option(metavar="URL", help="Use this broker, not the embedded one.")
@@ -56,29 +58,26 @@ def run(
     address = (
         None if broker is None else parse_broker(broker, "operator", ca_file, cert_file, key_file)
     )
-    output = Output(json, html, inputs)
+    output = Output(json, html, inputs=inputs)
+    overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("reading the input") as update:
-        options = o.read_options(with_host, column, encoding)
-        setup = load_setup(
-            [*map(Source.of, inputs)],
-            FORMS,
-            nodes,
-            capacity,
-            options,
-            overrides=Overrides(cost_per=cost_per, pact=pact),
-        )
+        sources, options = [*map(Source.of, inputs)], o.read_options(with_host, column, encoding)
+        setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         update("solving")
         result, verdict = play(
             setup, simulated=simulate, broker=address, timeout=timeout, progress=update
         )
-    view = PROTOCOLS[result.protocol].view
-    output.save(result.to_json, lambda: page.result_page(result, setup, view))
-    lines = [*summary.facts(result), view.conclusion(result)]
-    if verdict.holds:
-        lines.append("Verified from the input and the placements alone.")
-    else:
-        lines += [f"Check: {problem}" for problem in verdict.problems[:10]]
-    output.console.print(render([view.grid(result)], lines))
+    parts = PROTOCOLS[result.protocol]
+    mode = "simulated network" if simulate else "one process per node, over MQTT"
+    mode = "solved centrally" if parts.solve else mode
+    checks = [f"Check: {problem}" for problem in verdict.problems[:10]]
+    checks = checks or [
+        *summary.reach(verdict),
+        "Verified from the input and the placements alone.",
+    ]
+    output.save(result.to_json, lambda: page.run_page(result, parts.view, setup, mode, checks))
+    lines = [*summary.facts(result), parts.view.conclusion(result), *checks]
+    output.console.print(render([parts.view.grid(result)], lines))
     raise Exit(0 if verdict.holds else 1)
 
 
@@ -87,28 +86,24 @@ def verify(
     result: Annotated[str, Argument(metavar="RESULT", help="A result written by --json.")],
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
+    costs: o.Costs = None,
     cost_per: o.CostPer = None,
+    seed: o.Seed = None,
     pact: o.Pact = False,
     with_host: o.WithHost = False,
     column: o.Columns = None,
     encoding: o.Encoding = None,
 ) -> None:
     """Check a result, and name a profitable move if there is one."""
+    overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("verifying"):
         claims = read_result(Source.of(result))
-        options = o.read_options(with_host, column, encoding)
-        setup = load_setup(
-            [*map(Source.of, inputs)],
-            FORMS,
-            nodes,
-            capacity,
-            options,
-            overrides=Overrides(cost_per=cost_per, pact=pact),
-        )
+        sources, options = [*map(Source.of, inputs)], o.read_options(with_host, column, encoding)
+        setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         verdict, admitted = verify_result(setup, claims)
     view = PROTOCOLS[claims.protocol].view
     last = f"Verified. {view.conclusion(claims)}" if verdict.holds else "The result does not hold."
-    print(*map(printable, [*verdict.problems, *admitted, last]), sep="\n")
+    print(*map(printable, [*verdict.problems, *admitted, *summary.reach(verdict), last]), sep="\n")
     raise Exit(0 if verdict.holds else 1)
 
 
@@ -134,33 +129,42 @@ def compare(
     inputs: o.Inputs,
     nodes: o.Nodes = None,
     capacity: o.Capacity = None,
+    costs: o.Costs = None,
     cost_per: o.CostPer = None,
+    seed: o.Seed = None,
     pact: o.Pact = False,
     warmup: Annotated[
         float, Option(metavar="SHARE", help="The part of the trace that is not counted.")
     ] = 0.5,
+    sweep: Annotated[
+        bool, Option("--sweep", help="Also at a quarter, half, twice and four times the capacity.")
+    ] = False,
     json: o.Json = None,
+    csv: Annotated[
+        str | None,
+        Option("--csv", metavar="PATH", help="Write a row per capacity, strategy and node."),
+    ] = None,
     html: o.Html = None,
     with_host: o.WithHost = False,
     column: o.Columns = None,
     encoding: o.Encoding = None,
 ) -> None:
-    """Replay a trace under equicache and its alternatives."""
-    output = Output(json, html, inputs)
+    """Show what each node would pay under equicache and under its alternatives."""
+    output = Output(json, html, csv, inputs=inputs)
+    overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with contextlib.ExitStack() as stack, progress("reading the input") as update:
         sources = [_rereadable(Source.of(name), stack) for name in inputs]
-        setup = load_setup(
-            sources,
-            FORMS,
-            nodes,
-            capacity,
-            o.read_options(with_host, column, encoding),
-            overrides=Overrides(cost_per=cost_per, pact=pact),
-        )
-        comparison = compare_setup(setup, warmup, update)
-    output.save(comparison.to_json, lambda: page.comparison_page(comparison, setup))
-    grids, lines = compared.brief_grids(comparison), compared.facts(comparison)
-    output.console.print(render(grids, lines, titles=True))
+        options = o.read_options(with_host, column, encoding)
+        setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
+        comparison = compare_setup(setup, warmup=warmup, sweep=sweep, progress=update)
+    view, compared = (parts := PROTOCOLS[setup.rules.protocol]).view, parts.compared
+    output.save(
+        comparison.to_json,
+        lambda: page.comparison_page(comparison, compared, view, setup),
+        comparison.to_csv,
+    )
+    grids = [*compared.grids(comparison), *sweeps.grids(comparison, compared)]
+    output.console.print(render(grids, compared.facts(comparison), titles=True))
 
 
 def _rereadable(source: Source, stack: contextlib.ExitStack) -> Source:

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from equicache._model.arrays import Floats, Ints, Keys, fingerprints, where
-from equicache._model.rules import Costs, Entry
+from equicache._model.rules import Entry
 
 MAX_OBJECTS = 10_000_000
 MAX_OBJECT_CHARS = 16_384
@@ -103,13 +103,6 @@ class Demand:
         """Return the size of each name, which is unknown for a name without a row."""
         return np.append(self.sizes(), UNKNOWN_SIZE)[self.locate(names)]
 
-    def access_costs(self, group: Costs) -> Floats:
-        """Return local, remote and origin cost: shape (3,) or, with own costs, (3, objects)."""
-        default = np.array([group.local, group.remote, group.origin])
-        if self.costs is None:
-            return default
-        return np.where(np.isnan(self.costs), default[:, None], self.costs)
-
     def plus(self, other: "Demand") -> "Demand":
         """Add rates and keep the larger size; `other`'s weights and costs win."""
         if not len(self) or not len(other):
@@ -132,24 +125,6 @@ class Demand:
         if self.costs is not None or other.costs is not None:
             costs = _overlay(np.full((3, len(total)), np.nan), self.costs, other.costs, at)
         return replace(total, size=size, weight=weight, costs=costs)
-
-    def problem(self, entry: Entry, group: Costs) -> str | None:
-        """Say why the node of `entry` cannot play with this demand, if it cannot."""
-        if len(self) > MAX_OBJECTS:
-            return f"it has more than {MAX_OBJECTS:,} objects"
-        if self.rate.max(initial=0) > MAX_VALUE:
-            return f"a rate adds up to more than {MAX_VALUE:g}"
-        if self.costs is not None:
-            local, remote, origin = self.access_costs(group)
-            for i in where((local > remote) | (remote > origin))[:1]:
-                return f"the costs of {self.names[i]!r} break local <= remote <= origin"
-        if entry.in_bytes or group.per == "byte":
-            why = "its capacity is in bytes" if entry.in_bytes else "costs are per byte"
-            for i in where((self.sizes() < 0) & (self.rate > 0))[:1]:
-                return f"{why}, but {self.names[i]!r} has no size"
-        if entry.in_bytes and self.spare_room(entry) < 0:
-            return f"its permanent objects need more than its {entry.capacity} bytes"
-        return None
 
     def spare_room(self, entry: Entry) -> int:
         """Return the capacity that permanent objects leave."""

@@ -1,15 +1,19 @@
 """The results that commands print and the Python calls return. docs/results.md defines them."""
 
+import csv
+import io
 from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
+from equicache._model.cells import to_cell
 from equicache._model.rules import Protocol
 
 RESULT_VERSION = 1
 Ending = Literal["settled", "cycle", "limit", "negotiating"]
 Count = Annotated[int, Meta(ge=0)]
+Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added, removed
 
 
 class _Json(Struct, omit_defaults=True, kw_only=True):
@@ -59,6 +63,8 @@ class NodeResult(_Json, kw_only=True):
     dropped: Count | None = None
     distrusted_by: dict[str, str] | None = None
     delay_observed: float | None = None
+    pending: Count | None = None
+    changes: Changes | None = None
     distribution: dict[str, float] | None = None
     utility: float | None = None
     utility_simulated: float | None = None
@@ -103,13 +109,18 @@ class Result(_Json, kw_only=True):
     welfare_fluid: list[tuple[float, float]] | None = None
     welfare_observed: float | None = None
     delay_observed: float | None = None
+    requests: Count | None = None
+    pending: Count | None = None
     # d2d
     utility: float | None = None
+    pareto: list[dict[str, float]] | None = None
 
 
 class Verdict(_Json, kw_only=True):
     holds: bool
     problems: list[str]
+    bounded: list[str] = []  # figures that could only be held within limits
+    unchecked: list[str] = []
 
 
 class Figures(_Json, kw_only=True):
@@ -127,6 +138,9 @@ class Figures(_Json, kw_only=True):
     worse_than_alone: bool | None = None
     worse_than_best_alone: bool | None = None
     placement: list[str] | None = None
+    capacity: int | None = None  # of a node
+    pending: int | None = None  # psephos
+    utility: float | None = None  # d2d
 
 
 class Strategy(Figures, kw_only=True):
@@ -135,9 +149,37 @@ class Strategy(Figures, kw_only=True):
     exact: bool | None = None
 
 
+class SweepPoint(_Json, kw_only=True):
+    """The comparison with each capacity multiplied by `scale`."""
+
+    scale: float
+    best_rival: str | None = None
+    strategies: dict[str, Strategy]
+
+
 class Comparison(_Json, kw_only=True):
     version: int
     warmup: float | None = None
     moves: list[int] | None = None
     best_rival: str | None = None
     strategies: dict[str, Strategy]
+    sweep: list[SweepPoint] | None = None
+
+    def to_csv(self) -> str:
+        """Return a row for each capacity, strategy and node."""
+        points = self.sweep or [SweepPoint(scale=1, strategies=self.strategies)]
+        rows = [
+            {"capacity": None, "strategy": name, "node": to_cell(node)}
+            | msgspec.structs.asdict(figures)
+            | {"placement": None, "scale": point.scale}
+            for point in points
+            for name, strategy in point.strategies.items()
+            for node, figures in strategy.nodes.items()
+        ]
+        columns = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(columns)
+        for cells in ([row[key] for key in columns] for row in rows):
+            writer.writerow(str(cell).lower() if isinstance(cell, bool) else cell for cell in cells)
+        return out.getvalue()

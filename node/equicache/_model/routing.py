@@ -1,4 +1,4 @@
-"""Which way each request travels. Routes are part of a graph game's input, not of its solution."""
+"""Which way each request travels. `_checker/routes.py` must break ties in the same way."""
 
 from collections import defaultdict
 from functools import lru_cache
@@ -10,7 +10,7 @@ import numpy as np
 from equicache._model.arrays import Ints, where
 from equicache._model.demand import Demand
 from equicache._model.errors import InputError
-from equicache._model.rules import ANY_OBJECT, Entry, GraphRules, Rules
+from equicache._model.rules import ANY_OBJECT, GraphRules
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -100,13 +100,3 @@ class Router:
 
 
 router = lru_cache(maxsize=2)(Router)
-
-
-def demand_problem(rules: Rules, entry: Entry, demand: Demand) -> str | None:
-    """Say why this node cannot play with this demand under these rules, if it cannot."""
-    if rules.graph.vertices:
-        try:
-            router(rules.graph).paths(entry.name, demand)
-        except InputError as error:
-            return str(error)
-    return demand.problem(entry, rules.costs)

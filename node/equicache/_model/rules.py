@@ -11,10 +11,12 @@ from msgspec.structs import asdict
 Protocol = Literal["tsls", "graph", "psephos", "d2d"]
 Codec = Literal["bloom", "pybloom", "exact"]
 CostUnit = Literal["request", "byte"]
+Cooperation = Literal["full", "partial", "none"]
 Merit = Literal["capacity", "rate", "hybrid"]
 
 MAX_NODES = 4096
 MAX_NAME_BYTES = 128
+MAX_SEED = 2**32 - 1
 ANY_OBJECT = "*"
 
 
@@ -32,7 +34,7 @@ class SummaryRules(Struct, frozen=True):
 
 class TslsRules(Struct, frozen=True):
     k: int | None = None
-    turns: Merit = "hybrid"
+    turns: Merit | tuple[str, ...] = "hybrid"  # or the nodes, in their order
     pact: bool = False
 
 
@@ -58,7 +60,7 @@ class PsephosRules(Struct, frozen=True):
 
 class D2dRules(Struct, frozen=True):
     range: float = 5.0
-    cooperation: Literal["full", "partial", "none"] = "full"
+    cooperation: Cooperation = "full"
     slots: int | None = None
 
 
@@ -102,6 +104,7 @@ class Entry(Struct, frozen=True):
     utility: Utility = Utility()
     density: float = 0.0
     weight: float | None = None
+    unselfish: bool = False
 
 
 def name_problem(name: str) -> str | None:

@@ -35,7 +35,7 @@ class Setup:
             return Demand.empty()
         return source.generate() if isinstance(source, Zipf) else source
 
-    def rate_table(self) -> tuple[list[str], Floats]:
+    def rate_table(self, *, weighted: bool = False) -> tuple[list[str], Floats]:
         """Return all objects, and the rates with shape (entries, objects)."""
         demands = [self.demand(entry.name) for entry in self.entries]
         index: dict[str, int] = {}
@@ -49,4 +49,6 @@ class Setup:
         table = np.zeros((len(demands), len(index)))
         for row, demand in zip(table, demands, strict=True):
             row[columns[id(demand.names)]] = demand.rate
+            if weighted and demand.weight is not None:
+                row[columns[id(demand.names)]] *= demand.weight
         return list(index), table

@@ -1,107 +1,119 @@
-"""Small SVG charts. Every label passes through `escape`."""
+"""Small SVG charts, laid out for a phone and enlarged elsewhere. Every label passes `escape`."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
-from equicache._reports.summary import number
-
 Points = Sequence[tuple[float, float]]
-COLOURS = ("#2166ac", "#d6604d", "#5a5a5a", "#1b7837")
-_WIDTH = 640
+OURS, OTHER = "#2166ac", "#9a9a9a"
+WORSE = "#c62828"  # only ever for "worse than alone"
+WIDTH = 380
+CHAR = 7.8  # a generous width of one character
+_LINES = (
+    *((OURS, "none"), ("#444", "6 3"), ("#1b7837", "2 3")),
+    *(("#7b3294", "9 3 2 3"), ("#00838f", "12 4")),
+)
+_LONGEST_NAME = 18
 
 
-def _svg(title: str, height: float, parts: list[str]) -> str:
+class Bar(NamedTuple):
+    name: str
+    value: float
+    caption: str
+    colour: str = OURS
+
+
+def svg(title: str, width: float, height: float, parts: Sequence[str], style: str = "") -> str:
     return (
-        f'<svg role="img" aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {height:.0f}">'
-        f"{''.join(parts)}</svg>"
+        f'<svg role="img" aria-label="{escape(title)}" viewBox="0 0 {width:.0f} {height:.0f}"'
+        f"{style}>{''.join(parts)}</svg>"
     )
 
 
-def _label(x: float, y: float, text: str, anchor: str = "start") -> str:
-    short = text if len(text) <= 28 else text[:27] + "…"
-    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(short)}</text>'
+def label(x: float, y: float, text: str, anchor: str = "start", more: str = "") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{more}>{escape(text)}</text>'
 
 
-def bars(title: str, rows: Sequence[tuple[str, float, str]], stress: Collection[str] = ()) -> str:
-    """Draw (name, value, caption) rows; those in `stress` get the second colour."""
-    left = 14 + 7.2 * min(28, max(len(name) for name, _, _ in rows))
-    right = 12 + 8 * max(len(caption) for _, _, caption in rows)
-    scale = (_WIDTH - left - right) / (max(abs(value) for _, value, _ in rows) or 1)
-    parts = []
-    for i, (name, value, caption) in enumerate(rows):
-        y, length = 24 * i + 4, abs(value) * scale
+def short(name: str) -> str:
+    """Cut in the middle: names in a group tend to differ at their ends."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def bars(title: str, rows: Sequence[Bar]) -> str:
+    """A negative value goes to the left of the others' start."""
+    left = 10 + CHAR * max(len(short(row.name)) for row in rows)
+    right = 10 + CHAR * max(len(row.caption) for row in rows)
+    low, high = min(0, *(row.value for row in rows)), max(0, *(row.value for row in rows))
+    scale = max(40, WIDTH - left - right) / (high - low or 1)
+    zero, parts = left - low * scale, []
+    for i, (name, value, caption, colour) in enumerate(rows):
+        y, (start, end) = 19 * i + 2, sorted((zero, zero + value * scale))
         parts += [
-            _label(left - 8, y + 13, name, "end"),
-            f'<rect x="{left:.1f}" y="{y}" width="{length:.1f}" height="17" '
-            f'fill="{COLOURS[name in stress]}"/>',
-            _label(left + length + 6, y + 13, caption),
+            label(left - 6, y + 11, short(name), "end"),
+            f'<rect x="{start:.1f}" y="{y}" width="{max(end - start, 1):.1f}" height="14" '
+            f'fill="{colour}"/>',
+            label(end + 5, y + 11, caption),
         ]
-    return _svg(title, 24 * len(rows) + 6, parts)
+    return svg(title, WIDTH, 19 * len(rows) + 2, parts)
+
+
+def ticks(low: float, high: float) -> dict[float, str]:
+    """Return multiples of 1, 2 or 5 times a power of ten that cover the range, with their text."""
+    if high - low <= 1e-5 * max(abs(low), abs(high)) or high - low < 1e-300:
+        margin = abs(high) / 10 if abs(high) > 1e-290 else 1
+        low, high = low - margin * bool(low), high + margin
+    power = 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = next(power * m for m in (1, 2, 5, 10) if power * m * (5 + 1e-9) >= high - low)
+    steps = range(math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9) + 1)
+    return {n * step: f"{n * step:,.7g}" for n in steps}
 
 
 def lines(
-    title: str, series: Mapping[str, Points], axes: tuple[str, str], zero: bool = False
+    title: str,
+    series: Mapping[str, Points],
+    axes: tuple[str, str],
+    *,
+    zero: bool = False,
+    x_ticks: Mapping[float, str] | None = None,
 ) -> str:
     points = np.array([point for line in series.values() for point in line], dtype=np.float64)
-    low, high = points.min(axis=0), points.max(axis=0)
-    low[1] = 0 if zero else low[1]
-    span = np.where(high > low, high - low, 1.0)
-    corner, size = np.array([70.0, 250.0]), np.array([540.0, -205.0])
-    parts = [_label(340, 288, axes[0], "middle"), _label(4, 30, axes[1])]
-    for share in np.linspace(0, 1, 5):
-        (x, y), value = corner + share * size, low + share * span
-        parts.append(f'<path d="M70 {y:.1f}H610" class="rule"/>')
-        parts.append(_label(64, y + 4, number(float(f"{value[1]:.4g}")), "end"))
-        parts.append(_label(x, 268, f"{value[0]:.4g}", "middle"))
-    for i, (name, line) in enumerate(series.items()):
-        spots, colour = corner + (np.array(line) - low) / span * size, COLOURS[i % len(COLOURS)]
-        path = " ".join(f"{x:.1f},{y:.1f}" for x, y in spots)
-        parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>')
-        if len(line) <= 30:
-            parts += (
-                f'<circle cx="{x:.1f}" cy="{y:.1f}" r="4" fill="{colour}"/>' for x, y in spots
-            )
-        parts.append(f'<rect x="{150 + 160 * i}" y="5" width="12" height="12" fill="{colour}"/>')
-        parts.append(_label(167 + 160 * i, 15, name))
-    return _svg(title, 296, parts)
-
-
-def network(
-    links: Sequence[tuple[str, str, float]],
-    caches: Collection[str],
-    servers: Collection[str],
-    loops: Sequence[Sequence[str]],
-) -> str:
-    import networkx as nx
-
-    graph = nx.Graph([(a, b) for a, b, _ in links])
-    layout = (
-        nx.kamada_kawai_layout(graph) if nx.is_connected(graph) else nx.spring_layout(graph, seed=0)
+    low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
+    across, up = x_ticks or ticks(low[0], high[0]), ticks(0 if zero else low[1], high[1])
+    left, right = (
+        10 + CHAR * max(map(len, up.values())),
+        WIDTH - 6 - CHAR * len(across[max(across)]) / 2,
     )
-    at = {name: np.array([320, 220]) + np.array([260, 190]) * spot for name, spot in layout.items()}
-    looped = {
-        frozenset(pair) for loop in loops for pair in zip(loop, [*loop[1:], loop[0]], strict=True)
-    }
-    both = {(a, b) for a, b, _ in links}
-    parts = [
-        '<marker id="arrow" viewBox="0 0 8 8" refX="15" refY="4" markerWidth="6" markerHeight="6" '
-        'orient="auto"><path d="M0 0L8 4L0 8z" fill="#888"/></marker>'
-    ]
-    for a, b, cost in links:
-        colour = COLOURS[1] if frozenset((a, b)) in looped else "#aaa"
-        arrow = "" if (b, a) in both else ' marker-end="url(#arrow)"'
-        parts.append(
-            f'<path d="M{at[a][0]:.1f} {at[a][1]:.1f}L{at[b][0]:.1f} {at[b][1]:.1f}" '
-            f'stroke="{colour}" stroke-width="1.5"{arrow}>'
-            f"<title>{escape(f'{a} asks {b}: {cost:.6g}')}</title></path>"
-        )
-    for name, (x, y) in at.items():
-        fill = COLOURS[0] if name in caches else "#ccc"
-        ring = f' stroke="{COLOURS[3]}" stroke-width="4"' if name in servers else ""
-        parts += [
-            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="7" fill="{fill}"{ring}/>',
-            _label(x, y - 12, name, "middle"),
-        ]
-    return _svg("The graph", 440, parts)
+    top, bottom = 28, 200
+
+    def x_of(value: float) -> float:
+        return float(np.interp(value, (min(across), max(across)), (left, right)))
+
+    def y_of(value: float) -> float:
+        return float(np.interp(value, (min(up), max(up)), (bottom, top)))
+
+    parts = [label((left + right) / 2, bottom + 37, axes[0], "middle"), label(0, 13, axes[1])]
+    for value, text in up.items():
+        parts.append(f'<path d="M{left:.1f} {y_of(value):.1f}H{right:.1f}" class="rule"/>')
+        parts.append(label(left - 6, y_of(value) + 4, text, "end"))
+    crowded = CHAR * max(map(len, across.values())) * len(across) > right - left
+    for value, text in list(across.items())[:: 1 + crowded]:
+        parts.append(f'<path d="M{x_of(value):.1f} {top}V{bottom}" class="rule"/>')
+        parts.append(label(x_of(value), bottom + 18, text, "middle"))
+    legend = []
+    for i, (name, line) in enumerate(series.items()):
+        colour, dashes = _LINES[i % len(_LINES)]
+        pen = f'fill="none" stroke="{colour}" stroke-width="1.6" stroke-dasharray="{dashes}"'
+        spots = [(x_of(x), y_of(y)) for x, y in line]
+        path = " ".join(f"{x:.1f},{y:.1f}" for x, y in spots)
+        parts.append(f'<polyline points="{path}" {pen}/>')
+        radius = 4.5 if len(line) == 1 else 2.2
+        for x, y in spots if len(line) <= 30 else ():
+            parts.append(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius}" fill="{colour}"/>')
+        dot = f'<circle cx="11" cy="11" r="5" fill="{colour}"/>'
+        mark = dot if len(line) == 1 else f'<path d="M0 11H22" {pen}/>'
+        legend.append(f'<span><svg aria-hidden="true">{mark}</svg>{escape(name)}</span>')
+    return f'{svg(title, WIDTH, bottom + 44, parts)}<p class="legend">{"".join(legend)}</p>'

@@ -9,10 +9,9 @@ from equicache._games.graph.stakes import graph_stakes
 from equicache._model.result import Result
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import charts, page, replication
+from equicache._reports import replication, topology
 
 log = logging.getLogger("equicache")
-MAX_VERTICES = 400  # in the picture
 
 
 def _add_run_figures(
@@ -41,25 +40,23 @@ def _add_efficiency(result: Result, setup: Setup) -> None:
     result.gain_ratio = ratio = min(1.0, result.gain / bound) if bound else 1.0
     if result.settled and not result.loops:
         stated = anarchy.anarchy_bounds(setup, 1 + (result.epsilon or 0.0))
-        # The theorems can fail where many paths share a cache (docs/papers.md), so a bound is
-        # given only if the linear programme confirms it for this equilibrium.
+        # The bounds rest on Theorem 4, which fails where many paths share a cache (docs/papers.md).
+        # So one is given only if the linear programme confirms it for this equilibrium.
         result.anarchy_bounds = {name: b for name, b in stated.items() if b <= ratio + 1e-9} or None
         result.anarchy_bound = max((result.anarchy_bounds or {}).values(), default=None)
 
 
 def _sections(result: Result, setup: Setup | None) -> list[str]:
-    sections = replication.VIEW.sections(result, setup)
-    if setup and len(setup.rules.graph.vertices) <= MAX_VERTICES:
-        graph = setup.rules.graph
-        servers = {vertex for _, vertex in graph.servers}
-        picture = charts.network(graph.links, result.nodes, servers, result.loops or [])
-        key = "<p>Blue: a cache. Green ring: a server. Red: a mixed request loop.</p>"
-        sections.insert(-1, page.section("The graph", picture + key))
-    return sections
+    *sections, holdings = replication.VIEW.sections(result, setup)
+    if setup:
+        sections[:0] = topology.sections(setup.rules.graph, result.nodes, result.loops or [])
+    return [*sections, holdings]
 
 
 VIEW = replace(
     replication.VIEW,
+    costs=lambda _: "the links up to the first vertex that holds the object",
+    settings=lambda rules: f"method {rules.graph.method}, routing {rules.graph.routing}",
     sections=_sections,
     add_run_figures=_add_run_figures,
     add_live_figures=_add_live_figures,

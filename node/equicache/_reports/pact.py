@@ -2,7 +2,7 @@
 
 from equicache._model.result import Pact, Result
 from equicache._protocols.group.operator import Reports
-from equicache._reports import charts, page
+from equicache._reports import sections
 from equicache._reports.assemble import outcome_of
 from equicache._reports.summary import Grid, number, saving
 
@@ -34,8 +34,7 @@ def grid(result: Result) -> Grid:
 
 def section(result: Result) -> str:
     title = "What the pact saves each node against the equilibrium"
-    rows = [(name, share, f"{share:.1%}") for name, share in _gains(result).items()]
-    return page.section(title, charts.bars(title, rows))
+    return sections.saving_bars(title, _gains(result))
 
 
 def agreement(result: Result) -> str:

@@ -1,19 +1,28 @@
 """The figures, table and page of PSEPHOS."""
 
+import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from statistics import fmean
 
 import numpy as np
 
 from equicache._checker.audit import Finding
-from equicache._model.result import Result
+from equicache._checker.waits import PENDING, observe
+from equicache._model.result import Changes, Result
+from equicache._model.rules import Rules
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import charts, page
+from equicache._reports import charts, sections
+from equicache._reports.layout import section
 from equicache._reports.summary import Grid, number
 from equicache._reports.view import View
 from equicache._wire.messages import Journey
 
+log = logging.getLogger("equicache")
+FAR = 0.15  # how far F may be from the welfare that requests saw, before there is a warning
+MAX_MOVES = 500_000  # objects added or removed, in the changes that a result holds
 _SAMPLES = 100
 
 
@@ -21,8 +30,11 @@ def _journeys(reports: Reports) -> dict[str, Journey]:
     return {n: r.outcome.journey for n, r in reports.items() if r.outcome and r.outcome.journey}
 
 
+def changes_of(reports: Reports) -> dict[str, Changes]:
+    return {name: journey.changes for name, journey in _journeys(reports).items()}
+
+
 def _add_replication(result: Result, reports: Reports) -> None:
-    """Add what the nodes can tell without revealing their rates."""
     journeys = _journeys(reports)
     sizes = Counter(reports[name].kind for name in journeys)
     shares: dict[str, dict[str, float]] = {kind: defaultdict(float) for kind in sizes}
@@ -33,21 +45,24 @@ def _add_replication(result: Result, reports: Reports) -> None:
             for objects, sign in ((added, 1), (removed, -1)):
                 for held in objects:
                     shares[kind][held] += sign * remaining
-        result.nodes[name].delay_observed = journey.delay / (journey.requests or 1)
     result.replication = {
         kind: {
             name: min(1.0, x) for name, x in sorted(held.items(), key=lambda p: -p[1]) if x > 1e-12
         }
         for kind, held in sorted(shares.items())
     }
-    if journeys:
-        ordered = [journey for _, journey in sorted(journeys.items())]
-        result.delay_observed = sum(j.delay for j in ordered) / (
-            sum(j.requests for j in ordered) or 1
-        )
-        result.welfare_observed = sum(2 * j.utility / (j.duration or 1) for j in ordered) / len(
-            ordered
-        )
+
+
+def _add_waits(result: Result, journeys: Mapping[str, Journey]) -> None:
+    for name, journey in journeys.items():
+        node = result.nodes[name]
+        node.delay_observed, node.pending = journey.delay / (journey.requests or 1), journey.pending
+    if ordered := [journey for _, journey in sorted(journeys.items())]:
+        result.requests = sum(journey.requests for journey in ordered)
+        result.delay_observed = sum(journey.delay for journey in ordered) / (result.requests or 1)
+        result.welfare_observed = fmean(2 * j.utility / (j.duration or 1) for j in ordered)
+        if all(journey.pending is not None for journey in ordered):
+            result.pending = sum(journey.pending or 0 for journey in ordered)
 
 
 def _add_welfare(result: Result, setup: Setup, reports: Reports) -> None:
@@ -90,38 +105,93 @@ def _add_welfare(result: Result, setup: Setup, reports: Reports) -> None:
 def _add_run_figures(
     result: Result, reports: Reports, setup: Setup, findings: Mapping[str, Finding]
 ) -> None:
+    """What requests saw comes from the checker's replay, and not from the users that it checks."""
+    changes, duration = changes_of(reports), setup.rules.psephos.duration
+    seen = {
+        name: Journey(duration, [], sum(own.counts), own.delay, own.utility, own.counts[PENDING])
+        for name, own in observe(setup, changes).items()
+    }
+    _add_waits(result, seen)
     _add_replication(result, reports)
     _add_welfare(result, setup, reports)
+    moves = sum(len(new) + len(old) for steps in changes.values() for _, new, old in steps)
+    if moves > MAX_MOVES:
+        log.warning(
+            "the caches' changes are left out of the result beyond %s objects", f"{MAX_MOVES:,}"
+        )
+        return
+    for name, steps in changes.items():
+        result.nodes[name].changes = steps
+
+
+def _add_live_figures(result: Result, reports: Reports) -> None:
+    _add_waits(result, _journeys(reports))
+    _add_replication(result, reports)
 
 
 def _grid(result: Result) -> Grid:
     rows = [
-        [name, str(len(node.placement or ())), number(node.delay_observed)]
+        [name, str(len(node.placement or ())), number(node.delay_observed), number(node.pending)]
         for name, node in result.nodes.items()
     ]
-    return Grid("Nodes", ["node", "objects", "mean delay seen"], rows)
+    return Grid("Nodes", ["node", "objects", "mean delay seen", "still pending"], rows)
+
+
+def _headline(result: Result) -> str:
+    if result.delay_observed is None:
+        return "The votes have not ended yet"
+    if result.requests == 0:
+        return "No request fell in the second half of the run"
+    least = "at least " * bool(result.pending and result.pending > (result.requests or 0) / 100)
+    return f"Requests waited {least}{result.delay_observed:.3g} units of model time on average"
+
+
+def _cautions(result: Result, setup: Setup) -> list[str]:
+    model, seen = result.welfare or 0.0, result.welfare_observed or 0.0
+    if setup.rules.psephos.trace is None or math.isclose(model, seen, rel_tol=FAR):
+        return []
+    return [
+        f"F is {number(model)}, far from the welfare of {number(seen)} that requests saw. "
+        "F assumes that members meet at random and at steady rates, and those of a contact trace "
+        "need not. Go by the observed delay; compare shows it for other strategies too."
+    ]
+
+
+def _settings(rules: Rules) -> str:
+    own = rules.psephos
+    contacts = "drawn from rates" if own.trace is None else "from a trace"
+    return (
+        f"{own.votes} votes, alpha {own.alpha:g}, beta {own.beta:g}, "
+        f"duration {own.duration:g}{' slots' * own.slotted}, contacts {contacts}"
+    )
 
 
 def _sections(result: Result, setup: Setup | None) -> list[str]:
-    sections = []
+    found = []
     if course := result.welfare_over_time:
+        end, seen = course[-1][0], result.welfare_observed or 0.0
         series = {
             "votes": course,
             "fluid model": result.welfare_fluid or course,
             "best known": [(time, result.welfare_best_known or 0.0) for time, _ in course],
+            "what requests saw": [(end / 2, seen), (end, seen)],
         }
         title = "Welfare over time"
-        sections.append(page.section(title, charts.lines(title, series, ("model time", "F"))))
+        found.append(section(title, charts.lines(title, series, ("model time", "F"))))
     if result.replication:
         title = "Share of each class that holds an object"
-        sections.append(page.share_table(title, result.replication))
-    return [*sections, page.holdings(result.nodes)]
+        found.append(sections.share_table(title, result.replication))
+    return [*found, sections.holdings(result.nodes)]
 
 
 VIEW = View(
     grid=_grid,
+    headline=_headline,
     verdict=lambda _: "The votes ran to the end.",
+    costs=lambda _: "the time that a request waits for a holder or the infrastructure",
+    settings=_settings,
+    cautions=_cautions,
     sections=_sections,
     add_run_figures=_add_run_figures,
-    add_live_figures=_add_replication,
+    add_live_figures=_add_live_figures,
 )

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 from equicache._checker.audit import Finding
 from equicache._checker.verify import audit
-from equicache._model.result import Result
+from equicache._model.result import Ledger, NodeResult, Result
+from equicache._model.rules import Costs, Rules
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import charts, pact, page
+from equicache._reports import pact, sections
 from equicache._reports.assemble import outcome_of
-from equicache._reports.summary import Grid, number, saving
+from equicache._reports.summary import Grid, less_or_more, number, saving
 from equicache._reports.view import View
 from equicache._wire.messages import Certificate
 
@@ -107,30 +108,60 @@ def _verdict(result: Result) -> str:
     )
 
 
+def _paid(result: Result) -> dict[str, Ledger | NodeResult]:
+    return {name: node.ledger or node for name, node in result.nodes.items()}  # Real traffic first.
+
+
+def _totals(result: Result) -> tuple[float, float]:
+    """Return what the group pays, and what its nodes would pay alone."""
+    paid = _paid(result).values()
+    return sum(own.cost or 0 for own in paid), sum(own.cost_alone or 0 for own in paid)
+
+
+def _headline(result: Result) -> str:
+    (cost, alone), count = _totals(result), len(result.nodes)
+    who = f"the {count:,} nodes pay" if count > 1 else "the node pays"
+    found = f"{who} {less_or_more(saving(cost, alone))} alone" if alone else "nothing to pay for"
+    if not result.settled:
+        return f"Not settled: for now, {found}"
+    return f"Under the pact, {found}" if result.pact and result.pact.agreed else found.capitalize()
+
+
+def _costs(costs: Costs) -> str:
+    return (
+        f"local {costs.local:g}, remote {costs.remote:g}, origin {costs.origin:g} per {costs.per}"
+    )
+
+
+def _settings(rules: Rules) -> str:
+    k, turns = rules.tsls.k, rules.tsls.turns
+    order = "turns in a given order" if isinstance(turns, tuple) else f"{turns} turns"
+    return order + f", k = {k}" * (k is not None) + ", then the pact" * rules.tsls.pact
+
+
 def _sections(result: Result, setup: Setup | None) -> list[str]:
-    nodes, title = result.nodes, "Each node's saving against caching alone"
-    paid = {name: node.ledger or node for name, node in nodes.items()}  # Real traffic comes first.
-    savings = {name: saving(own.cost, own.cost_alone) for name, own in paid.items()}
-    rows = [(name, share, f"{share:.1%}") for name, share in savings.items()]
-    totals = {
-        "each alone": sum(own.cost_alone or 0 for own in paid.values()),
-    }
-    ours, agreed = "negotiated", result.pact and result.pact.agreed
+    nodes, (cost, alone) = result.nodes, _totals(result)
+    savings = {name: saving(own.cost, own.cost_alone) for name, own in _paid(result).items()}
+    totals, ours, agreed = {"each alone": alone}, "negotiated", result.pact and result.pact.agreed
     if agreed:
         ours, totals["equilibrium"] = "pact", sum(n.cost_equilibrium or 0 for n in nodes.values())
-    totals[ours] = sum(own.cost or 0 for own in paid.values())
+    totals[ours] = cost
+    worse = [name for name, total in totals.items() if saving(total, alone) < -1e-9]
     return [
-        page.section(title, charts.bars(title, rows, [n for n, s in savings.items() if s < 0])),
-        page.cost_bars("Cost by strategy", totals, ours),
+        sections.saving_bars("Each node's saving against caching alone", savings),
+        sections.strategy_bars("Cost by strategy", totals, [ours], worse),
         *([pact.section(result)] if agreed else []),
-        page.rounds(result.moves or []),
-        page.holdings(nodes),
+        sections.rounds(result.moves or []),
+        sections.holdings(nodes),
     ]
 
 
 VIEW = View(
     grid=_grid,
+    headline=_headline,
     verdict=_verdict,
+    costs=_costs,
+    settings=_settings,
     sections=_sections,
     add_run_figures=add_run_figures,
     add_live_figures=add_live_figures,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from equicache._model.result import Result
+from equicache._model.result import Result, Verdict
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,9 @@ class Grid:
     title: str
     header: list[str]
     rows: list[list[str]]
+
+
+FLAG = "! "  # begins a cell whose node is worse off than alone
 
 
 def number(value: float | None) -> str:
@@ -26,8 +29,31 @@ def saving(cost: float | None, alone: float | None) -> float:
     return 1 - cost / alone if alone and cost is not None else 0.0
 
 
+def less_or_more(share: float) -> str:
+    """Word a saving, for a sentence that goes on with what it is measured against."""
+    if abs(share) < 5e-4:
+        return "the same as"
+    return f"{abs(share):.1%} {'less' if share > 0 else 'more'} than"
+
+
+def reach(verdict: Verdict) -> list[str]:
+    """Name the figures that `verify` could not work out again."""
+    lists = (("Only bounded", verdict.bounded), ("Not checked", verdict.unchecked))
+    return [f"{title}: {', '.join(names)}" for title, names in lists if names]
+
+
 def facts(result: Result) -> list[str]:
     lines = []
+    if result.delay_observed is not None:
+        lines.append(
+            f"Requests saw a mean delay of {number(result.delay_observed)}, "
+            f"and so a welfare of {number(result.welfare_observed)}"
+        )
+    if result.pending:
+        lines.append(
+            f"{result.pending:,} of {number(result.requests)} requests were still pending "
+            "at the end; each counts with the time that it had waited"
+        )
     if result.wire is not None:
         rounds = "" if result.rounds is None else f"rounds: {result.rounds:,}; "
         lines.append(
@@ -47,14 +73,9 @@ def facts(result: Result) -> list[str]:
     lines += [f"Mixed request loop: {' -> '.join([*loop, loop[0]])}" for loop in result.loops or ()]
     if result.welfare is not None:
         lines.append(
-            f"Welfare F {number(result.welfare)}; at the mean replication "
+            f"The model's welfare F {number(result.welfare)}; at the mean replication "
             f"{number(result.welfare_at_replication)}; "
             f"best known {number(result.welfare_best_known)}"
-        )
-    if result.delay_observed is not None:
-        lines.append(
-            f"Requests saw a mean delay of {number(result.delay_observed)}, "
-            f"and so a welfare of {number(result.welfare_observed)}"
         )
     for name, node in result.nodes.items():
         if node.serving and node.serving.verified is not None:

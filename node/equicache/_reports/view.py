@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from equicache._checker.audit import Finding
-from equicache._model.result import Result
+from equicache._model.result import Comparison, Result
+from equicache._model.rules import Costs, Rules
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._reports import ledgers
@@ -14,7 +15,11 @@ from equicache._reports.summary import Grid
 @dataclass(frozen=True, kw_only=True)
 class View:
     grid: Callable[[Result], Grid]
+    headline: Callable[[Result], str]  # what was found, in a few words
     verdict: Callable[[Result], str]
+    costs: Callable[[Costs], str]  # what the game's figures are counted in
+    settings: Callable[[Rules], str]  # its other rules that shape them
+    cautions: Callable[[Result, Setup], list[str]] = lambda *_: []  # where a figure misleads
     # The page, after the grid. There is no Setup for a live group: that stays with its nodes.
     sections: Callable[[Result, Setup | None], list[str]]
     # These two add the game's figures to a result. A game without nodes needs neither.
@@ -43,3 +48,16 @@ class View:
             )
         among = " That is among the members that play." if result.left_out else ""
         return self.verdict(result) + among
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparedView:
+    """How one game's comparison is shown."""
+
+    mode: Callable[[Comparison], str]
+    headline: Callable[[Comparison], str]
+    facts: Callable[[Comparison], list[str]]
+    grids: Callable[[Comparison], list[Grid]]  # for the terminal
+    sections: Callable[[Comparison], list[str]]  # for the page
+    measure: str = "Cost per request"  # what `cost_per_request` is called
+    curves: Callable[[Comparison], list[str]] = lambda found: list(found.strategies)  # of a sweep

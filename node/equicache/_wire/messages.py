@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, MAX_VALUE, Demand
 from equicache._model.result import Ending
-from equicache._model.rules import MAX_NAME_BYTES, MAX_NODES, Protocol
+from equicache._model.rules import MAX_NAME_BYTES, MAX_NODES, CostUnit, Protocol
 from equicache._wire.summaries import U64, Summary
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_BYTES)]
@@ -356,6 +356,7 @@ class Journey(Record):
     requests: Count  # in the second half, as are the two sums
     delay: Amount
     utility: Annotated[float, Meta(ge=-1e300, le=1e300)]
+    pending: Count | None = None  # those of the requests that were never served
 
 
 class Accord(Record):
@@ -396,6 +397,14 @@ class Usage(Record):
     checks: tuple[Count, Count] | None = None
 
 
+class Terms(Record):
+    """The rules that a reader of the group's figures needs."""
+
+    seed: Count
+    costs: tuple[Amount, Amount, Amount]  # local, remote, origin
+    per: CostUnit
+
+
 class Report(Record, tag=24):
     nonce: U64
     pid: Count
@@ -415,6 +424,7 @@ class Report(Record, tag=24):
     left_out: Reasons | None = None
     ledger: Ledger | None = None  # of a serving node
     usage: Usage | None = None  # likewise
+    terms: Terms | None = None  # in a long-lived node's full report
 
 
 PactBody = Pledge | Share | Vote | Turn

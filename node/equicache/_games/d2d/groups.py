@@ -5,6 +5,7 @@ devices within range, `requests` its request distribution, `caching` its caching
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from equicache._model.setup import Setup
 
 RANDOM_STARTS = 4
 _MAX_SWEEPS = 200
+_ROUGHLY = 1e-6  # the gain of a sweep at which a point of the boundary is good enough
 
 
 @dataclass(frozen=True)
@@ -51,48 +53,50 @@ class InterestGroups:
         pairs = zip(self.requests, self.mu, strict=True)
         return np.array([_water_fill(own, nothing, nothing, mu) for own, mu in pairs])
 
-    def selfish(self) -> Floats:
-        """Theorem 4.1: each group assumes that the others cache as they request."""
+    def selfish(self, but: Collection[int] = ()) -> Floats:
+        """Theorem 4.1: each group assumes that the others cache as they request.
+
+        The groups in `but` are unselfish, and really do (Section V-A).
+        """
         nothing = np.zeros(len(self.files))
         return np.array(
             [
-                _water_fill(own, nothing, self._others(k, self.requests), self.mu[k])
+                own
+                if k in but
+                else _water_fill(own, nothing, self._others(k, self.requests), self.mu[k])
                 for k, own in enumerate(self.requests)
             ]
         )
 
-    def cooperative(self, weights: Floats, seed: int, random_starts: int = RANDOM_STARTS) -> Floats:
+    def cooperative(self, weights: Floats, seed: int) -> Floats:
         """Algorithm I from the uniform, adaptive, selfish and random starts; the best wins."""
         groups, files = self.requests.shape
         starts = [self.requests, np.tile(self.requests[weights.argmax()], (groups, 1))]
         starts += [np.full((groups, files), 1 / files), self.selfish()]
         starts += list(
-            np.random.RandomState(seed).dirichlet(np.ones(files), (random_starts, groups))
+            np.random.RandomState(seed).dirichlet(np.ones(files), (RANDOM_STARTS, groups))
         )
         found = (self._descend(start.copy(), weights) for start in starts)
         return max(found, key=lambda caching: float(weights @ self.utilities(caching)))
 
-    def pareto(self, points: int = 15) -> list[tuple[float, float]]:
-        """Trade the first group's utility against the weighted mean of the others'."""
-        boundary = []
-        for share in np.linspace(0, 1, points):
-            weights = np.concatenate([[share], (1 - share) * self._rest])
-            utilities = self.utilities(self.cooperative(weights, 0, random_starts=0))
-            boundary.append(self.point(utilities))
-        return boundary
+    def pareto(self, points: int = 15) -> list[Floats]:
+        """Return all groups' utilities as the first group's weight rises from 0 to 1.
 
-    def point(self, utilities: Floats | list[float]) -> tuple[float, float]:
-        return float(utilities[0]), float(self._rest @ utilities[1:])
-
-    @property
-    def _rest(self) -> Floats:
+        The others keep their proportions. Each descent starts where the last one ended, which is
+        many times quicker than fresh starts. A local optimum that another point beats is left out.
+        """
         rest = self.weights[1:] if self.weights[1:].sum() else self.mu[1:]
-        return np.asarray(rest / rest.sum())
+        caching, found = self.requests.copy(), []
+        for share in np.linspace(0, 1, points):
+            weights = np.concatenate([[share], (1 - share) * rest / rest.sum()])
+            caching = self._descend(caching, weights, _ROUGHLY)
+            found.append(self.utilities(caching))
+        return [point for point in found if not any((other > point).all() for other in found)]
 
     def _others(self, k: int, caching: Floats) -> Floats:
         return np.asarray(np.delete(self.mu, k) @ np.delete(caching, k, axis=0))
 
-    def _descend(self, caching: Floats, weights: Floats) -> Floats:
+    def _descend(self, caching: Floats, weights: Floats, enough: float = 1e-11) -> Floats:
         value = -math.inf
         for _ in range(_MAX_SWEEPS):
             for k, mu in enumerate(self.mu):
@@ -101,7 +105,7 @@ class InterestGroups:
                 own = weights[k] * self.requests[k]
                 caching[k] = _water_fill(own, theirs, self._others(k, caching), mu)
             previous, value = value, float(weights @ self.utilities(caching))
-            if value - previous < 1e-11:
+            if value - previous < enough:
                 break
         return caching
 

@@ -20,11 +20,13 @@ MAX_REPORTS = 64  # per contact; the largest are sent
 
 
 class SmoothVoter(Voter):
-    def __init__(self, rules: PsephosRules, entry: Entry, cache: Iterable[str]) -> None:
-        super().__init__(rules, entry, cache)
+    def __init__(
+        self, rules: PsephosRules, entry: Entry, cache: Iterable[str], weights: Mapping[str, float]
+    ) -> None:
+        super().__init__(rules, entry, cache, weights)
         self._index: dict[str, int] = {}  # of the objects requested or offered so far
         self._names: list[str] = []
-        self._requests = np.zeros(16)
+        self._requests = np.zeros(16)  # each counts as its weight
         self._offered = np.zeros(16)  # meetings with a holder, decayed to `self._offered_at`
         self._offered_at = 0.0
         self._access_count = 1
@@ -32,7 +34,7 @@ class SmoothVoter(Voter):
 
     def request(self, name: str, now: float) -> None:
         at = self._place(name)
-        self._requests[at] += 1
+        self._requests[at] += self._weight(name)
         self._await(name, now)
 
     def reports(self, peer: str, now: float) -> dict[str, float]:
@@ -58,7 +60,7 @@ class SmoothVoter(Voter):
         self._offered[held] += 1
         self._offered_at = now
         for name in offered:
-            self._serve(self._pending.pop(name, []), now)
+            self._serve(name, self._pending.pop(name, []), now)
 
     def access(self, now: float) -> None:
         super().access(now)

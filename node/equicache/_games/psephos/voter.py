@@ -4,17 +4,32 @@ import heapq
 import math
 from collections.abc import Collection, Iterable, Mapping
 
+import numpy as np
+
 from equicache._games.psephos import utility
+from equicache._model.demand import Demand
 from equicache._model.rules import Entry, PsephosRules
 
 _RESCALE = 4.0  # e-foldings of decay between sweeps of the votes
 _NEGLIGIBLE = 1e-12  # of the greatest vote
 
 
+def most_wanted(entry: Entry, demand: Demand) -> list[str]:
+    """Return what a user starts with, beside its permanent objects."""
+    worth = demand.rate * (1.0 if demand.weight is None else demand.weight)
+    worth[demand.known((*entry.permanent, *entry.blacklist))] = 0
+    best = np.lexsort((demand.keys, -worth))[: entry.capacity - len(entry.permanent)]
+    return demand.named(best[worth[best] > 0])
+
+
 class Voter:
     """Keeps state only for objects that it has met, and votes only while they are not zero."""
 
-    def __init__(self, rules: PsephosRules, entry: Entry, cache: Iterable[str]) -> None:
+    def __init__(
+        self, rules: PsephosRules, entry: Entry, cache: Iterable[str], weights: Mapping[str, float]
+    ) -> None:
+        """An object's utility is the entry's, times its weight if it has one."""
+        self._weights = weights
         self._entry, self._slotted, self._beta = entry, rules.slotted, rules.beta
         self._fixed = frozenset((*entry.permanent, *entry.blacklist))
         self.cache = frozenset((*entry.permanent, *cache))
@@ -45,7 +60,8 @@ class Voter:
         else:
             waiting = {name: len(times) for name, times in self._pending.items()}
         found = {
-            n: c * utility.urgency(shape, self._gap(n, now), slotted) for n, c in waiting.items()
+            name: count * self._weight(name) * utility.urgency(shape, self._gap(name, now), slotted)
+            for name, count in waiting.items()
         }
         return {name: report for name, report in found.items() if report > 0}
 
@@ -71,13 +87,18 @@ class Voter:
             if now > last:
                 offers[name] = (last, now)
             if name in self._pending:
-                self._serve(self._pending.pop(name), now)
+                self._serve(name, self._pending.pop(name), now)
 
     def access(self, now: float) -> None:
         self._accesses = (self._accesses[1], now)
-        for times in self._pending.values():
-            self._serve(times, now)
-        self._pending.clear()
+        self.stop_waiting(now)
+
+    def stop_waiting(self, now: float) -> int:
+        """Count each pending request with the time that it has waited. Return how many they are."""
+        pending, self._pending = self._pending, {}
+        for name, times in pending.items():
+            self._serve(name, times, now)
+        return sum(map(len, pending.values()))
 
     def reshuffle(self, now: float) -> None:
         """Store the objects with the highest votes. Among equals, what is held stays."""
@@ -92,7 +113,11 @@ class Voter:
 
     def _loss(self, name: str, now: float) -> float:
         shape = self._entry.utility
-        return utility.of_delay(shape, 0) - utility.of_delay(shape, self._gap(name, now))
+        loss = utility.of_delay(shape, 0) - utility.of_delay(shape, self._gap(name, now))
+        return self._weight(name) * loss
+
+    def _weight(self, name: str) -> float:
+        return self._weights.get(name, 1.0)
 
     def _gap(self, name: str, now: float) -> float:
         """Return the time between the last two chances to get the object."""
@@ -109,13 +134,15 @@ class Voter:
 
     def _await(self, name: str, now: float) -> None:
         if name in self.cache:
-            self._serve([now], now)
+            self._serve(name, [now], now)
         else:
             self._pending.setdefault(name, []).append(now)
 
-    def _serve(self, times: list[float], now: float) -> None:
+    def _serve(self, name: str, times: list[float], now: float) -> None:
         if now >= self._measure_from:
             for asked in times:
                 self.requests += 1
                 self.delay += now - asked
-                self.utility += utility.of_delay(self._entry.utility, now - asked)
+                self.utility += self._weight(name) * utility.of_delay(
+                    self._entry.utility, now - asked
+                )

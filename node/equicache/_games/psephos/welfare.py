@@ -19,7 +19,7 @@ FLUID_STEPS = 2000
 class Welfare:
     def __init__(self, setup: Setup) -> None:
         self._rules = setup.rules.psephos
-        self.objects, table = setup.rate_table()
+        self.objects, table = setup.rate_table(weighted=True)
         self.column = {name: i for i, name in enumerate(self.objects)}
         kinds = np.array([entry.kind for entry in setup.entries])
         self.classes = list({entry.kind: entry for entry in setup.entries}.values())

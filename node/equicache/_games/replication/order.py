@@ -1,10 +1,15 @@
 """Who moves when."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from math import isclose
 
 from equicache._games.response import TOLERANCE
 from equicache._model.rules import Merit
+
+
+def as_given(members: Collection[str], given: Sequence[str]) -> list[str]:
+    """A newcomer that the order does not name moves first, which is the worse place."""
+    return [*sorted(set(members) - set(given)), *(name for name in given if name in members)]
 
 
 def by_merit(pairs: Mapping[str, tuple[int, float]], rule: Merit) -> list[str]:

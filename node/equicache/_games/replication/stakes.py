@@ -6,6 +6,7 @@ import numpy as np
 
 from equicache._games.stakes import Stakes, restricted
 from equicache._model.arrays import Floats, Ints
+from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry, Rules
 
@@ -15,7 +16,7 @@ def replication_stakes(rules: Rules, entry: Entry, demand: Demand, peers: Sequen
     rate = demand.rate if demand.weight is None else demand.rate * demand.weight
     if rules.costs.per == "byte":
         rate = rate * demand.sizes().clip(0)
-    local, remote, origin = demand.access_costs(rules.costs)
+    local, remote, origin = access_costs(demand, rules.costs)
     near = np.broadcast_to(remote - local, rate.shape)
 
     def shared(objects: Ints, hop: Ints) -> Floats:

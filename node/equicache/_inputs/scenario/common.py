@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 from equicache._inputs.scenario.form import Form
 from equicache._inputs.scenario.section import Section
-from equicache._model.rules import Costs, CostUnit, Protocol, Rules, SummaryRules
+from equicache._model.rules import MAX_SEED, Costs, CostUnit, Protocol, Rules, SummaryRules
 
 log = logging.getLogger("equicache")
 
@@ -43,5 +43,5 @@ def common_rules(top: Section, forms: Mapping[Protocol, Form]) -> Rules:
     if summary.codec == "pybloom" and find_spec("pybloom_live") is None:
         raise table.error("codec", "pybloom needs the extra: pip install 'equicache[pybloom]'")
 
-    seed = top.integer("seed", 0, most=2**32 - 1)
+    seed = top.integer("seed", 0, most=MAX_SEED)
     return Rules(protocol, top.name("group", "default"), seed, costs, summary)

@@ -1,5 +1,6 @@
 """The `[d2d]` table."""
 
+import logging
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -8,6 +9,7 @@ from equicache._inputs.scenario.form import Capacity, Form
 from equicache._inputs.scenario.section import Section
 from equicache._model.rules import D2dRules, Entry, Rules
 
+log = logging.getLogger("equicache")
 _ONE_FILE = (1, False)
 
 
@@ -19,13 +21,19 @@ def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
         table.choice("cooperation", ("full", "partial", "none")),
         table.integer("slots", None, positive=True, most=100_000) if "slots" in table else None,
     )
+    for node in top.tables("nodes") if d2d.cooperation != "partial" else ():
+        if node.flag("unselfish"):
+            log.warning("%s", node.error("unselfish", 'counts only where cooperation is "partial"'))
     return replace(rules, d2d=d2d)
 
 
 def _check_node(table: Section, capacity: Capacity) -> None:
     restricted = table.objects("permanent") or table.objects("blacklist")
     if capacity != _ONE_FILE or restricted or "count" in table:
-        cause = "a d2d device holds one file of its group's choice: give only density and weight"
+        cause = (
+            "a d2d device holds one file of its group's choice: "
+            "give only density, weight and unselfish"
+        )
         raise table.error("name", cause)
 
 
@@ -33,7 +41,7 @@ FORM = Form(
     sections=("d2d",),
     read=_read,
     default_capacity=_ONE_FILE,
-    node_keys=("density", "weight"),
+    node_keys=("density", "weight", "unselfish"),
     required=("density",),
     takes_weights=False,
     has_messages=False,

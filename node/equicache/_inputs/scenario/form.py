@@ -20,3 +20,7 @@ class Form:
     takes_weights: bool = True  # a demand table's
     has_messages: bool = True
     check_node: Callable[[Section, Capacity], None] = lambda table, capacity: None
+    # For a whole group, once its nodes are known. A single node cannot tell who else will come.
+    check_group: Callable[[Section, Rules, Sequence[Entry]], None] = lambda *_: None
+    # The nodes, where reading the rules has found more than the `[[nodes]]` tables name.
+    members: Callable[[Rules, list[Entry]], list[Entry]] = lambda rules, entries: entries

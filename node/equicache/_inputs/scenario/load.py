@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,11 @@ from equicache._inputs.scenario.unused import warn_of_unused
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.files import join_rotated
+from equicache._inputs.traces.memory import Held
 from equicache._inputs.traces.reader import Reading, read_demand, read_requests
 from equicache._model.demand import Demand, Zipf, numbered
 from equicache._model.errors import InputError
-from equicache._model.routing import demand_problem
+from equicache._model.playable import demand_problem
 from equicache._model.rules import (
     MAX_NODES,
     Costs,
@@ -50,8 +52,12 @@ def load_setup(
     only: str | None = None,
     *,
     overrides: Overrides | None = None,
+    demand: Held | None = None,
 ) -> Setup:
-    """Load a scenario. With `only`, return that node alone and read no other node's own trace."""
+    """Load a scenario. With `only`, return that node alone and read no other node's own trace.
+
+    `demand` takes the place of the scenario's `[demand]`.
+    """
     options, overrides = options or ReadOptions(), overrides or Overrides()
     try:
         room = None if capacity is None else numbers.capacity(capacity)
@@ -62,15 +68,34 @@ def load_setup(
         rules = common_rules(top, forms)
         form = forms[rules.protocol]
         rules = overrides.apply(rules, form.sections)
-        return _from_section(top, rules, form, nodes, room, options, only)
+        return _from_section(top, rules, form, nodes, room, options, only, demand)
 
+    if demand is not None and not given:  # Rows without a scenario are like a file without one.
+        if room is None:
+            raise demand.error("without a scenario's [[nodes]], give the capacity")
+        nodes = len(demand.rates) if nodes is None and demand.rates is not None else nodes
+        setup = _from_traces([demand], forms, overrides, nodes, room, options)
+        return dataclasses.replace(setup, bare=setup.replay is not None)
     if isinstance(given, Mapping):
         return scenario(Section(given, Source(None, "scenario"), []))
     if len(given) == 1 and (only is not None or given[0].label.lower().endswith(".toml")):
         return scenario(Section.load(given[0]))
+    if demand is not None:
+        raise given[0].error("give either a trace or demand, not both; a scenario ends in .toml")
     if room is None:
         next(given[0].chunks(), None)  # A missing file is the more useful complaint.
         raise given[0].error("a trace needs --nodes N and --capacity C; a scenario ends in .toml")
+    return _from_traces(given, forms, overrides, nodes, room, options)
+
+
+def _from_traces(
+    given: Sequence[Source],
+    forms: Mapping[Protocol, Form],
+    overrides: Overrides,
+    nodes: int | None,
+    room: Capacity,
+    options: ReadOptions,
+) -> Setup:
     rules = overrides.apply(Rules(), forms[Rules().protocol].sections)
     readings = read_traces(given, nodes, options, rules.costs, need_nodes=True)
     supply = Supply(_plain(list(dict.fromkeys(n for r in readings for n in r.demands)), room))
@@ -114,7 +139,7 @@ def _file_node(source: Source) -> str:
 
 
 def _numbered(count: int) -> list[str]:
-    if not 1 <= count <= MAX_NODES:
+    if not isinstance(count, Integral) or not 1 <= count <= MAX_NODES:
         raise InputError(f"--nodes must be from 1 to {MAX_NODES}, not {count!r}")
     return [f"node-{number}" for number in range(1, count + 1)]
 
@@ -134,19 +159,24 @@ def _from_section(
     room: Capacity | None,
     options: ReadOptions,
     only: str | None,
+    held: Held | None,
 ) -> Setup:
     section = top.table("demand")
     section.allow("file", "with_host", "columns", "encoding", "zipf", "objects", "noise")
     options = read_options(section, options)
-    generated = any(key in section for key in ("zipf", "objects", "noise"))
+    generated = held is None and any(key in section for key in ("zipf", "objects", "noise"))
     if generated and "file" in section:
         raise section.error("file", "give either a file or the generator, not both")
 
     tables = top.tables("nodes")
-    entries, rates = _listed_entries(tables, form, room)
+    entries = _listed_entries(tables, form, room)
+    rates = {table.text("name"): table.number("rate", 1.0) for table in tables}
+    rules = form.read(top, rules, entries)
+    entries = form.members(rules, entries)
+    if nodes is None and not entries and form.takes_any_node and held and held.rates is not None:
+        nodes = len(held.rates)
     if nodes is not None and nodes != len(entries) and (entries or not form.takes_any_node):
         raise top.error(None, "--nodes is for a trace; this scenario has its own nodes")
-    rules = form.read(top, rules, entries)
     listed = {entry.name for entry in entries}
     if room is not None and rules.graph.vertices and not (only and entries):
         try:
@@ -157,12 +187,11 @@ def _from_section(
         entries = _plain(_numbered(nodes), room)
 
     reading = None
-    if "file" in section:
+    if held or "file" in section:
         spread = [entry.name for entry in entries] or [only or "node-1"]
-        reading = read_demand(section.file("file"), spread, options, rules.costs)
+        reading = read_demand(held or section.file("file"), spread, options, rules.costs)
         if not entries and room is not None and form.takes_any_node:
             entries = _plain(list(reading.named), room)
-    rates += [1.0] * (len(entries) - len(rates))
     known = len(entries)
     if only is not None and all(entry.name != only for entry in entries):
         if room is None:
@@ -175,6 +204,8 @@ def _from_section(
             raise top.error(
                 "nodes", f"node {entry.name!r} is no vertex of the graph", near=entry.kind
             )
+    if only is None:
+        form.check_group(top, rules, entries)
 
     supply = Supply(entries[:known])
     if generated:
@@ -190,11 +221,8 @@ def _from_section(
     return _finish(rules, supply, top.source, options, only)
 
 
-def _listed_entries(
-    tables: list[Section], form: Form, room: Capacity | None
-) -> tuple[list[Entry], list[float]]:
+def _listed_entries(tables: list[Section], form: Form, room: Capacity | None) -> list[Entry]:
     entries: list[Entry] = []
-    rates: list[float] = []
     taken: set[str] = set()
     for table in tables:
         new = node_entries(table, form, room)
@@ -203,10 +231,9 @@ def _listed_entries(
             raise table.error("name", f"duplicate node {name!r}")
         taken |= names
         entries += new
-        rates += [table.number("rate", 1.0)] * len(new)
         if len(entries) > MAX_NODES:
             raise table.error("name", f"more than {MAX_NODES} nodes, which is the limit")
-    return entries, rates
+    return entries
 
 
 def _finish(

@@ -7,7 +7,7 @@ from equicache._model.rules import MAX_NODES, Entry, Utility, name_problem
 
 _KEYS = (
     *("name", "capacity", "count", "rate", "demand", "permanent", "blacklist"),
-    *("access_rate", "utility", "density", "weight"),
+    *("access_rate", "utility", "from_contacts", "density", "weight", "unselfish"),
 )
 
 
@@ -45,10 +45,20 @@ def node_entries(section: Section, form: Form, override: Capacity | None) -> lis
         "density", None if "density" in form.required else 1.0, positive=True, most=1e12
     )
     weight = section.number("weight", None) if "weight" in section else None
-    utility = _utility(section)
+    utility, unselfish = _utility(section), section.flag("unselfish")
     return [
         Entry(
-            name, kind, room, in_bytes, permanent, blacklist, access_rate, utility, density, weight
+            name,
+            kind,
+            room,
+            in_bytes,
+            permanent,
+            blacklist,
+            access_rate,
+            utility,
+            density,
+            weight,
+            unselfish,
         )
         for name in names
     ]

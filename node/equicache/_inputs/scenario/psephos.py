@@ -1,48 +1,71 @@
-"""The `[psephos]` table, and contact traces."""
+"""The `[psephos]` table, and the members that a contact trace brings."""
 
 import logging
 import math
 from collections.abc import Sequence
 from itertools import product
+from os import PathLike
 
 from msgspec.structs import replace
 
-from equicache._inputs import numbers
+from equicache._inputs.contacts import ContactTrace, read_contacts
 from equicache._inputs.scenario.form import Capacity, Form
 from equicache._inputs.scenario.section import Section
-from equicache._inputs.source import Source
-from equicache._inputs.traces.delimited import DELIMITERS, MAX_TITLE_LINES, header_name, split
-from equicache._model.rules import Entry, PsephosRules, Rules
+from equicache._model.rules import MAX_NODES, Entry, PsephosRules, Rules, name_problem
 
 log = logging.getLogger("equicache")
 _MAX_DURATION = 1e9
+_CONTACTS = "a matrix of rates such as [[2]], or the name of a contact trace in quotes"
+Classes = dict[str, list[str]]  # the members of each `[[nodes]]` table
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
-    return replace(rules, psephos=_psephos_rules(top.table("psephos"), entries))
+    open_classes = [table for table in top.tables("nodes") if table.flag("from_contacts")]
+    return replace(rules, psephos=_psephos_rules(top.table("psephos"), entries, open_classes))
+
+
+def _members(rules: Rules, entries: list[Entry]) -> list[Entry]:
+    tables = {entry.kind: entry for entry in entries}.values()
+    pairs = zip(tables, rules.psephos.classes, strict=True)
+    return [replace(entry, name=name) for entry, names in pairs for name in names]
 
 
 def _check_node(table: Section, capacity: Capacity) -> None:
     _, in_bytes = capacity
     if in_bytes:
         raise table.error("capacity", "PSEPHOS counts objects, not bytes")
+    if table.flag("from_contacts") and "count" in table:
+        raise table.error("count", "give either count or from_contacts, not both")
 
 
-def _psephos_rules(section: Section, entries: Sequence[Entry]) -> PsephosRules:
-    section.allow("duration", "alpha", "beta", "contacts", "slotted", "votes")
+def _psephos_rules(
+    section: Section, entries: Sequence[Entry], open_classes: Sequence[Section]
+) -> PsephosRules:
+    section.allow("duration", "alpha", "beta", "contacts", "time_unit", "slotted", "votes")
     defaults, slotted = PsephosRules(), section.flag("slotted")
-    classes: dict[str, list[str]] = {}
+    classes: Classes = {}
     for entry in entries:
         classes.setdefault(entry.kind, []).append(entry.name)
         if slotted and entry.access_rate > 1:
             cause = f"in slots the access_rate of {entry.kind!r} is a probability, so at most 1"
             raise section.error("slotted", cause)
     if "contacts" not in section:
-        raise section.error(None, "contacts is missing: give a matrix of rates, or a CSV file")
-    trace = None
-    if not isinstance(section.values["contacts"], list | tuple):
-        trace = _read_contacts(section.file("contacts"), [entry.name for entry in entries], slotted)
-    longest = max(trace)[0] if trace else defaults.duration
+        raise section.error(None, f"contacts is missing: give {_CONTACTS}")
+    given, trace, longest = section.values["contacts"], None, defaults.duration
+    if isinstance(given, str | PathLike):
+        found = read_contacts(section.file("contacts"))
+        classes |= _classes_of(found, open_classes, classes)
+        trace = _in_model_time(found, section, classes, slotted=slotted)
+        longest = trace[-1][0]
+        if "duration" not in section and not 0 < longest <= _MAX_DURATION:
+            cause = f"the last contact is at model time {longest:g}: give duration or time_unit"
+            raise section.error("contacts", cause)
+    elif not isinstance(given, list | tuple):
+        raise section.error("contacts", f"must be {_CONTACTS}, not {given!r}")
+    elif open_classes:
+        raise open_classes[0].error("from_contacts", "needs a contact trace, and not rates")
+    elif "time_unit" in section:
+        raise section.error("time_unit", "is for a contact trace, and not for rates")
     duration = section.number("duration", longest, positive=True, most=_MAX_DURATION)
     if slotted and not duration.is_integer():
         raise section.error("duration", "must be a whole number of slots")
@@ -95,49 +118,55 @@ def _rates(section: Section, sizes: dict[str, int], slotted: bool) -> list[list[
     return rates
 
 
-def _read_contacts(
-    source: Source, members: list[str], slotted: bool
+def _classes_of(trace: ContactTrace, tables: Sequence[Section], listed: Classes) -> Classes:
+    """Share out, among the tables with `from_contacts`, the ids that no other table names."""
+    found: Classes = {table.text("name"): [] for table in tables}
+    named = {name for kind, names in listed.items() if kind not in found for name in names}
+    if found and len(named | trace.first_lines.keys()) > MAX_NODES:
+        raise trace.source.error(f"more than {MAX_NODES} members, which is the limit")
+    for name in sorted(trace.first_lines.keys() - named, key=lambda name: (len(name), name)):
+        line, kind = trace.first_lines[name], trace.classes.get(name)
+        if not found:
+            cause = f"unknown member {name!r}: list it, or give a class from_contacts = true"
+            raise trace.source.error(cause, line)
+        if problem := name_problem(name) or (name in listed and "is also the name of a class"):
+            raise trace.source.error(f"the member {name!r} {problem}", line)
+        kind = next(iter(found)) if len(found) == 1 else kind
+        if kind is None:
+            cause = f"{name!r} has no class, so only one [[nodes]] entry can have from_contacts"
+            raise trace.source.error(cause, line)
+        if kind not in found:
+            cause = (
+                f"no [[nodes]] entry with from_contacts is named {kind!r}, the class of {name!r}"
+            )
+            raise trace.source.error(cause, line)
+        found[kind].append(name)
+    for table, (kind, names) in zip(tables, found.items(), strict=True):
+        if not names:
+            raise table.error("from_contacts", f"{trace.source.label} has no member for {kind!r}")
+    return found
+
+
+def _in_model_time(
+    trace: ContactTrace, section: Section, classes: Classes, *, slotted: bool
 ) -> tuple[tuple[float, int, int], ...]:
-    lines = source.text().split("\n")
-    for header in lines[:MAX_TITLE_LINES]:
-        delimiter = max(DELIMITERS, key=header.count)
-        cells = [header_name(cell) for cell in split(header, delimiter)]
-        if {"time", "a", "b"} <= set(cells):
-            break
-    else:
-        raise source.error("a contact trace needs the columns time, a and b", line=1)
-    start = lines.index(header) + 1
-    columns = [cells.index(name) for name in ("time", "a", "b")]
+    unit = section.number("time_unit", 1.0, positive=True)
+    if not math.isfinite(max(trace.contacts)[0] / unit):
+        raise section.error("time_unit", f"{unit:g} is too small for the times of this trace")
+    members = (name for names in classes.values() for name in names)
     index = {name: number for number, name in enumerate(members)}
     contacts = set()
-    for number, line in enumerate(lines[start:], start + 1):
-        if not line.strip(delimiter + ' "') or line.startswith("#"):
-            continue
-        cells = split(line, delimiter)
-        try:
-            if len(cells) <= max(columns):
-                raise ValueError("a contact needs a time and two members")
-            when, a, b = (cells[column].strip() for column in columns)
-            time = numbers.amount(when, semicolons=delimiter == ";")
-            for name in (a, b):
-                if name not in index:
-                    raise ValueError(f"unknown member {name!r}")
-            if a == b:
-                raise ValueError(f"{a!r} cannot meet itself")
-        except ValueError as error:
-            raise source.error(str(error), number) from None
+    for time, a, b in trace.contacts:
         first, second = sorted((index[a], index[b]))
-        contacts.add((float(math.ceil(time)) if slotted else time, first, second))
-    if not contacts:
-        raise source.error("the contact trace is empty")
+        contacts.add((float(math.ceil(time / unit)) if slotted else time / unit, first, second))
     return tuple(sorted(contacts))
 
 
 FORM = Form(
     sections=("psephos",),
     read=_read,
-    node_keys=("access_rate", "utility"),
+    node_keys=("access_rate", "utility", "from_contacts"),
     required=("access_rate",),
-    takes_weights=False,
     check_node=_check_node,
+    members=_members,
 )

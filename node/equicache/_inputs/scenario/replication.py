@@ -1,5 +1,6 @@
 """The `[tsls]` table."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -14,8 +15,28 @@ def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
     table = top.table("tsls")
     table.allow("k", "turns", "pact")
     k = table.integer("k", None, positive=True, most=MAX_OBJECTS) if "k" in table else None
-    turns: Merit = table.choice("turns", ("hybrid", "capacity", "rate"))
-    return replace(rules, tsls=TslsRules(k, turns, table.flag("pact") or rules.tsls.pact))
+    return replace(rules, tsls=TslsRules(k, _turns(table), table.flag("pact") or rules.tsls.pact))
 
 
-FORM = Form(sections=("tsls", "costs"), read=_read, takes_any_node=True)
+def _turns(table: Section) -> Merit | tuple[str, ...]:
+    given = table.values.get("turns")
+    if not isinstance(given, list | tuple):
+        merit: Merit = table.choice("turns", ("hybrid", "capacity", "rate"))
+        return merit
+    if not all(isinstance(name, str) for name in given):
+        raise table.error("turns", f"must list the nodes' names in quotes, not {given!r}")
+    for name in [name for name, count in Counter(given).items() if count > 1][:1]:
+        raise table.error("turns", f"lists {name!r} twice")
+    return tuple(given)
+
+
+def _check_group(top: Section, rules: Rules, entries: Sequence[Entry]) -> None:
+    if isinstance(given := rules.tsls.turns, tuple):
+        names = {entry.name for entry in entries}
+        for name in sorted(set(given) - names)[:1]:
+            raise top.table("tsls").error("turns", f"there is no node {name!r}")
+        for name in sorted(names - set(given))[:1]:
+            raise top.table("tsls").error("turns", f"must list every node, and lacks {name!r}")
+
+
+FORM = Form(sections=("tsls", "costs"), read=_read, takes_any_node=True, check_group=_check_group)

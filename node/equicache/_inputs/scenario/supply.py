@@ -1,6 +1,6 @@
 """Gives each node of a scenario its demand: from the group's file, its own, or the generator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,16 +34,17 @@ class Supply:
     replayable: bool = True
 
     def generate(
-        self, section: Section, seed: int, rates: Sequence[float], *, together: bool
+        self, section: Section, seed: int, rates: Mapping[str, float], *, together: bool
     ) -> None:
-        """`together` says that one machine will hold the demand of all nodes."""
+        """`rates` are by `[[nodes]]` table. `together` says that one machine holds all demand."""
         exponent = section.number("zipf", None, most=100)
         objects = section.integer("objects", None, positive=True, most=MAX_OBJECTS)
         if together and objects * len(self.entries) > MAX_GENERATED:
             asked = f"{len(self.entries):,} nodes with {objects:,} each"
             raise section.error("objects", f"{asked} pass the limit of {MAX_GENERATED:,} in all")
         noise = section.number("noise", 0.0, most=20)
-        for index, (entry, rate) in enumerate(zip(self.entries, rates, strict=True)):
+        for index, entry in enumerate(self.entries):
+            rate = rates.get(entry.kind, 1.0)
             self.sources[entry.name] = Zipf(exponent, objects, noise, seed, index, rate)
         self.replayable = False
 

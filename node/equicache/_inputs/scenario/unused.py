@@ -8,7 +8,7 @@ from equicache._inputs.scenario.section import Section
 from equicache._model.demand import Demand, Zipf
 
 log = logging.getLogger("equicache")
-_OF_SOME_GAMES = ("access_rate", "utility", "density", "weight")
+_OF_SOME_GAMES = ("access_rate", "utility", "from_contacts", "density", "weight", "unselfish")
 
 
 def warn_of_unused(

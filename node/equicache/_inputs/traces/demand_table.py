@@ -2,7 +2,6 @@
 
 import csv
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import TextIO
 
@@ -12,13 +11,12 @@ from equicache._inputs import numbers
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import Batch
 from equicache._inputs.traces.requests import check_node
+from equicache._model.cells import from_cell, to_cell
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, UNKNOWN_SIZE, Demand
 from equicache._model.rules import Costs
 
 _COSTS = ("local", "remote", "origin")
 _DEFAULTS = {"size": UNKNOWN_SIZE, "weight": 1.0, **dict.fromkeys(_COSTS, math.nan)}
-# A spreadsheet would run such a cell as a formula, so it is written with one more apostrophe.
-_FORMULA = re.compile(r"'*[=+\-@]")
 UNNAMED = ""  # the node of a table that has no node column
 
 
@@ -38,7 +36,7 @@ def read_demand_table(
             row = dict(zip(batch.columns, map(str.strip, cells), strict=True))
             if not any(row.values()):
                 continue
-            node, name = _text(row.get("node", UNNAMED)), _text(row["object"])
+            node, name = from_cell(row.get("node", UNNAMED)), from_cell(row["object"])
             if "node" in row and node not in first_lines:
                 first_lines[node] = line
                 check_node(source, node, line, len(first_lines))
@@ -92,14 +90,6 @@ def _values(row: Mapping[str, str], semicolons: bool, costs: Costs | None) -> li
     return values
 
 
-def _text(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
-def _cell(text: str) -> str:
-    return "'" + text if _FORMULA.match(text) else text
-
-
 def write_demand_table(demands: Mapping[str, Demand], out: TextIO) -> None:
     """Write each node's rows by falling rate, in a form that reads back the same."""
     weights = any(demand.weight is not None for demand in demands.values())
@@ -119,8 +109,8 @@ def write_demand_table(demands: Mapping[str, Demand], out: TextIO) -> None:
         for column in columns:
             distinct, index = np.unique(column[order], return_inverse=True)
             cells.append(np.array([*map(_number, distinct.tolist())], dtype=object)[index].tolist())
-        names = map(_cell, demand.named(order))
-        writer.writerows(zip([_cell(node)] * len(order), names, *cells, strict=True))
+        names = map(to_cell, demand.named(order))
+        writer.writerows(zip([to_cell(node)] * len(order), names, *cells, strict=True))
 
 
 def _number(value: float) -> str:

@@ -9,6 +9,7 @@ from itertools import chain
 from equicache._inputs.source import Source, wide_encoding
 from equicache._inputs.traces import detect
 from equicache._inputs.traces.batch import Batch, Blocks, ReadOptions, resolve
+from equicache._inputs.traces.memory import Held
 from equicache._inputs.traces.oracle import is_oracle, read_oracle
 from equicache._inputs.traces.wrappers import json_elements
 
@@ -54,6 +55,9 @@ def join_rotated(sources: Sequence[Source]) -> list[Source]:
 
 def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False) -> Iterator[Batch]:
     """Yield at least one batch. Unless `quietly`, say how each file is understood."""
+    if isinstance(source, Held):
+        yield from source.batches()
+        return
     parts, level, empty = (
         (*source.earlier, source),
         logging.DEBUG if quietly else logging.INFO,

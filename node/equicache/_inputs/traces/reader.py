@@ -10,6 +10,7 @@ from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.demand_table import UNNAMED, read_demand_table
 from equicache._inputs.traces.files import read_batches
+from equicache._inputs.traces.memory import Held
 from equicache._inputs.traces.requests import RequestReader
 from equicache._model.arrays import Floats, Ints, no_ints
 from equicache._model.demand import Demand
@@ -38,6 +39,8 @@ def read_demand(
     source: Source, spread: Sequence[str], options: ReadOptions, costs: Costs | None = None
 ) -> Reading:
     """Read a trace or a demand table, in memory that depends on the objects and not the rows."""
+    if isinstance(source, Held) and source.rates is not None:
+        return Reading(source, source.by_node(spread), {}, is_trace=False)
     batches = read_batches(source, options)
     first = next(batches)
     batches = chain([first], batches)

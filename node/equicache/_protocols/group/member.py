@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equicache._model.demand import Demand
-from equicache._model.routing import demand_problem
+from equicache._model.playable import demand_problem
 from equicache._model.rules import Entry
 from equicache._protocols.game import GameContext, Rulebook, Stance
 from equicache._protocols.group.convener import Convener, describe_stuck
@@ -336,11 +336,13 @@ class Member:
         traffic, convener = self._endpoint.traffic, self.convener
         outcome = self.outcome or m.Outcome(self.memory.placement, "negotiating")
         ledger, usage = self._interests.accounts()
+        rules, costs = self._book.rules, self._book.rules.costs
+        terms = m.Terms(rules.seed, (costs.local, costs.remote, costs.origin), costs.per)
         report = m.Report(
             nonce=query.nonce,
             pid=self._pid,
             kind=self.entry.kind,
-            protocol=self._book.rules.protocol,
+            protocol=rules.protocol,
             rules=sum(self._book.digests.values()),
             members=tuple(sorted(convener.players())) if convener else (),
             ballot=self.epoch.ballot,
@@ -355,5 +357,6 @@ class Member:
             left_out=convener.bench.out if convener else None,
             ledger=ledger,
             usage=usage,
+            terms=terms if query.full and convener else None,
         )
         self._outbox.append(Send(OPERATOR, report))

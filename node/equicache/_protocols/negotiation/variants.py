@@ -5,7 +5,7 @@ from typing import Protocol
 
 from equicache._games.graph.order import by_level
 from equicache._games.graph.stakes import graph_stakes
-from equicache._games.replication.order import by_merit
+from equicache._games.replication.order import as_given, by_merit
 from equicache._games.replication.stakes import replication_stakes
 from equicache._games.stakes import Stakes
 from equicache._protocols.game import GameContext
@@ -30,10 +30,10 @@ class Replication(Variant):
 
     def __init__(self, context: GameContext) -> None:
         rules, entry, demand = context.rules, context.entry, context.demand
-        self._merit = rules.tsls.turns
+        self._rule = rules.tsls.turns
         self.stakes = replication_stakes(rules, entry, demand, context.helpers)
         self.limit, self.add_swap, self.watches = rules.tsls.k, False, None
-        self.rate = 0.0 if self._merit == "capacity" else float(demand.rate.sum())
+        self.rate = float(demand.rate.sum()) if self._rule in ("rate", "hybrid") else 0.0
         self.classic = not entry.in_bytes and demand.costs is None and not context.stance.ignored
 
     def turns(self, openings: Mapping[str, Opening]) -> Turns:
@@ -43,7 +43,9 @@ class Replication(Variant):
             rounds += 4 * min(max(c for c, _ in pairs.values()), 10**6) // self.limit
         # Propositions 2 to 4: from the greedy start, no later move can outdate an earlier one.
         one_round = self.limit is None and all(o.classic for o in openings.values())
-        return Turns(by_merit(pairs, self._merit), None, one_round=one_round, round_limit=rounds)
+        rule = self._rule
+        order = as_given(pairs, rule) if isinstance(rule, tuple) else by_merit(pairs, rule)
+        return Turns(order, None, one_round=one_round, round_limit=rounds)
 
 
 class Graph(Variant):

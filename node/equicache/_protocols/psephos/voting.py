@@ -9,9 +9,9 @@ from collections.abc import Generator, Iterable
 
 import numpy as np
 
-from equicache._games.psephos import mobility
 from equicache._games.psephos.smooth_voter import SmoothVoter
-from equicache._games.psephos.voter import Voter
+from equicache._games.psephos.voter import Voter, most_wanted
+from equicache._model import mobility
 from equicache._model.arrays import Keys, fingerprints, where
 from equicache._protocols.game import GameContext, waiting
 from equicache._protocols.inquiry import Inquiry
@@ -35,10 +35,12 @@ class Voting:
         self.outcome: Outcome | None = None
         self.progress = 0
         self.retry = recovery_timer(min(len(context.members), 32), context.lag)
-        start = [name for name in context.committed if name not in entry.permanent] or _greedy(
-            context
-        )
-        self.voter = (SmoothVoter if rules.votes == "smooth" else Voter)(rules, entry, start)
+        start = [name for name in context.committed if name not in entry.permanent]
+        weights = {}
+        if demand.weight is not None:
+            weights = dict(zip(demand.names, demand.weight.tolist(), strict=True))
+        kind = SmoothVoter if rules.votes == "smooth" else Voter
+        self.voter = kind(rules, entry, start or most_wanted(entry, demand), weights)
         wanted = where(demand.rate > 0)
         self._wanted = wanted[np.argsort(demand.keys[wanted])]
         self._wanted_keys = demand.keys[self._wanted]
@@ -128,7 +130,10 @@ class Voting:
             if self.progress % EVENTS_PER_STEP == 0:
                 yield
         duration = context.rules.psephos.duration
-        journey = Journey(duration, self._changes, voter.requests, voter.delay, voter.utility)
+        pending = voter.stop_waiting(duration)
+        journey = Journey(
+            duration, self._changes, voter.requests, voter.delay, voter.utility, pending
+        )
         self.outcome = Outcome(sorted(voter.cache), "settled", journey=journey)
 
     def _contact(self, peer: str, index: int, time: float) -> Generator[None, None, None]:
@@ -145,9 +150,8 @@ class Voting:
         self._awaited, self._reached = (peer, index), index
         while not (meet := next((m for m in self._inbox.get(peer, ()) if m.index == index), None)):
             yield
-        self._sent[peer] = self._sent[peer][
-            -1:
-        ]  # It has reached this contact, so it is past the last.
+        # It has reached this contact, so it is past the last.
+        self._sent[peer] = self._sent[peer][-1:]
         version, offered = self._offers.get(peer, (-1, []))
         if version != meet.shuffles:
             found = where(contains(meet.cache, self._wanted_keys))
@@ -172,11 +176,3 @@ class Voting:
         if len(cache) > SMALL_SET:
             salt = context.salt(len(self._changes))
             self._summary = summarise(self._keys, context.rules.summary, salt)
-
-
-def _greedy(context: GameContext) -> list[str]:
-    entry, demand = context.entry, context.demand
-    rate = demand.rate.copy()
-    rate[demand.known((*entry.permanent, *entry.blacklist))] = 0
-    best = np.lexsort((demand.keys, -rate))[: entry.capacity - len(entry.permanent)]
-    return demand.named(best[rate[best] > 0])

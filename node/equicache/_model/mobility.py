@@ -1,7 +1,8 @@
 """The world around PSEPHOS users: who meets whom, requests what and reaches the infrastructure.
 
 Everything is drawn from the group's seed in slices of model time, so each node can work out its
-own part, and both sides of a contact agree on it without a coordinator.
+own part, and both sides of a contact agree on it without a coordinator. Like generated demand it
+is part of the input, which is why the checker may use it.
 """
 
 import math

@@ -1,14 +1,17 @@
-"""A comparison as tables and sentences: a few for the terminal, and all for the page."""
+"""A comparison of caches: a few tables for the terminal, and all for the page."""
 
 from collections.abc import Mapping
 
 from equicache._model.result import Comparison, Figures, Strategy
-from equicache._reports.summary import Grid, number, saving
+from equicache._reports import sections
+from equicache._reports.layout import table
+from equicache._reports.summary import FLAG, Grid, less_or_more, number, saving
+from equicache._reports.view import ComparedView
 
 Strategies = Mapping[str, Strategy]
 
 
-def family(comparison: Comparison, *, replayed: bool) -> dict[str, Strategy]:
+def _family(comparison: Comparison, *, replayed: bool) -> dict[str, Strategy]:
     return {n: s for n, s in comparison.strategies.items() if (s.moved is not None) == replayed}
 
 
@@ -17,20 +20,20 @@ def best_alone(strategies: Strategies, node: str) -> str:
     return min(alone, key=lambda name: strategies[name].nodes[node].cost)
 
 
-def brief_grids(comparison: Comparison) -> list[Grid]:
-    fixed = family(comparison, replayed=False)
+def _brief_grids(comparison: Comparison) -> list[Grid]:
+    fixed = _family(comparison, replayed=False)
     grids = (
         [_outcome(comparison.strategies, comparison.best_rival)] if comparison.best_rival else []
     )
     return grids + (_details("Fixed placements", fixed) if fixed else [])
 
 
-def all_grids(comparison: Comparison) -> list[Grid]:
-    grids, replayed = brief_grids(comparison), family(comparison, replayed=True)
+def _all_grids(comparison: Comparison) -> list[Grid]:
+    grids, replayed = _brief_grids(comparison), _family(comparison, replayed=True)
     return grids[:1] + _details("Replay", replayed) + grids[1:] if replayed else grids
 
 
-def facts(comparison: Comparison) -> list[str]:
+def _facts(comparison: Comparison) -> list[str]:
     lines, strategies, rival = [], comparison.strategies, comparison.best_rival
     if rival is not None:
         ours, theirs = strategies["equicache"], strategies[rival]
@@ -45,7 +48,7 @@ def facts(comparison: Comparison) -> list[str]:
             if losers
             else "Under equicache no node pays more than with its best cache alone."
         )
-    fixed = family(comparison, replayed=False)
+    fixed = _family(comparison, replayed=False)
     for name, strategy in fixed.items():
         if strategy.mistreated:
             lines.append(f"{name} leaves worse off than alone: {', '.join(strategy.mistreated)}.")
@@ -112,7 +115,7 @@ def _amount(cost: float) -> str:
 
 
 def _cost(figures: Figures, flagged: bool | None) -> str:
-    return f"{'! ' if flagged else ''}{_amount(figures.cost_per_request)}"
+    return f"{FLAG if flagged else ''}{_amount(figures.cost_per_request)}"
 
 
 def _cells(figures: Figures) -> list[str]:
@@ -125,3 +128,79 @@ def _cells(figures: Figures) -> list[str]:
     load = [] if figures.moved is None else [number(figures.moved), number(figures.served_to_peers)]
     shown = (f"{share:.1%}" for share in shares if share is not None)
     return [_cost(figures, figures.worse_than_alone), *shown, *load]
+
+
+def _ours(strategies: Strategies) -> str:
+    return next(name for name in ("equicache", "pact", "equilibrium") if name in strategies)
+
+
+def _alone(strategies: Strategies) -> dict[str, float]:
+    """Return each node's least cost without the others, within one family of strategies."""
+    if "greedy-local" in strategies:
+        return {node: own.cost for node, own in strategies["greedy-local"].nodes.items()}
+    nodes = strategies["equicache"].nodes
+    return {node: strategies[best_alone(strategies, node)].nodes[node].cost for node in nodes}
+
+
+def _headline(comparison: Comparison) -> str:
+    strategies, ours = comparison.strategies, _ours(comparison.strategies)
+    rival = comparison.best_rival or "greedy-local"
+    verdict = less_or_more(saving(strategies[ours].cost, strategies[rival].cost))
+    if comparison.best_rival:
+        return f"equicache costs {verdict} the best of the others, {rival}"
+    return f"The {ours} costs {verdict} caching alone"
+
+
+def _mode(comparison: Comparison) -> str:
+    modes = []
+    if comparison.warmup is not None:
+        modes.append(f"a replay whose first {comparison.warmup:.0%} is not counted")
+    if _family(comparison, replayed=False):
+        modes.append("fixed placements, chosen with all demand known")
+    return ", and ".join(modes)
+
+
+def _sections(comparison: Comparison) -> list[str]:
+    found = []
+    for replayed, label in ((True, "replay"), (False, "fixed placements")):
+        if not (strategies := _family(comparison, replayed=replayed)):
+            continue
+        ours, alone = _ours(strategies), _alone(strategies)
+        costs = {name: strategy.cost_per_request for name, strategy in strategies.items()}
+        worse = [
+            name
+            for name, strategy in strategies.items()
+            if not name.startswith("alone-") and saving(strategy.cost, sum(alone.values())) < -1e-9
+        ]
+        savings = {n: saving(own.cost, alone[n]) for n, own in strategies[ours].nodes.items()}
+        found += [
+            sections.strategy_bars(f"Cost per request by strategy: {label}", costs, [ours], worse),
+            sections.saving_bars(
+                f"Each node's saving: {ours} against its best cache alone", savings
+            ),
+        ]
+    shown = next(filter(None, map(comparison.strategies.get, ("pact", "equilibrium", "equicache"))))
+    return [*found, *map(table, _all_grids(comparison)), sections.holdings(shown.nodes)]
+
+
+def _curves(comparison: Comparison) -> list[str]:
+    """Ours, the best rival, and the best of each kind over all capacities together."""
+    if comparison.best_rival is None:
+        return sorted(comparison.strategies, key=lambda name: name != _ours(comparison.strategies))
+
+    def total(name: str) -> float:
+        return sum(point.strategies[name].cost for point in comparison.sweep or ())
+
+    kinds = (("alone-",), ("sibling-", "digest-"), ("hash-",))
+    best = (min((n for n in comparison.strategies if n.startswith(k)), key=total) for k in kinds)
+    return list(dict.fromkeys(["equicache", comparison.best_rival, *best]))
+
+
+CACHES = ComparedView(
+    mode=_mode,
+    headline=_headline,
+    facts=_facts,
+    grids=_brief_grids,
+    sections=_sections,
+    curves=_curves,
+)

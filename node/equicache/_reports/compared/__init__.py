@@ -1,0 +1,1 @@
+"""The tables, sentences and pages of `compare`, a file for each kind of game."""

@@ -1,0 +1,56 @@
+"""A comparison for interest groups, by the share of requests that find their file."""
+
+from equicache._model.result import Comparison, Figures
+from equicache._reports import sections
+from equicache._reports.layout import table
+from equicache._reports.summary import FLAG, Grid, number
+from equicache._reports.view import ComparedView
+
+
+def _utilities(comparison: Comparison) -> dict[str, float]:
+    return {name: strategy.utility or 0.0 for name, strategy in comparison.strategies.items()}
+
+
+def _headline(comparison: Comparison) -> str:
+    found = _utilities(comparison)
+    return (
+        f"With full cooperation {found['full']:.1%} of requests find their file, "
+        f"and with none {found['none']:.1%}"
+    )
+
+
+def _facts(comparison: Comparison) -> list[str]:
+    return [
+        f"{name.capitalize()} cooperation leaves worse off than none: {', '.join(own.mistreated)}."
+        for name, own in comparison.strategies.items()
+        if own.mistreated
+    ] or ["No group does worse with cooperation than with none."]
+
+
+def _grids(comparison: Comparison) -> list[Grid]:
+    def cell(own: Figures) -> str:
+        return FLAG * bool(own.worse_than_alone) + number(own.utility)
+
+    strategies = comparison.strategies
+    rows = [
+        [group, *(cell(strategy.nodes[group]) for strategy in strategies.values())]
+        for group in strategies["none"].nodes
+    ]
+    rows.append(["(weighted)", *map(cell, strategies.values())])
+    return [Grid("Utility by cooperation (! is worse than none)", ["group", *strategies], rows)]
+
+
+def _sections(comparison: Comparison) -> list[str]:
+    found = _utilities(comparison)
+    worse = [name for name, utility in found.items() if utility < found["none"] - 1e-9]
+    bars = sections.strategy_bars("Weighted utility by strategy", found, ["full"], worse)
+    return [bars, *map(table, _grids(comparison))]
+
+
+COOPERATION = ComparedView(
+    mode=lambda _: "solved centrally",
+    headline=_headline,
+    facts=_facts,
+    grids=_grids,
+    sections=_sections,
+)

@@ -1,0 +1,47 @@
+"""The manual's examples do what it says."""
+
+import re
+import shlex
+
+import pytest
+
+import equicache
+from support import EXAMPLES, ROOT
+from support.processes import cli
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMMANDS = re.findall(r"^equicache ((?:run|compare) .*)", PAGES[0].read_text("utf-8"), re.MULTILINE)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_of_the_readme_runs_on_the_examples(command, tmp_path):
+    def located(word):
+        return ROOT / word if "/" in word else tmp_path / word if "." in word else word
+
+    done = cli(*map(located, shlex.split(command, comments=True)))
+    assert re.search(r"(?<![\d.])[1-9]\d?\.\d%|0\.\d{4}", done.stdout)  # Something was decided.
+
+
+def test_the_worked_example_is_what_the_nodes_do():
+    scenario = equicache.load_scenario(EXAMPLES / "two-caches.toml", pact=True)
+    north, south = equicache.simulate(scenario).nodes.values()
+    page = (ROOT / "docs" / "how-it-works.md").read_text("utf-8")
+    assert f"| Alone | A, B | A, B | {north.cost_alone:g} | {south.cost_alone:g} |" in page
+    for stage, suffix in (("Equilibrium", "_equilibrium"), ("Pact", "")):
+        cells = [", ".join(sorted(getattr(n, "placement" + suffix))) for n in (north, south)]
+        cells += [f"{getattr(node, 'cost' + suffix):g}" for node in (north, south)]
+        assert f"| {stage} | {' | '.join(cells)} |" in page
+
+
+def test_every_link_leads_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^):]+)\)", page.read_text("utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                f"{page.name}: {link}"
+            )
