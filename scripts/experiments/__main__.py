@@ -1,16 +1,20 @@
 import sys
 from pathlib import Path
 
-from experiments import graphs, mobile, replication
+from experiments import graphs, interests, mobile, replication
+
+PAPERS = {
+    "laoutaris": (replication.laoutaris, replication.orders),
+    "deli": (replication.deli, replication.dissimilar),
+    "ma": (graphs.ma,),
+    "ioannidis": (mobile.ioannidis, mobile.ward),
+    "guo": (interests.region, interests.printed, interests.unselfish),
+}
 
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
-    for experiment in (
-        replication.laoutaris,
-        replication.deli,
-        graphs.ma,
-        mobile.ioannidis,
-        mobile.guo,
-    ):
+    if unknown := set(sys.argv[2:]) - PAPERS.keys():
+        sys.exit(f"unknown paper {min(unknown)!r}; the papers are: {', '.join(PAPERS)}")
+    for experiment in (part for paper in sys.argv[2:] or PAPERS for part in PAPERS[paper]):
         print(f"\n== {experiment.__doc__}", flush=True)
         experiment(folder)

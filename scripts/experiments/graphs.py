@@ -7,7 +7,6 @@ import topohub
 from matplotlib import pyplot
 
 import equicache
-from experiments import scenario
 
 TRIALS = 10
 NETWORKS = {"Abilene": 10, "GEANT": 20, "grid": 16}  # and the number of objects in each
@@ -58,7 +57,7 @@ def trial(network, seed, capacity=2, equal=False, idle=0, added=0, sized=False):
         for i, rate in enumerate(own)
     ]
     given = {"protocol": "graph", "graph": {"links": links, "servers": servers}, "nodes": nodes}
-    result = equicache.simulate(scenario(given, rows, ("node", "object", "rate", "size")))
+    result = equicache.simulate(equicache.load_scenario(given, demand=rows))
     return result.gain, result.gain_bound, result.settled
 
 

@@ -1,14 +1,17 @@
+import logging
+import os
 import tomllib
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
 
 import equicache
-from equicache._games.d2d.groups import InterestGroups
-from experiments import CASES, scenario
+from experiments import CASES
 
 SEEDS = range(1, 6)
+WARD = "Contacts_Hospital.csv"
 BEST_KNOWN = -0.7059
 AT_MOST = {"published": (1.20, 1.10), "smooth": (1.06, 1.06)}
 
@@ -48,28 +51,29 @@ def ioannidis(folder):
     figure.savefig(folder / "psephos.png")
 
 
-def groups(densities, cooperation):
-    random, popularity = np.random.RandomState(0), np.arange(1, 101) ** -0.9
-    tastes = [popularity, *(random.permutation(popularity) for _ in densities[1:])]
-    rows = [(f"g{k}", f, rate) for k, taste in enumerate(tastes) for f, rate in enumerate(taste)]
-    nodes = [{"name": f"g{k}", "density": density} for k, density in enumerate(densities)]
-    d2d = {"cooperation": cooperation} | ({"slots": 300} if len(densities) == 3 else {})
-    return scenario({"protocol": "d2d", "d2d": d2d, "nodes": nodes}, rows)
+def ward_trial(path, seed):
+    logging.disable()  # Each run would warn that F is far off, which is what this measures.
+    given = {
+        "protocol": "psephos",
+        "psephos": {"contacts": path, "time_unit": 3600, "alpha": 0.5, "beta": 0.1},
+        "demand": {"zipf": 0.9, "objects": 30},
+        "nodes": [{"name": "ward", "from_contacts": True, "capacity": 2, "access_rate": 0.1}],
+    }
+    scenario = equicache.load_scenario(given, seed=seed)
+    result, strategies = equicache.simulate(scenario), equicache.compare(scenario).strategies
+    delays = {name: strategy.cost_per_request for name, strategy in strategies.items()}
+    savings = {name: 1 - delay / delays["greedy-local"] for name, delay in delays.items()}
+    return savings | {"published, by F": 1 - result.welfare / result.welfare_over_time[0][1]}
 
 
-def guo(folder):
-    """Guo et al., Figures 6 and 8: utility by Theorem 2.1 (and simulated)"""
-    figure, axes = pyplot.subplots(figsize=(5, 4.2))
-    boundary = InterestGroups.of(groups([0.05, 0.05], "full")._setup).pareto(31)
-    axes.plot(*np.array(boundary).T, color="black", label="Pareto boundary")
-    for cooperation in ("full", "partial", "none"):
-        two = equicache.simulate(groups([0.05, 0.05], cooperation)).nodes.values()
-        axes.plot(*(group.utility for group in two), "o", label=f"cooperation: {cooperation}")
-        three = equicache.simulate(groups([0.01, 0.03, 0.06], cooperation)).nodes.values()
-        print(
-            f"{cooperation}: "
-            + ", ".join(f"{g.utility:.4f} ({g.utility_simulated:.4f})" for g in three)
-        )
-    axes.set(xlabel="utility of group 1", ylabel="utility of group 2")
-    axes.legend()
-    figure.savefig(folder / "d2d.png")
+def ward(folder):
+    """PSEPHOS on a real contact trace: the delay saved against greedy-local (least, mean, most)"""
+    path = Path(os.environ.get("TRACES", CASES.parents[2] / "shared" / "traces")) / WARD
+    if not path.exists():
+        print(f"skipped: {WARD} is not in TRACES")
+        return
+    with ProcessPoolExecutor() as pool:
+        trials = list(pool.map(ward_trial, [path] * len(SEEDS), SEEDS))
+    for name in trials[0]:
+        saved = [trial[name] for trial in trials]
+        print(f"{name}: {min(saved):.1%}, {np.mean(saved):.1%}, {max(saved):.1%}")
