@@ -85,6 +85,7 @@ def test_members_go_to_their_class_unless_they_are_listed(load):
     ("text", "settings", "message"),
     [
         (BADGES + "soon\t7\t8\n", {}, "met.dat, line 8: the time 'soon' is not a number"),
+        ("#DIV/0!\t7\t8\n" + PLAIN, {}, "line 1: the time '#DIV/0!' is not a number"),
         (BADGES + "2000\t7\n", {}, "line 8: a contact needs a time and two members"),
         (BADGES + "2000\t7\t8\tNUR\n", {}, "line 8: a row must be"),
         (BADGES + "2000\t7\t7\n", {}, "line 8: '7' cannot meet itself"),

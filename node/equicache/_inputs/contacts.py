@@ -10,7 +10,7 @@ from equicache._inputs.traces.delimited import DELIMITERS, MAX_TITLE_LINES, head
 
 Contact = tuple[float, str, str]  # when it began, and the two ids in order
 _BADGE_PERIOD_S = 20  # SocioPatterns repeats a row this often while a contact lasts.
-_COMMENTS = ("#", "%")
+_COMMENT = re.compile(r'[ "]*(%|#(?!N/A\b|[A-Z/0]+[!?]))')  # but not a spreadsheet's #DIV/0!
 _TIME = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f\u2019]*([eE][-+]?\d+)?")
 _MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")  # the ONE's other lines
 _FORMATS = (
@@ -28,6 +28,8 @@ class ContactTrace:
 
     def pair(self, a: str, b: str, line: int) -> tuple[str, str]:
         """Note two ids that meet, and return them in order."""
+        if not a or not b:
+            raise self.source.error("a contact needs a time and two members", line)
         if a == b:
             raise self.source.error(f"{a!r} cannot meet itself", line)
         for name in (a, b):
@@ -45,7 +47,7 @@ class _Row:
 def read_contacts(source: Source) -> ContactTrace:
     """In the two published formats, time starts at the first contact."""
     lines, trace = source.text().split("\n"), ContactTrace(source)
-    if not _read_table(trace, lines):
+    if any(map(str.strip, lines)) and not _read_table(trace, lines):
         rows = list(_published_rows(source, lines))
         read = _read_events if any(row.cells[0] == "CONN" for row in rows) else _read_badges
         read(trace, sorted(rows, key=lambda row: row.time))
@@ -67,7 +69,7 @@ def _read_table(trace: ContactTrace, lines: Sequence[str]) -> bool:
         return False
     columns, start = [cells.index(name) for name in ("time", "a", "b")], lines.index(header) + 1
     for number, line in enumerate(lines[start:], start + 1):
-        if not line.strip(delimiter + ' "') or line.startswith("#"):
+        if not line.strip(delimiter + ' "') or _COMMENT.match(line):
             continue
         cells = split(line, delimiter)
         if len(cells) <= max(columns):
@@ -82,7 +84,7 @@ def _published_rows(source: Source, lines: Sequence[str]) -> Iterator[_Row]:
     """A title or a header may come first. Cells are separated by blanks, or as in a CSV file."""
     delimiter = None
     for number, line in enumerate(lines, 1):
-        if not line.strip(DELIMITERS + ' "') or line.lstrip(' "').startswith(_COMMENTS):
+        if not line.strip(DELIMITERS + ' "') or _COMMENT.match(line):
             continue
         delimiter = delimiter or next((d for d in "\t;|, " if _is_row(_cells(line, d))), None)
         if delimiter is None:
@@ -106,9 +108,13 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_row(cells: Sequence[str]) -> bool:
-    if len(cells) < 3 or not _TIME.fullmatch(cells[0]):
+    """A row whose time is damaged must be refused, and not passed over as a title."""
+    if len(cells) < 3:
         return False
-    return len(cells) in (3, 5) or cells[1] in ("CONN", *_MESSAGE_EVENTS)
+    timed, numbered = _TIME.fullmatch(cells[0]), cells[1].isdigit() and cells[2].isdigit()
+    if cells[1] in ("CONN", *_MESSAGE_EVENTS):
+        return bool(timed) or cells[-1] in ("up", "down")
+    return len(cells) in (3, 5) and (bool(timed) or numbered)
 
 
 def _time(source: Source, text: str, delimiter: str, line: int) -> float:
