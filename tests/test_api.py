@@ -1,6 +1,7 @@
 """The Python calls: demand from memory, overridden rules, and arguments of the wrong kind."""
 
 import re
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -29,11 +30,12 @@ def costs(result):
         lambda: RATES,
         lambda: iter(ROWS),
         lambda: [dict(zip(FIELDS, row, strict=True)) for row in ROWS],
+        lambda: [namedtuple("Row", FIELDS[::-1])(*row[::-1]) for row in ROWS],
         lambda: dict(zip(FIELDS, map(np.array, zip(*ROWS, strict=True)), strict=True)),
         lambda: np.array(ROWS, dtype=[("node", "U5"), ("object", "i4"), ("rate", "f4")]),
         lambda: [(node, name) for node, name, rate in ROWS for _ in range(rate)],
     ],
-    ids=["matrix", "tuples", "mappings", "columns", "records", "requests"],
+    ids=["matrix", "tuples", "mappings", "named", "columns", "records", "requests"],
 )
 def test_each_shape_of_demand_gives_the_same_game(demand):
     alone = equicache.load_scenario({}, demand=demand(), capacity=2, costs=(0, 1, 3))
@@ -93,6 +95,8 @@ def load(demand, source=None, **more):
         (lambda: equicache.run(equicache.load_scenario(TWO), timeout="1"), "timeout must be"),
         (load("d.csv"), "demand: must be rows"),
         (load([]), "no rows"),
+        (load(np.array(3)), "demand: must be rows"),
+        (load(np.array([0.5, 0.3])), "row 1: 0.5 is no name for an object"),
         (load(ROWS, capacity=None), "give the capacity"),
         (load(ROWS, EXAMPLES / "access.log.gz"), "either a trace or demand"),
         (load([*ROWS[:2], ("north", "x", -1)]), "demand, row 3: the rate '-1' is negative"),

@@ -66,7 +66,11 @@ def test_a_figure_that_is_off_by_a_hundredth_is_rejected_or_was_listed(name):
     ("name", "bounded", "unchecked"),
     [
         ("tsls", "", "epoch moves order pact.attempts rounds wire"),
-        ("sized", "epsilon nodes.cost_alone nodes.regret", "epoch moves order rounds wire"),
+        (
+            "sized",
+            "epsilon equilibrium nodes.cost_alone nodes.regret",
+            "epoch moves order rounds wire",
+        ),
         (
             "graph",
             "anarchy_bound anarchy_bounds gain_bound gain_ratio",
@@ -88,6 +92,17 @@ def test_what_is_not_recomputed_is_listed(name, bounded, unchecked):
         ("tsls", lambda r: r.update(rounds=7), "moves for 1 rounds"),
         ("tsls", lambda r: r["order"].pop(), "each node once"),
         ("sized", lambda r: r.update(epsilon=0.9), "epsilon is"),
+        ("sized", lambda r: r["nodes"]["a"].update(regret=1e9), "a has a regret of"),
+        (
+            "psephos",
+            lambda r: r["welfare_over_time"].append([1e9, r["welfare"]]),
+            "outside the run",
+        ),
+        (
+            "psephos",
+            lambda r: r["nodes"]["101"]["changes"].insert(1, [0.001, [], []]),
+            "does not reshuffle",
+        ),
         ("graph", lambda r: r.update(gain_bound=1e9), "the bound on the gain"),
         ("graph", lambda r: r.update(gain_ratio=0.5), "share of its bound"),
         ("graph", lambda r: r.update(anarchy_bounds={"theorem_5": 1.5}), "theorem_5"),
@@ -120,6 +135,13 @@ def test_what_is_not_recomputed_is_listed(name, bounded, unchecked):
 )
 def test_a_figure_outside_its_bounds_is_rejected(name, edit, complaint):
     assert complaint in " ".join(verdict_after(name, edit).problems)
+
+
+def test_with_sizes_a_claim_to_have_settled_is_listed_if_a_node_could_still_move():
+    scenario = equicache.load_scenario(CASES / "sized-no-equilibrium.toml")
+    result = equicache.simulate(scenario)
+    result.settled, result.ending = True, "settled"
+    assert "settled" in equicache.verify(scenario, result).unchecked
 
 
 def test_a_hidden_loop_is_found():

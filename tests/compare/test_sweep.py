@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -64,3 +65,11 @@ def test_the_csv_has_a_row_for_each_capacity_strategy_and_node(tmp_path):
 )
 def test_what_cannot_be_done_is_refused(options, message):
     assert message in cli("compare", EXAMPLES / "d2d.toml", *options, check=2).stderr
+
+
+def test_no_output_replaces_a_file_that_the_scenario_reads(tmp_path):
+    scenario, table = (
+        shutil.copy(EXAMPLES / f"two-caches.{end}", tmp_path) for end in ("toml", "csv")
+    )
+    for command, option in (("compare", "--csv"), ("run", "--json")):
+        assert "would replace the input" in cli(command, scenario, option, table, check=2).stderr

@@ -68,9 +68,9 @@ def test_each_format_gives_the_same_contacts(load, text):
     assert (rules.classes, rules.trace, rules.duration) == ((("7", "8", "10"),), CONTACTS, 20)
 
 
-def test_a_table_keeps_its_own_start_and_every_row(load):
+def test_a_table_keeps_its_own_start_and_every_row(load, caplog):
     trace = load("time,a,b\n100,7,8\n120,7,8\n")._setup.rules.psephos.trace
-    assert [time for time, _, _ in trace] == [10, 12]
+    assert [time for time, _, _ in trace] == [10, 12] and "first half of the run" in caplog.text
 
 
 def test_members_go_to_their_class_unless_they_are_listed(load):
@@ -86,6 +86,7 @@ def test_members_go_to_their_class_unless_they_are_listed(load):
     [
         (BADGES + "soon\t7\t8\n", {}, "met.dat, line 8: the time 'soon' is not a number"),
         ("#DIV/0!\t7\t8\n" + PLAIN, {}, "line 1: the time '#DIV/0!' is not a number"),
+        ("5\t7\t8\tNUR\n" + BADGES, {}, "line 1: a row must be"),
         (BADGES + "2000\t7\n", {}, "line 8: a contact needs a time and two members"),
         (BADGES + "2000\t7\t8\tNUR\n", {}, "line 8: a row must be"),
         (BADGES + "2000\t7\t7\n", {}, "line 8: '7' cannot meet itself"),

@@ -26,11 +26,13 @@ def check(
                 f"{name} may save up to {found.regret:.6g}: the equilibrium is not proven"
             )
     sized = any(entry.in_bytes for entry in setup.entries)
-    if result.equilibrium is False and not sized and not any(f.regret for f in findings.values()):
+    regrets = [node.regret != 0 for node in result.nodes.values()] if sized else []
+    if result.equilibrium is False and not any([*regrets, *(f.regret for f in findings.values())]):
         problems.append("the result denies an equilibrium, but no node can gain by changing")
     problems += _untrue_course(result, findings)
-    figures = {"equilibrium", "nodes.cost"}
-    knapsacks = {"nodes.cost_alone", "nodes.regret", "epsilon"}  # With sizes, these are not exact.
+    figures = {"nodes.cost", *(["equilibrium"] if result.equilibrium else [])}
+    # With sizes, a best response is not known exactly.
+    knapsacks = {"equilibrium", "nodes.cost_alone", "nodes.regret", "epsilon"}
     return Objections(problems, admitted, figures if sized else figures | knapsacks, knapsacks)
 
 
@@ -59,7 +61,7 @@ def _untrue(entry: Entry, claim: NodeResult, found: Finding) -> Iterator[str]:
     ):
         yield f"would pay {found.cost_alone:.6g} alone, not {claim.cost_alone:.6g}"
     if claim.regret is not None and differs(claim.regret, found.saving, noise):
-        if not entry.in_bytes or claim.regret < found.saving:
+        if not entry.in_bytes or not found.saving <= claim.regret <= found.cost + noise:
             yield f"has a regret of {found.saving:.6g}, not {claim.regret:.6g}"
     if found.cost > found.cost_alone + noise and differs(found.cost, found.cost_alone):
         yield f"pays {found.cost:.6g}, which is worse than {found.cost_alone:.6g} alone"

@@ -13,6 +13,7 @@ from equicache._checker.audit import Finding
 from equicache._checker.claims import Objections, illegal, illegal_placements, outside, untrue
 from equicache._checker.waits import PENDING, observe
 from equicache._checker.welfare import Account
+from equicache._model import mobility
 from equicache._model.result import Changes, NodeResult, Result
 from equicache._model.rules import Entry
 from equicache._model.setup import Setup
@@ -29,7 +30,7 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
     changes = {name: node.changes for name, node in result.nodes.items() if node.changes}
     problems = [*illegal_placements(setup, result), *_illegal_replication(setup, result)]
     for entry in setup.entries if changes else ():
-        faults = _illegal_changes(entry, result.nodes[entry.name], setup.rules.psephos.duration)
+        faults = _illegal_changes(setup, entry, result.nodes[entry.name])
         problems += [f"{entry.name} {fault}" for fault in faults][:1]
     if not problems:  # Otherwise there is no welfare to speak of.
         held = [name for shares in (result.replication or {}).values() for name in shares]
@@ -53,17 +54,23 @@ def _illegal_replication(setup: Setup, result: Result) -> Iterator[str]:
             yield f"the replication of {kind} does not fit its capacity"
 
 
-def _illegal_changes(entry: Entry, claim: NodeResult, duration: float) -> Iterator[str]:
+def _illegal_changes(setup: Setup, entry: Entry, claim: NodeResult) -> Iterator[str]:
     if not claim.changes or claim.changes[0][0] != 0:
         yield "has no changes that begin at time 0"
         return
+    own = mobility.world(setup.rules.psephos, setup.rules.seed).own(
+        entry, setup.demand(entry.name).rate
+    )
+    reshuffles = {time for time, kind, what, _ in own if kind == mobility.ACCESS and what}
     held, before = set[str](), 0.0
     for time, added, removed in claim.changes:
         repeats = len({*added, *removed}) < len(added) + len(removed)
-        if not before <= time <= duration or repeats or held & {*added} or {*removed} - held:
+        if time < before or repeats or held & {*added} or {*removed} - held:
             yield f"has a change at time {time:g} that cannot follow the one before"
         held, before = held.difference(removed).union(added), time
         yield from (f"{fault}, at time {time:g}" for fault in illegal(entry, held))
+    for time in sorted({time for time, _, _ in claim.changes[1:]} - reshuffles)[:1]:
+        yield f"changes its cache at time {time:g}, when it does not reshuffle"
     if held != set(claim.placement or ()):
         yield "has changes that do not end in its placement"
 
@@ -81,11 +88,13 @@ def _out_of_limits(setup: Setup, result: Result, account: Account) -> Iterator[s
             for fault in outside(f"the {what} at time {time:g}", value, least, most, _SLACK)
         )
         yield from list(faults)[:1]
+    duration = setup.rules.psephos.duration
+    if not all(0 <= time <= duration for time, _ in result.welfare_over_time or ()):
+        yield "the welfare is given for a time outside the run"
     reached = [at_mean, least if result.welfare is None else result.welfare]
     reached += [value for _, value in result.welfare_over_time or ()]
     what = "the best known welfare"
     yield from outside(what, result.welfare_best_known, max(reached), most, _SLACK)
-    duration = setup.rules.psephos.duration
     delays = [node.delay_observed or 0.0 for node in result.nodes.values()]
     for name, delay in zip(result.nodes, delays, strict=True):
         yield from outside(f"{name}'s mean delay", delay, 0, duration)

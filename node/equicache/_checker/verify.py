@@ -58,7 +58,8 @@ def verify_result(
         problems.insert(0, "the game did not settle")
     elif result.ending not in (None, "settled"):
         problems.insert(0, f"the game is said to have settled, but its ending is {result.ending!r}")
-    rest = sorted(_figures(result) - {*recomputed})
+    # A node that has a better move may have overlooked it, or the game may have been broken off.
+    rest = sorted((_figures(result) | ({"settled"} if admitted else set())) - {*recomputed})
     verdict = Verdict(
         holds=not problems,
         problems=problems,

@@ -76,17 +76,23 @@ class Output:
         self._json, self._html, self._csv = json, html, csv
         if json == csv == "-":
             raise InputError("only one of --json and --csv can go to standard output")
-        taken = {Path(name).resolve(): "the input" for name in inputs}
-        for path in (Path(name) for name in (html, json, csv) if name and name != "-"):
+        self._paths = [Path(name) for name in (html, json, csv) if name and name != "-"]
+        for number, path in enumerate(self._paths):
             if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise InputError(f"{path}: cannot write a file here")
-            if path.resolve() in taken:
-                raise InputError(f"{path}: the output would replace {taken[path.resolve()]}")
-            if path.is_file() or not path.exists():  # A device can take several.
-                taken[path.resolve()] = "another output"
+            is_device = path.exists() and not path.is_file()  # Such a one can take several.
+            if not is_device and path.resolve() in map(Path.resolve, self._paths[:number]):
+                raise InputError(f"{path}: the output would replace another output")
+        self.spare(inputs)
         self.console = Console(stderr="-" in (json, csv), highlight=False)
         if not self.console.is_terminal:
             self.console.width = 1000
+
+    def spare(self, inputs: Iterable[str | Path]) -> None:
+        read = {Path(name).resolve() for name in inputs}
+        for path in self._paths:
+            if path.resolve() in read:
+                raise InputError(f"{path}: the output would replace the input")
 
     def save(
         self,

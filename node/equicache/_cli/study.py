@@ -63,6 +63,7 @@ def run(
     with progress("reading the input") as update:
         sources, options = [*map(Source.of, inputs)], o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
+        output.spare(setup.files)
         update("solving")
         result, verdict = play(
             setup, simulated=simulate, broker=address, timeout=timeout, progress=update
@@ -156,6 +157,7 @@ def compare(
         sources = [_rereadable(Source.of(name), stack) for name in inputs]
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
+        output.spare(setup.files)
         comparison = compare_setup(setup, warmup=warmup, sweep=sweep, progress=update)
     view, compared = (parts := PROTOCOLS[setup.rules.protocol]).view, parts.compared
     output.save(

@@ -114,7 +114,7 @@ def _is_row(cells: Sequence[str]) -> bool:
     timed, numbered = _TIME.fullmatch(cells[0]), cells[1].isdigit() and cells[2].isdigit()
     if cells[1] in ("CONN", *_MESSAGE_EVENTS):
         return bool(timed) or cells[-1] in ("up", "down")
-    return len(cells) in (3, 5) and (bool(timed) or numbered)
+    return bool(timed or numbered) if len(cells) in (3, 5) else bool(timed and numbered)
 
 
 def _time(source: Source, text: str, delimiter: str, line: int) -> float:

@@ -12,7 +12,7 @@ from equicache._model.rules import Protocol
 
 RESULT_VERSION = 1
 Ending = Literal["settled", "cycle", "limit", "negotiating"]
-Count = Annotated[int, Meta(ge=0)]
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added, removed
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Setup:
     label: str = "scenario"
     bare: bool = False  # made from traces or a table alone, without a scenario
     replay: Callable[[], Requests] | None = None  # present where the demand came from traces
+    files: tuple[Path, ...] = ()  # those that its scenario names
 
     def demand(self, name: str) -> Demand:
         source = self.sources.get(name)

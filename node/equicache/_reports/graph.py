@@ -33,8 +33,9 @@ def _add_efficiency(result: Result, setup: Setup) -> None:
 
     result.loops = anarchy.mixed_request_loops(setup)
     bound = programme.Programme(setup, graph_stakes).bound() if programme.fits(setup) else None
-    if bound is None or result.gain is None:
-        log.warning("the game is too large for the bound on its gain, which is left out")
+    # With rates that lie very far apart, the programme's tolerances can put it below the gain.
+    if bound is None or result.gain is None or bound < result.gain * (1 - 1e-6):
+        log.warning("the bound on the gain is left out: the game is too large or too lopsided")
         return
     result.gain_bound = bound
     result.gain_ratio = ratio = min(1.0, result.gain / bound) if bound else 1.0

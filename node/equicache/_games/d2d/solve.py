@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from equicache._games.d2d.groups import InterestGroups
 
 log = logging.getLogger("equicache")
-MAX_PARETO_CELLS = 20_000  # groups times files; the boundary takes about a second for each thousand
+MAX_PARETO_CELLS = 10_000  # groups times files; the boundary takes about a second for each thousand
 
 
 def caching_under(cooperation: Cooperation, groups: "InterestGroups", setup: Setup) -> Floats:

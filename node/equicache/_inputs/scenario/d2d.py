@@ -10,6 +10,7 @@ from equicache._inputs.scenario.section import Section
 from equicache._model.rules import D2dRules, Entry, Rules
 
 log = logging.getLogger("equicache")
+_ONLY_PARTIAL = 'counts only where cooperation is "partial", and in that strategy of compare'
 _ONE_FILE = (1, False)
 
 
@@ -23,7 +24,7 @@ def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
     )
     for node in top.tables("nodes") if d2d.cooperation != "partial" else ():
         if node.flag("unselfish"):
-            log.warning("%s", node.error("unselfish", 'counts only where cooperation is "partial"'))
+            log.warning("%s", node.error("unselfish", _ONLY_PARTIAL))
     return replace(rules, d2d=d2d)
 
 

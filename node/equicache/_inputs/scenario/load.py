@@ -218,7 +218,8 @@ def _from_section(
         if only is None or any(e.name == only and e.kind == kind for e in entries):
             supply.own(table.file("demand"), kind, options, rules.costs)
     warn_of_unused(top, rules.protocol, form, supply.sources, generated=generated)
-    return _finish(rules, supply, top.source, options, only)
+    setup = _finish(rules, supply, top.source, options, only)
+    return dataclasses.replace(setup, files=tuple(top.files))
 
 
 def _listed_entries(tables: list[Section], form: Form, room: Capacity | None) -> list[Entry]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import get_args
 
+import numpy as np
 from msgspec.structs import replace
 
 from equicache._inputs import numbers
@@ -44,7 +45,7 @@ class Overrides:
 
 def _costs(given: str | Iterable[float]) -> Costs:
     parts = given.split(",") if isinstance(given, str) else given
-    texts = [*map(str, parts)] if isinstance(parts, Iterable) else []
+    texts = [*map(str, parts)] if np.iterable(parts) else []
     if len(texts) != 3:
         raise InputError(
             f"--costs must be three numbers (local, remote, origin) such as 0,1,10, not {given!r}"

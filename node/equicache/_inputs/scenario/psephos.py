@@ -67,6 +67,9 @@ def _psephos_rules(
     elif "time_unit" in section:
         raise section.error("time_unit", "is for a contact trace, and not for rates")
     duration = section.number("duration", longest, positive=True, most=_MAX_DURATION)
+    if trace and trace[0][0] > duration / 2:
+        cause = "none falls in the first half of the run: a table with a header starts at time 0"
+        log.warning("%s", section.error("contacts", cause))
     if slotted and not duration.is_integer():
         raise section.error("duration", "must be a whole number of slots")
     if trace is None:

@@ -44,6 +44,7 @@ class Section:
         name: str = "",
     ) -> None:
         self.values, self.source, self._lines, self._name = values, source, lines, name
+        self.files: list[Path] = []  # that the scenario has named; shared with its tables
 
     @classmethod
     def load(cls, source: Source) -> "Section":
@@ -157,6 +158,7 @@ class Section:
         base = self.source.path.parent if self.source.path else Path()
         if not os.path.exists(base / name):  # noqa: PTH110  # A name may be too long to look up.
             raise self.error(key, f"there is no file {base / name}")
+        self.files.append(base / name)
         return Source(base / name, str(base / name))
 
     def _get(self, key: str, default: object) -> Any:
@@ -180,4 +182,6 @@ class Section:
                 i for i, title in headers if i > starts[index] and not title.startswith(name + ".")
             )
             lines = lines[starts[index] : next(ends, None)]
-        return Section(value, self.source, lines, name)
+        child = Section(value, self.source, lines, name)
+        child.files = self.files
+        return child

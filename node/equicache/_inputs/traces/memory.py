@@ -3,7 +3,6 @@
 Rows and columns go through the readers of files, so the same rules hold for them.
 """
 
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,7 +51,7 @@ class Held(Source):
 def hold(demand: Any) -> Held:
     if isinstance(demand, np.ndarray) and demand.ndim == 2 and demand.dtype.kind in "iuf":
         return Held(None, _LABEL, rates=_checked_rates(demand))
-    if isinstance(demand, str | bytes | os.PathLike) or not isinstance(demand, Iterable):
+    if not _has_values(demand):
         raise _error(f"must be {_SHAPES}, not {type(demand).__name__}")
     given: Any = demand
     if hasattr(given, "keys"):  # A data frame has them too, and is no Mapping.
@@ -64,7 +63,7 @@ def hold(demand: Any) -> Held:
     for name, values in columns.items():
         if name not in _COLUMNS:
             raise _error(f"unknown column {name!r}; the columns are {', '.join(_COLUMNS)}")
-        if isinstance(values, str | bytes | Mapping) or not isinstance(values, Sized):
+        if not _has_values(values) or isinstance(values, Mapping) or not isinstance(values, Sized):
             raise _error(f"the column {name!r} must have a value for each row")
     if len({len(values) for values in columns.values()}) > 1:
         lengths = ", ".join(f"{name} {len(values):,}" for name, values in columns.items())
@@ -73,17 +72,28 @@ def hold(demand: Any) -> Held:
         raise _error("there are no rows with an object")
     if "rate" not in columns and (priced := columns.keys() & DEMAND_FIELDS):
         raise _error(f"the column {min(priced)!r} needs the column 'rate'")
+    for number, name in enumerate(columns["object"], 1):
+        if isinstance(name, float | np.floating) and name % 1 > 0:
+            cause = f"{name} is no name for an object; a matrix of rates has two dimensions"
+            raise _error(cause, number)
     cells = {name: [*map(_text, values)] for name, values in columns.items()}
     for name in cells.keys() & {"node", "object"} if "rate" in cells else ():
         cells[name] = [*map(to_cell, cells[name])]  # A table's reader undoes this.
     return Held(None, _LABEL, columns=cells)
 
 
+def _has_values(given: object) -> bool:
+    single = isinstance(given, str | bytes) or getattr(given, "ndim", 1) == 0
+    return isinstance(given, Iterable) and not single
+
+
 def _transposed(rows: Iterable[Any]) -> dict[str, list[object]]:
     columns: dict[str, list[object]] = {}
     for number, row in enumerate(rows, 1):
-        if isinstance(row, str | bytes) or not isinstance(row, Iterable):
+        if not _has_values(row):
             row = {"object": row}
+        elif hasattr(row, "_asdict"):  # a named tuple
+            row = row._asdict()
         elif not isinstance(row, Mapping):
             values = list(row)
             if not 2 <= len(values) <= len(_BY_POSITION):
