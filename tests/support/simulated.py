@@ -1,6 +1,7 @@
 """Long-lived nodes on the simulated network."""
 
 import copy
+import dataclasses
 import os
 
 from equicache._cache.node import CacheNode
@@ -48,6 +49,9 @@ class Released:
             return []
         if isinstance(event, machine.Connected):
             event = self._events.Connected()
+        kind, demand = release.module("_model.demand").Demand, self.memory.demand
+        if not isinstance(demand, kind):
+            self.memory.demand = kind(*(getattr(demand, f.name) for f in dataclasses.fields(kind)))
         actions = self._member.step(event, now)
         return [getattr(machine, type(action).__name__, Send)(*action) for action in actions]
 
