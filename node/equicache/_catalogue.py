@@ -1,7 +1,6 @@
 """What each protocol is made of.
 
-A new game adds a row here, one in `_checker/verify.py`
-and one in `_compare/sweep.py`.
+A new game adds a row here, one in `_checker/verify.py` and one in `_compare/sweep.py`.
 """
 
 from collections.abc import Callable

@@ -26,8 +26,9 @@ def exceeds(cost: float, limit: float) -> bool:
 def strategy_of(outcomes: dict[str, Outcome], alone: Strategy | None) -> Strategy:
     nodes = {name: _figures(outcome) for name, outcome in outcomes.items()}
     for name, figures in nodes.items():
+        # Per request, since which of a mobile user's requests count depends on the strategy.
         figures.worse_than_alone = alone is not None and exceeds(
-            figures.cost, alone.nodes[name].cost
+            figures.cost_per_request, alone.nodes[name].cost_per_request
         )
     parts = list(outcomes.values())
     replayed = parts[0].moved is not None

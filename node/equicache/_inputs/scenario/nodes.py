@@ -1,5 +1,7 @@
 """The `[[nodes]]` tables."""
 
+from msgspec.structs import replace
+
 from equicache._inputs import numbers
 from equicache._inputs.scenario.form import Capacity, Form
 from equicache._inputs.scenario.section import Section
@@ -45,23 +47,20 @@ def node_entries(section: Section, form: Form, override: Capacity | None) -> lis
         "density", None if "density" in form.required else 1.0, positive=True, most=1e12
     )
     weight = section.number("weight", None) if "weight" in section else None
-    utility, unselfish = _utility(section), section.flag("unselfish")
-    return [
-        Entry(
-            name,
-            kind,
-            room,
-            in_bytes,
-            permanent,
-            blacklist,
-            access_rate,
-            utility,
-            density,
-            weight,
-            unselfish,
-        )
-        for name in names
-    ]
+    entry = Entry(
+        kind,
+        kind,
+        room,
+        in_bytes=in_bytes,
+        permanent=permanent,
+        blacklist=blacklist,
+        access_rate=access_rate,
+        utility=_utility(section),
+        density=density,
+        weight=weight,
+        unselfish=section.flag("unselfish"),
+    )
+    return [replace(entry, name=name) for name in names]
 
 
 def _utility(section: Section) -> Utility:
