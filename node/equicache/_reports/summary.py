@@ -17,6 +17,10 @@ class Grid:
 FLAG = "! "  # begins a cell whose node is worse off than alone
 
 
+def flagged(cell: str, worse: bool | None) -> str:
+    return FLAG + cell if worse else cell
+
+
 def number(value: float | None) -> str:
     if value is None:
         return "-"

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 from equicache._model.result import Comparison, Figures, Strategy
 from equicache._reports import sections
+from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
-from equicache._reports.summary import FLAG, Grid, less_or_more, number, saving
+from equicache._reports.summary import Grid, flagged, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
 Strategies = Mapping[str, Strategy]
@@ -90,10 +91,7 @@ def _details(title: str, strategies: Strategies) -> list[Grid]:
     header = ["strategy", "cost/request", "local", "peer", "origin"]
     header += ["origin's bytes"] * (first.origin_byte_share is not None)
     header += ["moved", "to peers"] * (first.moved is not None)
-    costs = [
-        [node, *(_cost(s.nodes[node], s.nodes[node].worse_than_alone) for s in strategies.values())]
-        for node in first.nodes
-    ]
+    costs = by_node(strategies, lambda own: _amount(own.cost_per_request))
     each = [
         [node, name, *_cells(strategy.nodes[node])]
         for node in first.nodes
@@ -114,8 +112,8 @@ def _amount(cost: float) -> str:
     return f"{cost:.4f}" if cost < 1000 else number(cost)
 
 
-def _cost(figures: Figures, flagged: bool | None) -> str:
-    return f"{FLAG if flagged else ''}{_amount(figures.cost_per_request)}"
+def _cost(figures: Figures, worse: bool | None) -> str:
+    return flagged(_amount(figures.cost_per_request), worse)
 
 
 def _cells(figures: Figures) -> list[str]:

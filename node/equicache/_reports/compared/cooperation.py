@@ -1,9 +1,10 @@
 """A comparison for interest groups, by the share of requests that find their file."""
 
-from equicache._model.result import Comparison, Figures
+from equicache._model.result import Comparison
 from equicache._reports import sections
+from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
-from equicache._reports.summary import FLAG, Grid, number
+from equicache._reports.summary import Grid, number
 from equicache._reports.view import ComparedView
 
 
@@ -28,15 +29,9 @@ def _facts(comparison: Comparison) -> list[str]:
 
 
 def _grids(comparison: Comparison) -> list[Grid]:
-    def cell(own: Figures) -> str:
-        return FLAG * bool(own.worse_than_alone) + number(own.utility)
-
     strategies = comparison.strategies
-    rows = [
-        [group, *(cell(strategy.nodes[group]) for strategy in strategies.values())]
-        for group in strategies["none"].nodes
-    ]
-    rows.append(["(weighted)", *map(cell, strategies.values())])
+    rows = by_node(strategies, lambda own: number(own.utility))
+    rows.append(["(weighted)", *(number(own.utility) for own in strategies.values())])
     return [Grid("Utility by cooperation (! is worse than none)", ["group", *strategies], rows)]
 
 

@@ -1,9 +1,10 @@
 """A comparison for mobile users. The cost of a request is the time that it waited."""
 
-from equicache._model.result import Comparison, Figures
+from equicache._model.result import Comparison
 from equicache._reports import sections
+from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
-from equicache._reports.summary import FLAG, Grid, less_or_more, number, saving
+from equicache._reports.summary import Grid, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
 _VOTES, _ALONE = ("smooth", "published"), "greedy-local"
@@ -51,15 +52,9 @@ def _grids(comparison: Comparison) -> list[Grid]:
 
 
 def _sections(comparison: Comparison) -> list[str]:
-    def cell(own: Figures) -> str:
-        return FLAG * bool(own.worse_than_alone) + number(own.cost_per_request)
-
     strategies, delays = comparison.strategies, _delays(comparison)
     worse = [name for name, delay in delays.items() if saving(delay, delays[_ALONE]) < -1e-9]
-    users = [
-        [user, *(cell(strategy.nodes[user]) for strategy in strategies.values())]
-        for user in strategies[_ALONE].nodes
-    ]
+    users = by_node(strategies, lambda own: number(own.cost_per_request))
     title = f"Each user's mean delay (! is worse than {_ALONE})"
     return [
         sections.strategy_bars("Mean delay by strategy", delays, _VOTES, worse),
