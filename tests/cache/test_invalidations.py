@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from equicache._cache import history as history_module
-from equicache._cache.checks import priced_without_trust
-from equicache._cache.history import History
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.peers import history as history_module
+from equicache._cache.peers.history import History
+from equicache._cache.peers.verification import priced_without_trust
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
 from equicache._model.errors import GroupError

@@ -5,10 +5,10 @@ import random
 import numpy as np
 import pytest
 
-from equicache._cache.forecast import TRACKED_LIMITS, Forecast
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
-from equicache._cache.policy import Policy
-from equicache._cache.trust import Trust
+from equicache._cache.peers.trust import Trust
+from equicache._cache.policy.forecast import TRACKED_LIMITS, Forecast
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.policy.policy import Policy
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry
 

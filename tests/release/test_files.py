@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 import equicache
-from equicache._cache.history import History
-from equicache._serving import recovery
-from equicache._serving.index import Index
-from equicache._serving.vault import Vault
+from equicache._cache.peers.history import History
+from equicache._serving.storage import recovery
+from equicache._serving.storage.disk_store import Vault
+from equicache._serving.storage.index import Index
 from support import release
 from support.processes import cli, eventually, metrics, settled
 from support.web import body_of, get

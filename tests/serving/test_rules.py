@@ -7,9 +7,9 @@ from urllib.parse import unquote
 import pytest
 from multidict import CIMultiDict
 
-from equicache._serving import fields
-from equicache._serving.origin import Origin
-from equicache._serving.storing import Arrival, as_whole, read_head
+from equicache._serving.http import fields
+from equicache._serving.http.cacheability import Arrival, as_whole, read_head
+from equicache._serving.http.origin import Origin
 
 NOW = 1_800_000_000.0  # Fri, 15 Jan 2027 08:00:00 GMT
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 from multidict import CIMultiDict
 
-from equicache._serving.digests import stated_digest
+from equicache._serving.http.digests import stated_digest
 from support import release, tool
 from support.processes import cli, cli_json, eventually, metrics, settled
 from support.rogue import Rogue, send

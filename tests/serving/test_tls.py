@@ -8,7 +8,7 @@ import aiomqtt
 import pytest
 from multidict import CIMultiDict
 
-from equicache._serving.peer_link import GREETING, PeerLink
+from equicache._serving.upstream.peer_link import GREETING, PeerLink
 from equicache._wire.endpoint import Endpoint
 from equicache._wire.messages import Stock
 from support import release

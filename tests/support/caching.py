@@ -4,9 +4,9 @@ import itertools
 from collections import Counter
 from math import inf
 
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
-from equicache._cache.lessons import Holdings
-from equicache._cache.policy import pick_holder
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.policy.policy import pick_holder
+from equicache._cache.policy.snapshot import Holdings
 from equicache._model.arrays import fingerprint
 from equicache._model.rules import Entry, Rules
 from equicache._protocols.group.purge import deliver_purge, order_for

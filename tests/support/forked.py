@@ -60,7 +60,7 @@ class Forked:
 
 def _main(arguments, streams, env):
     from equicache._cli.main import main
-    from equicache._serving import peer_link
+    from equicache._serving.upstream import peer_link
 
     peer_link.PEER_WAIT_S = 3  # A machine that is busy with tests can stall a peer for a second.
     if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.

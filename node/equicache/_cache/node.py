@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
-from equicache._cache.checks import Checks, priced_without_trust
-from equicache._cache.directory import Directory
-from equicache._cache.policy import Policy
+from equicache._cache.peers.directory import Directory
+from equicache._cache.peers.verification import Checks, priced_without_trust
+from equicache._cache.policy.policy import Policy
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry

@@ -16,8 +16,8 @@ from equicache._model.errors import InputError
 from equicache._model.hosts import parse_listen
 from equicache._runtime.address import parse_broker
 from equicache._runtime.loop import run_loop
+from equicache._serving.http.origin import Origin
 from equicache._serving.options import ServingOptions
-from equicache._serving.origin import Origin
 
 
 def node(

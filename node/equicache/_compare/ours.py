@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
-from equicache._cache.policy import Policy, pick_holder
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.policy.policy import Policy, pick_holder
 from equicache._compare.replay import Group, Tally
 from equicache._model.arrays import fingerprint, fingerprints
 from equicache._model.rules import Costs, Entry

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from equicache._cache.ledger import ORIGIN
+from equicache._cache.policy.ledger import ORIGIN
 from equicache._model.rules import Costs, Entry
 from equicache._model.setup import Requests
 

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from equicache._cache.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._compare.caches import Cache, Gdsf, Lfuda, Lru, S3Fifo
 from equicache._compare.replay import Group
 from equicache._model.rules import Entry

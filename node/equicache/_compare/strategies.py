@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from equicache._cache.ledger import ORIGIN
+from equicache._cache.policy.ledger import ORIGIN
 from equicache._catalogue import PROTOCOLS
 from equicache._checker.verify import audit
 from equicache._compare.figures import Outcome, exceeds, strategy_of

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from equicache._cache.checks import Checks
-from equicache._cache.ledger import ORIGIN, PEER
 from equicache._cache.node import CacheNode
+from equicache._cache.peers.verification import Checks
+from equicache._cache.policy.ledger import ORIGIN, PEER
 from equicache._serving.meter import EVENTS, Meter
-from equicache._serving.store import Store
+from equicache._serving.storage.store import Store
 
 
 def serving_metrics(node: CacheNode, store: Store, meter: Meter) -> list[tuple[str, str, Any]]:

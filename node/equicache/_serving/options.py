@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from equicache._model.hosts import Address
-from equicache._serving.origin import Origin
+from equicache._serving.http.origin import Origin
 
 
 @dataclass(frozen=True, kw_only=True)

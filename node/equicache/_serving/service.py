@@ -21,20 +21,20 @@ from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
 from equicache._protocols.machine import Action, Evict, Fetch
 from equicache._serving.access_log import AccessLog
-from equicache._serving.fetcher import MOVERS, Fetcher
+from equicache._serving.fill.fetcher import MOVERS, Fetcher
+from equicache._serving.fill.sources import Sources
+from equicache._serving.fill.verifier import Verifier
 from equicache._serving.meter import Meter
 from equicache._serving.metrics import serving_metrics
 from equicache._serving.options import ServingOptions
-from equicache._serving.passage import Passage
-from equicache._serving.peers import Peers
-from equicache._serving.proxy import Proxy
-from equicache._serving.shortcut import Server
-from equicache._serving.sources import Sources
-from equicache._serving.store import Store
-from equicache._serving.tls import Certificate
-from equicache._serving.uploads import Uploads
-from equicache._serving.upstream import MAX_HEADER_BYTES, Upstream, tls_context
-from equicache._serving.verifier import Verifier
+from equicache._serving.server.bypass import Passage
+from equicache._serving.server.fast_path import Server
+from equicache._serving.server.peer_handler import Uploads
+from equicache._serving.server.proxy import Proxy
+from equicache._serving.server.tls import Certificate
+from equicache._serving.storage.store import Store
+from equicache._serving.upstream.origin_client import MAX_HEADER_BYTES, Upstream, tls_context
+from equicache._serving.upstream.peer_client import Peers
 
 log = logging.getLogger("equicache")
 

@@ -13,7 +13,7 @@ from equicache._model.demand import Demand
 from equicache._model.playable import demand_problem
 from equicache._model.rules import Entry
 from equicache._protocols.game import GameContext, Rulebook, Stance
-from equicache._protocols.group.convener import Convener, describe_stuck
+from equicache._protocols.group.coordinator import Convener, describe_stuck
 from equicache._protocols.group.epoch import Change, EpochState, Phase
 from equicache._protocols.group.membership import MAX_COMPUTING_S
 from equicache._protocols.machine import (

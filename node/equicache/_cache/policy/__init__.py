@@ -1,0 +1,1 @@
+"""What a serving node keeps, and the ledger of what that costs it."""

@@ -1,0 +1,305 @@
+"""When does a long-lived group begin an epoch, and who plays?
+
+The player with the least name leads: it announces epochs. That is a list of who plays; it decides
+nothing for anyone, and the next name takes over when that member goes or is left out.
+
+A member asks for an epoch by raising its revision. The leader lets the epoch in progress finish
+first, unless that cannot finish or has stalled.
+"""
+
+import logging
+from math import inf
+
+import xxhash
+
+from equicache._protocols.game import waiting
+from equicache._protocols.group.blame import REASONS, Position, culprits
+from equicache._protocols.group.epoch import Change, EpochState, Phase
+from equicache._protocols.group.membership import Membership, Peer
+from equicache._protocols.group.pauses import Pauses
+from equicache._protocols.group.quarantine import Bench
+from equicache._protocols.group.watchdog import Watchdog
+from equicache._protocols.machine import Action, Note
+from equicache._wire import messages as m
+from equicache._wire.endpoint import Arriving, Foreign, Incoming, Send
+from equicache._wire.topics import OPERATOR
+
+SETTLE_S = 0.05  # lets changes that come together share an epoch
+OWN_FAULT_ECHOES = 5  # A member at fault keeps still this long, so that the others see the same.
+
+
+class Convener:
+    """The part of a member that only a long-lived one has. `receive` and `tick` may seat it."""
+
+    def __init__(
+        self, name: str, life: int, rules: dict[str, int], epoch: EpochState, outbox: list[Action]
+    ) -> None:
+        self._name, self._life, self._epoch, self._outbox = name, life, epoch, outbox
+        self.membership = Membership(name, life, rules, outbox)
+        self.bench = Bench(name, life, outbox)
+        self.watchdog = Watchdog()
+        self._pauses = Pauses()
+        self._leader: tuple[str, int] | None = (name, life)
+        self._revision = 0
+        self._wish = False  # for an epoch, and not yet made known
+        self._accepted = 0  # the leader's last attempt that we played
+        self._proposal: m.Epoch | None = None
+        self._attempts = 0
+        self._propose_at = inf
+        self._computing = 0
+        self._told: object = None
+
+    @property
+    def deadline(self) -> float:
+        return min(self.membership.next_beat, self._propose_at, self._pauses.deadline)
+
+    def players(self) -> dict[str, int]:
+        """Return the lives of the members that are not left out."""
+        return {n: life for n, life in self.membership.lives().items() if n not in self.bench.out}
+
+    def want_epoch(self, now: float) -> None:
+        self._wish = True
+        self.review(now)
+
+    def pause(self, batch: int, paused: bool, now: float) -> None:
+        self._pauses.set(batch, paused, now)
+        self.review(now)
+
+    def expect_silence(self, seconds: int, now: float) -> bool:
+        """Say how long this node may be computing. Return whether the peers had to be warned."""
+        warning, self._computing = seconds > self._computing, seconds
+        if warning:
+            self._beat(now)
+        return warning
+
+    def committed(self, now: float) -> None:
+        self.watchdog.reset()
+        self.review(now)
+
+    def receive(self, message: Incoming, now: float) -> bool:
+        """Return whether the message has seated this member in a new epoch."""
+        sender, life, body = message
+        membership, echoes = self.membership, self.membership.echoes
+        membership.heard(sender, life)
+        if isinstance(body, m.Beat):
+            if membership.beat(sender, life, body, now):
+                if membership.echoes > echoes and membership.joined:
+                    self.review(now)
+                    self._watch(now)
+                self.review(now)
+        elif isinstance(body, m.Epoch) and self._accepts(sender, life, body):
+            self._seat(body)
+            return True
+        elif isinstance(body, m.Epoch | m.GameBody):
+            peer = membership.peers.get(sender)
+            if peer is not None and peer.life == life:
+                self.bench.receive(sender, peer, body)
+        elif isinstance(body, m.Pause):
+            self.pause(body.batch, body.paused, now)
+        elif isinstance(body, m.Bye):
+            membership.bye(sender, life)
+            self.review(now)
+        elif isinstance(body, m.Taken):
+            membership.taken(sender, body)
+        elif isinstance(body, Arriving):
+            membership.receiving()
+        elif isinstance(body, Foreign) and sender != OPERATOR:
+            membership.foreign(sender, body)
+        return False
+
+    def tick(self, now: float) -> bool:
+        """Return whether this member has just announced an epoch, and so is seated in it."""
+        if now >= self._pauses.deadline:
+            self._pauses.expire(now)
+            self.review(now)
+        if self.membership.beat_due(now):
+            self._beat(now)
+            self._repeat_proposal()
+            self.bench.hold_trials(now)
+        if now < self._propose_at:
+            return False
+        self._propose_at = inf
+        return self._propose(now)
+
+    def review(self, now: float) -> None:
+        """Draw the conclusions from whatever has changed, and tell the peers what they need."""
+        epoch = self._epoch
+        if self.bench.review(self.membership.peers, now):
+            self.watchdog.reset()
+        leader = min(self.players().items(), default=None)
+        if leader != self._leader:
+            # With a new revision, no epoch that was announced earlier can seat us again.
+            self._leader, self._accepted, self._proposal = leader, 0, None
+            self._revision += 1
+        epoch.change(Change.BLOCK if self._blocked() else Change.UNBLOCK)
+        # A released leader would break off the epoch in progress, so it is asked only afterwards.
+        if self._wish and not (self._released_leader() and self._in_progress()):
+            self._wish = False
+            # Once is enough: every further rise would outdate an Epoch that is on its way to us.
+            self._revision += epoch.revisions.get(self._name) == self._revision
+        if self.membership.joined and self._news() != self._told:
+            self._beat(now)
+        if self._leads():
+            self._propose_at = min(self._propose_at, now + SETTLE_S)
+
+    # Seating
+
+    def _leads(self) -> bool:
+        return self._leader == (self._name, self._life)
+
+    def _released_leader(self) -> bool:
+        peer = self.membership.peers.get(self._leader[0]) if self._leader else None
+        return peer is not None and peer.beat.activity is None
+
+    def _playing_peers(self) -> dict[str, Peer]:
+        return {n: peer for n, peer in self.membership.peers.items() if n not in self.bench.out}
+
+    def _accepts(self, sender: str, life: int, epoch: m.Epoch) -> bool:
+        seated = m.Seat(self._name, self._life, self._revision) in epoch.seats
+        fresh = (sender, life) == self._leader and epoch.attempt > self._accepted
+        return self.membership.joined and seated and fresh
+
+    def _seat(self, epoch: m.Epoch) -> None:
+        """The leader comes here too, so its own Epoch is no longer fresh when it echoes back."""
+        self._accepted, self._wish = epoch.attempt, False
+        self._epoch.seat(epoch)
+
+    def _propose(self, now: float) -> bool:
+        if not self._leads() or not self.membership.in_touch:
+            return False
+        if self._paused(now) or self._in_progress():
+            return False
+        peers = sorted(self._playing_peers().items())
+        others = (m.Seat(name, peer.life, peer.beat.revision) for name, peer in peers)
+        seats = (m.Seat(self._name, self._life, self._revision), *others)
+        if self._proposal is not None and self._proposal.seats == seats:
+            return False
+        self._attempts += 1
+        ballot = xxhash.xxh3_64_intdigest(f"{self._name}/{self._attempts}".encode(), self._life)
+        latest = max([self._epoch.committed, *(peer.beat.committed for _, peer in peers)])
+        self._proposal = m.Epoch(ballot, self._attempts, min(2**53, latest + 1), seats)
+        self._outbox.append(Send(None, self._proposal))
+        self._seat(self._proposal)
+        return True
+
+    def _repeat_proposal(self) -> None:
+        if (epoch := self._proposal) is not None:
+            for name, peer in self._playing_peers().items():
+                if name in self._epoch.lives and peer.beat.ballot != epoch.ballot:
+                    self._outbox.append(Send(name, epoch))
+
+    def _paused(self, now: float) -> bool:
+        return self._pauses.hold(any(p.beat.paused for p in self._playing_peers().values()), now)
+
+    # The epoch in progress
+
+    def _blocked(self) -> bool:
+        """Whether one of the epoch's players has gone, or will never begin it."""
+        epoch, players, peers = self._epoch, self.players(), self.membership.peers
+        if any(players.get(name) != life for name, life in epoch.lives.items()):
+            return True
+        return any(
+            peers[name].beat.ballot != epoch.ballot and peers[name].beat.revision > revision
+            for name, revision in epoch.revisions.items()
+            if name != self._name
+        )
+
+    def _in_progress(self) -> bool:
+        """Whether there is an epoch that should be left to finish."""
+        epoch, peers = self._epoch, self._playing_peers()
+        if epoch.phase is Phase.PLAYING:
+            return True
+        if self.watchdog.stalled() or self.watchdog.out_of_patience:
+            return False
+        if self._leads() and self._proposal is None and _any_playing(peers):
+            return True  # in an epoch of the leader before us
+        if epoch.phase is not Phase.COMMITTED or self._blocked():
+            return False
+        return not all(self._finished(peers[n].beat) for n in epoch.lives if n != self._name)
+
+    def _finished(self, beat: m.Beat) -> bool:
+        done = not beat.activity.playing if beat.activity else beat.committed >= self._epoch.number
+        return beat.ballot == self._epoch.ballot and done
+
+    def _wait(self, now: float) -> m.Wait | None:
+        """Return what this member is waiting for: a message of its game, or an Epoch."""
+        epoch, peers = self._epoch, self._playing_peers()
+        if self._name in self.bench.out:
+            return None
+        if self._leader is None or self._leads():
+            return epoch.wait
+        name = self._leader[0]
+        beat = peers[name].beat
+        missed = beat.ballot != epoch.ballot and (
+            beat.activity is None
+            or (beat.activity.wait is not None and self._name in beat.activity.wait.names)
+        )
+        wanted = epoch.revisions.get(self._name) != self._revision or epoch.lives != self.players()
+        possible = not (self._paused(now) or self._in_progress() or _any_playing(peers))
+        return waiting(0, "epoch", [name]) if missed or (wanted and possible) else epoch.wait
+
+    def _watch(self, now: float) -> None:
+        """At each echo: if nobody gets further, name who is at fault, and in the end act."""
+        epoch, watchdog, peers = self._epoch, self.watchdog, self._playing_peers()
+        wait = self._wait(now)
+        activities = [peer.beat.activity for peer in peers.values() if peer.beat.activity]
+        pending = wait or self._in_progress() or any(a.playing or a.wait for a in activities)
+        if self._name in self.bench.out or not (pending or epoch.unfinished):
+            watchdog.reset()
+            return
+        echoes = self.membership.echoes
+        computing = any(peer.computing and echoes - peer.heard > 1 for peer in peers.values())
+        watchdog.echo(epoch.steps, sum(a.steps for a in activities), computing=computing)
+        overdue = wait is not None and watchdog.out_of_patience
+        if not (watchdog.looks_stuck() or overdue):
+            return
+        positions = {name: Position.of(peer.beat) for name, peer in peers.items()}
+        faults = culprits(positions | {self._name: Position(epoch.ballot, epoch.committed, wait)})
+        stuck = {name: REASONS[fault] for name, fault in sorted(faults.items())}
+        if stuck != watchdog.stuck:
+            self._outbox.append(Note(logging.WARNING, describe_stuck(stuck)))
+        watchdog.stuck = stuck
+        own_fault = self._name in faults
+        if not (watchdog.stalled(OWN_FAULT_ECHOES * own_fault) or overdue):
+            return
+        if faults and not own_fault and len(activities) == len(peers):
+            for name, fault in faults.items():
+                self.bench.accuse(name, peers[name].life, fault, now)
+        else:  # Released members would not follow in leaving anyone out: the group would split.
+            epoch.change(Change.STALL)
+            self._revision += 1
+            watchdog.restarted()
+
+    # Heartbeats
+
+    def _news(self) -> object:
+        """What the peers should hear of at once, and not with the next heartbeat."""
+        over = self._epoch.phase is not Phase.PLAYING and self._epoch.ballot
+        return self.membership.joined, self._revision, self._pauses.own, over, self.bench.accuses
+
+    def _beat(self, now: float) -> None:
+        epoch, self._told = self._epoch, self._news()
+        activity = m.Activity(
+            playing=epoch.phase is Phase.PLAYING,
+            steps=epoch.steps,
+            wait=self._wait(now) if self.watchdog.tells else None,
+            computing=self._computing,
+            accuses=self.bench.accuses,
+        )
+        self.membership.send_beat(
+            now,
+            revision=self._revision,
+            paused=self._pauses.own,
+            ballot=epoch.ballot,
+            committed=epoch.committed,
+            activity=activity,
+        )
+
+
+def describe_stuck(reasons: dict[str, str]) -> str:
+    causes = "; ".join(f"{name} {reason}" for name, reason in reasons.items())
+    return f"the epoch is stuck: {causes}" if causes else "the epoch is stuck"
+
+
+def _any_playing(peers: dict[str, Peer]) -> bool:
+    return any(peer.beat.activity and peer.beat.activity.playing for peer in peers.values())

@@ -1,0 +1,1 @@
+"""Getting an object that the store lacks, and accounting for it."""

@@ -1,0 +1,44 @@
+"""The digest of a response's body, as its origin states it. No I/O."""
+
+import base64
+from collections.abc import Iterator
+
+import http_sf
+
+from equicache._cache.peers.verification import Digest, digest_in
+from equicache._serving.http.fields import Headers
+
+# An origin that follows RFC 9530 may wait to be asked, and S3 always does.
+ASKING = {"Want-Repr-Digest": "sha-256=10, sha-512=5", "x-amz-checksum-mode": "ENABLED"}
+
+
+def stated_digest(target: str, headers: Headers) -> Digest | None:
+    return next(filter(None, _candidates(target, headers)), None)
+
+
+def _candidates(target: str, headers: Headers) -> Iterator[Digest | None]:
+    yield from _representation(", ".join(headers.getall("Repr-Digest", ())))
+    # A composite checksum is one of the parts' checksums. It ends in -N, or has its type beside it.
+    if headers.get("x-amz-checksum-type", "FULL_OBJECT").upper() == "FULL_OBJECT":
+        for algorithm in ("sha256", "sha512"):
+            try:
+                text = headers.get(f"x-amz-checksum-{algorithm}", "")
+                yield Digest.of(algorithm, base64.b64decode(text, validate=True))
+            except ValueError:
+                continue
+    # The rest are digests of the file, which a content coding would have changed.
+    if headers.get("Content-Encoding", "identity").lower() == "identity":
+        yield Digest.parse(headers.get("Docker-Content-Digest", ""))
+        yield Digest.parse(f"sha256:{headers.get('X-Checksum-Sha256', '')}")
+        yield digest_in(target)
+
+
+def _representation(text: str) -> Iterator[Digest | None]:
+    try:
+        parsed = http_sf.parse(text.encode("ascii"), tltype="dictionary") if text else {}
+    except ValueError:
+        return
+    assert isinstance(parsed, dict)
+    for name in ("sha-256", "sha-512"):
+        if isinstance(item := parsed.get(name), tuple) and isinstance(item[0], bytes):
+            yield Digest.of(name.replace("-", ""), item[0])

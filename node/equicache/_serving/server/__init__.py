@@ -1,0 +1,1 @@
+"""What faces clients and peers: the driver, the fast path, responses and TLS."""

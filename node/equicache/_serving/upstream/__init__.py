@@ -1,0 +1,1 @@
+"""The HTTP clients for the origin and for peers."""
