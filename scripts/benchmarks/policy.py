@@ -10,7 +10,7 @@ from benchmarks.measure import race
 from equicache._catalogue import FORMS
 from equicache._compare.caches import Gdsf, Lfuda, Lru, S3Fifo
 from equicache._compare.ours import replay_ours
-from equicache._compare.rivals import Alone, Hashed, Siblings
+from equicache._compare.rivals import Hashed, ShadowCache, Siblings
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
@@ -35,7 +35,7 @@ def judge(case):
 
     rivals, alone = {}, []
     for policy in [Lru, S3Fifo, Lfuda] + [Gdsf] * entries[0].in_bytes:
-        alone.append(paid(partial(Alone, policy)))
+        alone.append(paid(partial(ShadowCache, policy)))
         rivals[f"{policy.__name__} siblings"] = sum(paid(partial(Siblings, policy)))
         for part in (8, 4, 2):
             label = f"{policy.__name__} hashed, 1/{part} copies"

@@ -7,6 +7,7 @@ import pytest
 
 from equicache._api import live_result
 from equicache._compare.ours import replay_ours
+from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry, Rules, SummaryRules
 from equicache._model.setup import Requests
@@ -50,7 +51,7 @@ def test_injected_demand_is_fetched_into_a_full_cache_and_each_move_is_charged()
     caches.group.inject({"a": Demand(["/shared", "/own"], np.array([900.0, 900.0]))})
     shown = live_result(caches.group.settle()).nodes["a"]
     assert {"/logo", "/shared", "/own"} < set(shown.placement) == caches["a"].versions.keys()
-    assert sum(caches["a"].policy.ledger.moves) == 3 and shown.ledger.cost == caches["a"].paid
+    assert sum(caches["a"].policy.ledger.prefetches) == 3 and shown.ledger.cost == caches["a"].paid
     for number in range(3000):  # Injected demand does not fade.
         caches["a"].get(f"/{number % 50}")
     assert {"/logo", "/shared", "/own"} < caches["a"].versions.keys()
@@ -139,7 +140,10 @@ def play(seed):
         assert shell.versions == {target: caches.origin[target] for target in shell.versions}
         assert shell.policy.ledger.cost == shell.paid and not shell.doubted
         for other in (caches[o].directory for o in names if o != name):
-            seen = (name in other.holders(target, network.now) for target in shell.versions)
+            seen = (
+                name in other.holders(fingerprint(target), target, network.now)
+                for target in shell.versions
+            )
             assert name in other.distrusted or all(seen)
 
 

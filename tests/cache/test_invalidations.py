@@ -218,7 +218,9 @@ def test_a_member_that_lies_about_the_history_silences_nobody(stream, monkeypatc
     caches = Caches()
     liar, author = (caches[name].directory.invalidations for name in "ca")
     streams = (
-        [caches["a"].host.endpoint.life] if stream == "the author's" else range(2**61, 2**61 + 20)
+        [caches["a"].host.endpoint.incarnation]
+        if stream == "the author's"
+        else range(2**61, 2**61 + 20)
     )
     for number in streams:
         liar.history.add(Run(number, 10**6, [], ordered=False))

@@ -9,6 +9,7 @@ from equicache._cache.peers.trust import Trust
 from equicache._cache.policy.forecast import TRACKED_LIMITS, Forecast
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._cache.policy.policy import Policy
+from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry
 
@@ -21,15 +22,19 @@ def policy_with(capacity, *, in_bytes=False, per="request", **entry):
     )
 
 
+def serve(policy, name, *request, **options):
+    policy.ledger.charge(policy.note_request(fingerprint(name), *request, **options))
+
+
 def ask(policy, name, size=1, miss=ORIGIN):
     source = LOCAL if name in policy.stored else miss
-    policy.served(name, size, source)
+    serve(policy, name, size, source)
     if source != LOCAL:
-        victims = policy.victims(name, size, from_peer=source == PEER)
+        victims = policy.victims(fingerprint(name), size, from_peer=source == PEER)
         if victims is not None:
             for victim in victims:
                 policy.remove(victim)
-            policy.add(name, size, from_peer=source == PEER)
+            policy.add(fingerprint(name), name, size, from_peer=source == PEER)
     used = sum(policy.stored.values()) if policy.entry.in_bytes else len(policy.stored)
     assert used <= policy.entry.capacity
     return source
@@ -100,12 +105,12 @@ def test_a_greedy_peer_costs_at_most_two_refills_in_any_run_of_requests(seed):
         name = str(rng.randrange(room)) if rng.random() < 0.7 else f"once {number}"
         ask(policy, name, miss=PEER if number % 2000 < 100 else ORIGIN)
         for junk in [name for name in policy.stored if name.startswith("once")] * (1 + seed % 2):
-            policy.served_peer(junk)
+            policy.served_peer(fingerprint(junk))
         saved = policy.ledger.cost_alone - policy.ledger.cost
         best, lowest = max(best, saved), min(lowest, policy.ledger.balance)
         assert saved >= best - 2 * refill - 10 and saved >= -refill - 10
     assert lowest < 0  # It did give room away, until its veto.
-    assert policy.stored.keys() == {policy.names[key] for key in policy.alone.expires}
+    assert policy.stored.keys() == {policy.names[key] for key in policy.shadow.expires}
 
 
 def test_permanent_and_blacklisted_objects_and_weights_keep_their_meaning():
@@ -122,10 +127,10 @@ def test_alone_an_object_would_have_expired_or_been_invalidated_too():
     policy = policy_with(5)
     script = [(0, PEER, 10), (5, LOCAL, 10), (11, PEER, 20), (12, LOCAL, 20)]
     for now, source, alone in script:
-        policy.served("x", 1, source, now, lifetime=10)
+        serve(policy, "x", 1, source, now, lifetime=10)
         assert policy.ledger.cost_alone == alone
     policy.invalidated(None)
-    policy.served("x", 1, ORIGIN, 13, lifetime=10)
+    serve(policy, "x", 1, ORIGIN, 13, lifetime=10)
     assert (policy.ledger.cost, policy.ledger.cost_alone) == (12, 30)
 
 

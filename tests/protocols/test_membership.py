@@ -126,7 +126,7 @@ def test_echoes_that_were_held_up_do_not_count_as_time():
     assert sum(isinstance(echo.body, m.Beat) for echo in echoes) > 5
     for echo in echoes:
         host.machine.step(echo, group.network.now)
-    assert set(host.machine.convener.players()) == {"a", "b"}
+    assert set(host.machine.coordinator.players()) == {"a", "b"}
 
 
 def test_an_earlier_life_is_ignored():

@@ -170,7 +170,7 @@ class RoughLinks:
                 group.finish(injection)
         self.wait(4)
         for _ in range(130):  # Whoever was left out may have a long rest to serve.
-            if not any(member.convener.bench.out for member in group.members().values()):
+            if not any(member.coordinator.quarantine.out for member in group.members().values()):
                 break
             self.wait(1)
         self.ask(60)

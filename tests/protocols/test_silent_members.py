@@ -24,7 +24,9 @@ def game_of(members):
 
 def left_out(group):
     """Return whom the members leave out, once all but those agree on it."""
-    views = {name: set(member.convener.bench.out) for name, member in group.members().items()}
+    views = {
+        name: set(member.coordinator.quarantine.out) for name, member in group.members().items()
+    }
     out = set.union(*views.values())
     assert all(view == out for name, view in views.items() if name not in out)
     return out
@@ -55,12 +57,12 @@ def test_a_silent_member_is_named_left_out_and_taken_back(members, name, lost, r
     group.wait(5)
     stuck = live_result(group.settle(None))
     assert (stuck.stuck, stuck.settled, stuck.equilibrium) == ({name: reason}, False, False)
-    assert group.members()[min(others)].ailment() == f"the epoch is stuck: {name} {reason}"
+    assert group.members()[min(others)].health_error() == f"the epoch is stuck: {name} {reason}"
 
     result = live_result(group.settle(20 - (group.network.now - began)))
     assert (set(result.nodes), result.left_out, result.stuck) == (others, {name: reason}, None)
     game.assert_equilibrium(placements(result))
-    assert group.members()[name].ailment() == f"left out by the group: it {reason}"
+    assert group.members()[name].health_error() == f"left out by the group: it {reason}"
     group.wait(60)  # It is not let in just to stall the group again.
     assert live_result(group.settle(0)).epoch == result.epoch
 
@@ -112,7 +114,7 @@ def test_each_relapse_doubles_the_time_out():
         group.settle(20)
         group.mute.clear()
         began = group.network.now
-        group.network.run(done=lambda: not group.members()["n1"].convener.bench.out)
+        group.network.run(done=lambda: not group.members()["n1"].coordinator.quarantine.out)
         times_out.append(group.network.now - began)
     assert [time - times_out[0] for time in times_out] == pytest.approx([0, 2, 6], abs=0.5)
 

@@ -10,7 +10,7 @@ from multidict import CIMultiDict
 
 from equicache._serving.upstream.peer_link import GREETING, PeerLink
 from equicache._wire.endpoint import Endpoint
-from equicache._wire.messages import Stock
+from equicache._wire.messages import StoreSummary
 from support import release
 from support.certificates import certificate
 from support.processes import eventually, metrics, settled
@@ -106,7 +106,7 @@ async def test_under_tls_a_member_cannot_pass_off_another_as_itself(edge):
         node.send(signal.SIGHUP)  # It then announces itself again.
         async for message in client.messages:
             heard.append(reader.decode(str(message.topic), message.payload).body)
-            if isinstance(heard[-1], Stock):
+            if isinstance(heard[-1], StoreSummary):
                 break
     for name, proven in (("a", True), ("impostor", False)):
         link = PeerLink(name, heard[-1], greet=True)

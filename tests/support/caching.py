@@ -4,13 +4,13 @@ import itertools
 from collections import Counter
 from math import inf
 
+from equicache._cache.peers.peer import pick_holder
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
-from equicache._cache.policy.policy import pick_holder
 from equicache._cache.policy.snapshot import Holdings
 from equicache._model.arrays import fingerprint
 from equicache._model.rules import Entry, Rules
 from equicache._protocols.group.purge import deliver_purge, order_for
-from equicache._protocols.machine import Evict, Fetch
+from equicache._protocols.machine import Evict, Prefetch
 from support.simulated import LiveGroup
 
 
@@ -34,11 +34,11 @@ class Shell:
             names, ones = list(self.versions), [1] * len(self.versions)
             keys = [*map(fingerprint, names)]
             self.policy.restore(
-                Holdings(names, keys, ones, [inf] * len(names)), before.policy.learnt()
+                Holdings(names, keys, ones, [inf] * len(names)), before.policy.snapshot()
             )
             self.directory.offer_only([fingerprint(n) for n in names if n not in self.doubted], [])
         others = host.perform
-        host.perform = lambda a: self._perform(a) if isinstance(a, Evict | Fetch) else others(a)
+        host.perform = lambda a: self._perform(a) if isinstance(a, Evict | Prefetch) else others(a)
 
     @property
     def _now(self):
@@ -49,17 +49,19 @@ class Shell:
         version, source = None if name in self.doubted else self.versions.get(name), LOCAL
         if version is None:
             version, source = self._fetch(name, moving=False)
-        self.policy.served(name, 1, source)
+        self.policy.ledger.charge(self.policy.note_request(fingerprint(name), 1, source))
         if source != LOCAL:
             self._keep(name, version, source)
         return version, source
 
     def put(self, *names):
         self._caches.origin.update(names)
-        self._caches.group.network.perform(self.host, self.node.invalidate(names, self._now))
+        self._caches.group.network.perform(
+            self.host, self.node.invalidate([*map(fingerprint, names)], self._now)
+        )
 
     def _fetch(self, name, moving):
-        if holders := self.directory.holders(name, self._now):
+        if holders := self.directory.holders(fingerprint(name), name, self._now):
             chosen = pick_holder(holders, fingerprint(name))
             other, peer = self._caches[chosen], self.directory.peers[chosen]
             if not (other.host.up and other.host.linked and self.host.linked):
@@ -69,18 +71,18 @@ class Shell:
             else:
                 peer.trust.served()
                 if not moving:
-                    other.policy.served_peer(name)
+                    other.policy.served_peer(fingerprint(name))
                 self.paid += 1
                 return other.versions[name], PEER
         self.paid += 10
         return self._caches.origin.setdefault(name, 0), ORIGIN
 
     def _keep(self, name, version, source):
-        victims = self.policy.victims(name, 1, from_peer=source == PEER)
+        victims = self.policy.victims(fingerprint(name), 1, from_peer=source == PEER)
         if victims is not None:
             for victim in victims:
-                self._drop(victim)
-            self.policy.add(name, 1, from_peer=source == PEER)
+                self._drop(self.policy.names[victim])
+            self.policy.add(fingerprint(name), name, 1, from_peer=source == PEER)
             self.versions[name] = version
             self.doubted.discard(name)
             self.directory.offer(fingerprint(name), self._now, fresh=True)
@@ -89,7 +91,7 @@ class Shell:
 
     def _drop(self, name):
         del self.versions[name]
-        self.policy.remove(name)
+        self.policy.remove(fingerprint(name))
         self.directory.offer(fingerprint(name), self._now, fresh=False)
 
     def _perform(self, action):
@@ -100,9 +102,11 @@ class Shell:
                 self.doubted.add(name)
                 self.directory.offer(fingerprint(name), self._now, fresh=False)
             self.journal += action.runs
-        elif action.name not in self.versions and self.policy.wants(action.name, 1):
+        elif action.name not in self.versions and self.policy.wants(fingerprint(action.name), 1):
             version, source = self._fetch(action.name, moving=True)
-            self.policy.moved(action.name, 1, source)
+            self.policy.ledger.charge(
+                self.policy.note_prefetch(fingerprint(action.name), 1, source)
+            )
             self._keep(action.name, version, source)
 
 

@@ -87,11 +87,11 @@ class LiveGroup:
     def start(self, entry, rules=None, *, kind="plain", keep=True, line=None, interests=None):
         """`kind` is plain, serving or released. Without `keep`, the node is a stranger's."""
         self._count += 1
-        rules, name, life = rules or self.rules, entry.name, self._count
+        rules, name, incarnation = rules or self.rules, entry.name, self._count
         disk = self.disks.setdefault(name, Memory()) if keep else Memory()
-        endpoint, memory = Endpoint("default", name, life, SMALL_PAYLOAD), copy.copy(disk)
+        endpoint, memory = Endpoint("default", name, incarnation, SMALL_PAYLOAD), copy.copy(disk)
         if kind == "released":
-            endpoint = release.module("_wire.endpoint").Endpoint("default", name, life)
+            endpoint = release.module("_wire.endpoint").Endpoint("default", name, incarnation)
             node = Released(rules, entry, endpoint, memory)
         elif kind == "serving":
             node = CacheNode(rulebook(rules), entry, endpoint, memory, pid=1, origin="o", key=b"")

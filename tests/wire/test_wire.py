@@ -54,8 +54,8 @@ def test_a_filter_is_as_the_protocol_page_describes_it():
 
 def test_a_frame_is_as_the_protocol_page_describes_it():
     topic, [payload] = Endpoint("g", "a", 5).encode(Send("b", m.Need(77, None)))
-    version, life, checksum, body = msgpack.unpackb(payload)
-    assert (topic, version, life, msgpack.unpackb(body)) == (
+    version, incarnation, checksum, body = msgpack.unpackb(payload)
+    assert (topic, version, incarnation, msgpack.unpackb(body)) == (
         "equicache/g/to/b/a",
         1,
         5,
@@ -157,8 +157,8 @@ def test_well_framed_nonsense_from_a_member_stops_no_node(k):
 
         def publish(host, recipient, topic, payload, liar=liar, rng=rng, honest=honest):
             if host is liar and recipient != "" and rng.random() < 0.5:
-                _, life, _, body = msgpack.unpackb(payload)
-                payload = frame(life, msgpack.packb(garble(msgpack.unpackb(body), rng)))
+                _, incarnation, _, body = msgpack.unpackb(payload)
+                payload = frame(incarnation, msgpack.packb(garble(msgpack.unpackb(body), rng)))
             honest(host, recipient, topic, payload)
 
         group.network.publish = publish

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 from msgspec.structs import replace
 
 from equicache._cache.peers.directory import Directory
-from equicache._cache.peers.verification import Checks, priced_without_trust
+from equicache._cache.peers.trust import TrustMode
+from equicache._cache.peers.verification import VerificationCounts, priced_without_trust
 from equicache._cache.policy.policy import Policy
-from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
 from equicache._protocols.game import Rulebook, Stance
 from equicache._protocols.group.member import Interests, Member, Memory
-from equicache._protocols.machine import Action, Event, Evict, Fetch, Note, SavePlacement, Tick
+from equicache._protocols.machine import Action, Event, Evict, Note, Prefetch, SavePlacement, Tick
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._wire import messages as m
 from equicache._wire.endpoint import Endpoint, Incoming, Send
@@ -28,9 +28,14 @@ class _ServingInterests(Interests):
     """A serving node counts only on peers that will supply it, and shows what it really keeps."""
 
     def __init__(
-        self, policy: Policy, directory: Directory, memory: Memory, checks: Checks | None
+        self,
+        policy: Policy,
+        directory: Directory,
+        memory: Memory,
+        trust_mode: TrustMode,
+        verifications: VerificationCounts,
     ) -> None:
-        self._checks = checks
+        self._trust_mode, self._verifications = trust_mode, verifications
         self._policy, self._directory, self._memory = policy, directory, memory
         self._peers: list[str] = []
         self._ignored: set[str] = set()  # in the last epoch
@@ -43,41 +48,44 @@ class _ServingInterests(Interests):
     def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
         self._peers = [name for name in members if name != entry.name]
         self._ignored = self._useless()
-        if self._checks is not None:
+        if self._trust_mode is TrustMode.ORIGIN:
             given = priced_without_trust(given, self._policy.prices.costs)
         return Stance(entry, given, len(self._directory.listed), self._ignored)
 
     def shown(self, outcome: m.Outcome) -> m.Outcome:
         """What is stored, and what is still to be fetched as far as there is free room for it."""
-        shelf, chosen = self._policy.shelf, list(self._policy.stored)
-        free = shelf.capacity - shelf.used
+        evictor, chosen = self._policy.evictor, list(self._policy.stored)
+        free = evictor.capacity - evictor.used
         for name, size in self.missing(outcome.placement):
-            if shelf.need(size) <= free:
+            if evictor.need(size) <= free:
                 chosen.append(name)
-                free -= shelf.need(size)
+                free -= evictor.need(size)
         return replace(outcome, placement=chosen)
 
     def accounts(self) -> tuple[m.Ledger, m.Usage]:
-        ledger, shelf = self._policy.ledger, self._policy.shelf
+        ledger, evictor = self._policy.ledger, self._policy.evictor
         local, peer, origin = ledger.sources
+        checks = None
+        if self._trust_mode is TrustMode.ORIGIN:
+            checks = (self._verifications.verified, self._verifications.from_origin)
         return (
             m.Ledger(ledger.requests, ledger.cost, ledger.cost_alone),
             m.Usage(
                 (local, peer, origin),
-                len(shelf.sizes),
-                shelf.bytes,
-                shelf.capacity,
-                shelf.in_bytes,
-                (self._checks.verified, self._checks.from_origin) if self._checks else None,
+                len(evictor.sizes),
+                evictor.bytes,
+                evictor.capacity,
+                evictor.in_bytes,
+                checks,
             ),
         )
 
-    def missing(self, names: Iterable[str]) -> list[Fetch]:
+    def missing(self, names: Iterable[str]) -> list[Prefetch]:
         absent, demand = [n for n in names if n not in self._policy.stored], self._memory.demand
         if not absent:
             return []
         sizes = demand.sizes_of(absent).clip(0)
-        return [*map(Fetch, absent, sizes.tolist())]
+        return [*map(Prefetch, absent, sizes.tolist())]
 
     def _useless(self) -> set[str]:
         return set(self._peers) - self._directory.suppliers().keys()
@@ -96,14 +104,17 @@ class CacheNode:
         pid: int,
         origin: str,
         key: bytes,
-        trusts_members: bool = True,
+        trust_mode: TrustMode = TrustMode.MEMBERS,
     ) -> None:
-        self.checks = None if trusts_members else Checks()
+        self.trust_mode = trust_mode
+        self.verifications = VerificationCounts()
         self._endpoint = endpoint
         self._outbox: list[Action] = []
-        self.directory = Directory(book.rules.summary, endpoint.life, key, self._outbox)
+        self.directory = Directory(book.rules.summary, endpoint.incarnation, key, self._outbox)
         self.policy = Policy(entry, book.rules.costs, self.directory.supplied)
-        self._interests = _ServingInterests(self.policy, self.directory, memory, self.checks)
+        self._interests = _ServingInterests(
+            self.policy, self.directory, memory, trust_mode, self.verifications
+        )
         self.member = Member(
             book,
             entry,
@@ -114,8 +125,8 @@ class CacheNode:
             interests=self._interests,
             more_rules={"origin": zlib.crc32(origin.encode())},
         )
-        assert self.member.convener is not None
-        self.membership = self.member.convener.membership
+        assert self.member.coordinator is not None
+        self.membership = self.member.coordinator.membership
         self._priced = memory.demand
         self.policy.prices.give(memory.demand)
         self._next_check = self._next_look = 0.0
@@ -133,7 +144,7 @@ class CacheNode:
         if any(isinstance(action, SavePlacement) for action in actions):
             self._adopt_placement(now)
         if isinstance(event, Incoming) and isinstance(event.body, m.ServingBody):
-            self._receive(event.sender, event.life, event.body, now)
+            self._receive(event.sender, event.incarnation, event.body, now)
         elif isinstance(event, Incoming) and isinstance(event.body, m.Order):
             refusal = self.directory.invalidations.order(event.body.run)
             self._outbox.append(Send(OPERATOR, m.Ack(event.body.run.stream, refusal)))
@@ -146,10 +157,10 @@ class CacheNode:
                 self._check(now)
         return actions + self._drain()
 
-    def invalidate(self, names: Iterable[str], now: float) -> list[Action]:
+    def invalidate(self, keys: list[int], now: float) -> list[Action]:
         """Invalidate objects here at once, and at the peers with the next step."""
         self.directory.invalidations.set_time(now)
-        self.directory.invalidations.make([*map(fingerprint, names)])
+        self.directory.invalidations.make(keys)
         return self._drain()
 
     def _drain(self) -> list[Action]:
@@ -165,13 +176,15 @@ class CacheNode:
         policy.invalidated(None if evict.gap else keys)
         return evict._replace(keys=keys)
 
-    def _receive(self, sender: str, life: int, body: m.ServingBody, now: float) -> None:
+    def _receive(self, sender: str, incarnation: int, body: m.ServingBody, now: float) -> None:
         directory, endpoint = self.directory, self._endpoint
-        if (sender, life) == (endpoint.name, endpoint.life) and isinstance(body, m.Purge):
+        if (sender, incarnation) == (endpoint.name, endpoint.incarnation) and isinstance(
+            body, m.Purge
+        ):
             directory.invalidations.count_echoed = body.sequence
-        if sender not in directory.peers or directory.peers[sender].life != life:
+        if sender not in directory.peers or directory.peers[sender].incarnation != incarnation:
             self._follow_members()
-        if sender in directory.peers and directory.peers[sender].life == life:
+        if sender in directory.peers and directory.peers[sender].incarnation == incarnation:
             try:
                 for key in directory.receive(sender, body, now):
                     self.policy.peer_stored(key)
@@ -199,11 +212,11 @@ class CacheNode:
         game = self.member.epoch.game
         assert isinstance(game, Negotiation)
         for name, peer in self.directory.peers.items():
-            if peer.stock is not None and name in game.openings:
+            if peer.summary is not None and name in game.openings:
                 peer.trust.announced(game.openings[name].capacity, peer.count, now)
         self._outbox += self._interests.missing(self.member.memory.placement)
 
     def _follow_members(self) -> None:
-        lives = self.membership.lives()
-        del lives[self._endpoint.name]
-        self.directory.follow(lives)
+        incarnations = self.membership.incarnations()
+        del incarnations[self._endpoint.name]
+        self.directory.follow(incarnations)

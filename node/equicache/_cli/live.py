@@ -32,7 +32,7 @@ from equicache._protocols.group.survey import roll_call, survey
 from equicache._reports import page, summary
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.loop import run_loop
-from equicache._wire.endpoint import new_life
+from equicache._wire.endpoint import new_incarnation
 
 log = logging.getLogger("equicache")
 WATCH_S = 1.0
@@ -173,7 +173,7 @@ def purge(
     _check_name(group, "--group")
     address, order = (
         parse_broker(broker, "operator", ca_file, cert_file, key_file),
-        order_for(targets, new_life(), prefix=prefix),
+        order_for(targets, new_incarnation(), prefix=prefix),
     )
     with progress("purging") as update:
         done = run_loop(operate(address, group, partial(deliver_purge, order=order), update))[0]

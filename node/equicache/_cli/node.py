@@ -17,7 +17,7 @@ from equicache._runtime.address import Broker
 from equicache._runtime.daemon import Daemon
 from equicache._runtime.state import StateDirectory
 from equicache._serving.options import ServingOptions
-from equicache._wire.endpoint import Endpoint, new_life
+from equicache._wire.endpoint import Endpoint, new_incarnation
 
 
 async def run_node(
@@ -52,7 +52,7 @@ async def run_node(
                 raise InputError(
                     f"{state_path}: the saved demand does not suit this node: {problem}"
                 )
-        endpoint = Endpoint(rules.group, entry.name, new_life(), broker.max_payload)
+        endpoint = Endpoint(rules.group, entry.name, new_incarnation(), broker.max_payload)
         book, pid, service = rulebook(rules), os.getpid(), None
         if serving is None:
             member = Member(book, entry, endpoint, memory, live=True, pid=pid)
@@ -69,13 +69,13 @@ async def run_node(
                 pid=pid,
                 origin=origin,
                 key=key,
-                trusts_members=serving.trusts_members,
+                trust_mode=serving.trust_mode,
             )
             member, daemon = node.member, Daemon(node, endpoint, broker, state)
             home = state_path or Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix="equicache-"))
             )
-            service = Service(node, serving, home / "objects", daemon.link.poke)
+            service = Service(node, serving, home / "objects", daemon.link.wake)
             await stack.enter_async_context(service.running())
         if metrics is not None:
             from equicache._runtime.monitor import Sample, member_metrics, monitoring
@@ -85,8 +85,8 @@ async def run_node(
                 own = member_metrics(member, endpoint.traffic, placed)
                 return own + (service.metrics() if service else [])
 
-            def ailment() -> str | None:
-                return daemon.ailment() or member.ailment()
+            def health_error() -> str | None:
+                return daemon.health_error() or member.health_error()
 
-            await stack.enter_async_context(monitoring(*metrics, samples, ailment))
+            await stack.enter_async_context(monitoring(*metrics, samples, health_error))
         await daemon.run(service)

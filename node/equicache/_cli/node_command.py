@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
+from equicache._cache.peers.trust import TrustMode
 from equicache._catalogue import FORMS
 from equicache._cli import options as o
 from equicache._cli.output import start_logging
@@ -117,7 +118,7 @@ def node(
             access_log=access_log,
             json_log=access_log_format == "json",
             tls=(tls_cert, tls_key) if tls_cert and tls_key else None,
-            trusts_members=trust != "origin",
+            trust_mode=TrustMode(trust or TrustMode.MEMBERS),
         )
     elif any(option is not None for option in (origin, listen, *more)):
         raise InputError("to serve traffic, give both --origin and --listen")

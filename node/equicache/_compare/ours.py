@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
+from equicache._cache.peers.peer import pick_holder
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
-from equicache._cache.policy.policy import Policy, pick_holder
+from equicache._cache.policy.policy import Policy
 from equicache._compare.replay import Group, Tally
-from equicache._model.arrays import fingerprint, fingerprints
+from equicache._model.arrays import fingerprints
 from equicache._model.rules import Costs, Entry
 from equicache._model.setup import Requests
 
@@ -22,7 +23,8 @@ class Equicache(Group):
         self._holders: dict[int, list[str]] = {}  # by fingerprint
         for policy, permanent in zip(self.policies, self.permanent, strict=True):
             for wanted in sorted(permanent):
-                policy.moved(trace.names[wanted], self.sizes[wanted], ORIGIN)
+                bill = policy.note_prefetch(self._keys[wanted], self.sizes[wanted], ORIGIN)
+                policy.ledger.charge(bill)
                 self._store(policy, wanted, from_peer=False)
 
     def start_counting(self) -> None:
@@ -32,28 +34,28 @@ class Equicache(Group):
     def request(self, node: int, wanted: int) -> int:
         policy, name, size = self.policies[node], self.trace.names[wanted], self.sizes[wanted]
         key, alone = self._keys[wanted], self.alone[node]
-        source = LOCAL if key in policy.alone.expires else ORIGIN
+        source = LOCAL if key in policy.shadow.expires else ORIGIN
         alone.requests[source] += 1
         alone.bytes[source] += size
         source = LOCAL if name in policy.stored else PEER if self._holders.get(key) else ORIGIN
         if source == PEER:
             peer = self._position[pick_holder(self._holders[key], key)]
-            self.policies[peer].served_peer(name)
+            self.policies[peer].served_peer(key)
             self.tallies[peer].served += 1
-        policy.served(name, size, source)
+        policy.ledger.charge(policy.note_request(key, size, source))
         if source != LOCAL:
             self._store(policy, wanted, from_peer=source == PEER)
         return source
 
     def _store(self, policy: Policy, wanted: int, *, from_peer: bool) -> None:
         name, size, key = self.trace.names[wanted], self.sizes[wanted], self._keys[wanted]
-        victims = policy.victims(name, size, from_peer=from_peer)
+        victims = policy.victims(key, size, from_peer=from_peer)
         if victims is None:
             return
         for victim in victims:
             policy.remove(victim)
-            self._holders[fingerprint(victim)].remove(policy.entry.name)
-        policy.add(name, size, from_peer=from_peer)
+            self._holders[victim].remove(policy.entry.name)
+        policy.add(key, name, size, from_peer=from_peer)
         self._holders.setdefault(key, []).append(policy.entry.name)
         for listener in self.policies:
             listener.peer_stored(key)

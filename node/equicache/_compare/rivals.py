@@ -14,7 +14,7 @@ Rival = Callable[[Sequence[Entry], Requests], Group]
 HASH_COPIES = 1 / 8  # the share of its room in which a node keeps others' objects
 
 
-class Alone(Group):
+class ShadowCache(Group):
     def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
         super().__init__(entries, trace)
         self._policy, self._ones = policy, [1] * len(self.sizes)
@@ -42,7 +42,7 @@ class Alone(Group):
         return self._policy(room, self._need(node))
 
 
-class Siblings(Alone):
+class Siblings(ShadowCache):
     """A miss is served by a peer that has the object, counts as a use there, and is not copied."""
 
     def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
@@ -80,7 +80,7 @@ class Digests(Siblings):
         self._store(node, wanted)
 
 
-class Hashed(Alone):
+class Hashed(ShadowCache):
     """An object lives at one node. The others may keep copies in a share of their room."""
 
     def __init__(
@@ -108,7 +108,7 @@ class Hashed(Alone):
 
 def rivals(entries: Sequence[Entry]) -> dict[str, Rival]:
     found: dict[str, Rival] = {
-        "alone-lru": partial(Alone, Lru),
+        "alone-lru": partial(ShadowCache, Lru),
         "digest-lru": partial(Digests, Lru),
         "hash-lru": partial(Hashed, Lru, 0),
     }
@@ -116,7 +116,7 @@ def rivals(entries: Sequence[Entry]) -> dict[str, Rival]:
     if any(entry.in_bytes for entry in entries):
         policies["gdsf"] = Gdsf
     for name, policy in policies.items():
-        found[f"alone-{name}"] = partial(Alone, policy)
+        found[f"alone-{name}"] = partial(ShadowCache, policy)
         found[f"sibling-{name}"] = partial(Siblings, policy)
         found[f"hash-{name}"] = partial(Hashed, policy, HASH_COPIES)
     return found

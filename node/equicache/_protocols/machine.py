@@ -64,10 +64,10 @@ class Evict(NamedTuple):
     prefixes: tuple[str, ...]
     gap: bool  # Some were missed for good, so every copy must be validated before its next use.
     runs: list[Run]
-    hearsay: bool  # It rests on a peer's word.
+    reported_by_peer: bool  # It rests on a peer's word.
 
 
-class Fetch(NamedTuple):
+class Prefetch(NamedTuple):
     """Bring an object into a serving node's store, in the background."""
 
     name: str
@@ -75,7 +75,7 @@ class Fetch(NamedTuple):
 
 
 Event = Incoming | Connected | Receiving | Tick
-Action = Send | Note | SaveDemand | SavePlacement | Reconnect | Refused | Evict | Fetch
+Action = Send | Note | SaveDemand | SavePlacement | Reconnect | Refused | Evict | Prefetch
 
 
 class Machine(Protocol):

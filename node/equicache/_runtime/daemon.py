@@ -52,7 +52,7 @@ class Daemon:
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
 
-    def ailment(self) -> str | None:
+    def health_error(self) -> str | None:
         return self._unsaved if self.link.connected else "not in touch with the group"
 
     async def run(self, service: Service | None) -> None:

@@ -20,12 +20,12 @@ _KINDS = {"total": CounterMetricFamily, "seconds": HistogramMetricFamily}
 
 
 def member_metrics(member: Member, traffic: Traffic, placed: int) -> list[Sample]:
-    group, proof = member.convener, member.outcome and member.outcome.certificate
+    group, proof = member.coordinator, member.outcome and member.outcome.certificate
     samples: list[Sample] = [
         (
             "members",
             "Members that this node believes live, itself included.",
-            len(group.membership.lives()) if group else 0,
+            len(group.membership.incarnations()) if group else 0,
         ),
         ("epoch", "The last committed epoch.", member.memory.epoch),
         ("current", "1 if that epoch covers the live members and all demand.", member.current),
@@ -63,7 +63,10 @@ class _Samples(Collector):
 
 @contextlib.asynccontextmanager
 async def monitoring(
-    host: str, port: int, samples: Callable[[], Iterable[Sample]], ailment: Callable[[], str | None]
+    host: str,
+    port: int,
+    samples: Callable[[], Iterable[Sample]],
+    health_error: Callable[[], str | None],
 ) -> AsyncIterator[None]:
     registry = CollectorRegistry()
     registry.register(_Samples(samples))
@@ -75,7 +78,7 @@ async def monitoring(
             return web.Response(body=generate_latest(registry), headers={"Content-Type": kind})
         if request.path != "/health":
             return web.Response(status=404, text="Try /metrics or /health.\n")
-        problem = ailment()
+        problem = health_error()
         return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
 
     runner = web.ServerRunner(web.Server(handle, access_log=None), shutdown_timeout=0.5)

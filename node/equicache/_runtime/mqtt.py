@@ -92,7 +92,7 @@ class Link:
             self._flushed.clear()
             await self._flushed.wait()
 
-    def poke(self) -> None:
+    def wake(self) -> None:
         """Look at the machine's deadline again, after something outside has changed it."""
         deadline = self._machine.deadline
         if self.connected and deadline < self._timer_at:
@@ -131,7 +131,7 @@ class Link:
                 raise ConnectionError(action.reason)
         if self._outgoing:
             self._send()
-        self.poke()
+        self.wake()
 
     def _send(self) -> None:
         if (connection := self._connection) is None:

@@ -39,7 +39,7 @@ def simulate_group(
     for entry in setup.entries:
         source = setup.sources.get(entry.name)
         memory = Memory(source.generate()) if isinstance(source, Zipf) else Memory()
-        own = Endpoint(setup.rules.group, entry.name, life=1)
+        own = Endpoint(setup.rules.group, entry.name, incarnation=1)
         member = Member(book, entry, own, memory, live=False, pid=os.getpid())
         network.add(Host(own, member), start_after())
     steps, started = 0, time.monotonic()

@@ -3,16 +3,15 @@
 from typing import Any
 
 from equicache._cache.node import CacheNode
-from equicache._cache.peers.verification import Checks
 from equicache._cache.policy.ledger import ORIGIN, PEER
 from equicache._serving.meter import EVENTS, Meter
 from equicache._serving.storage.store import Store
 
 
 def serving_metrics(node: CacheNode, store: Store, meter: Meter) -> list[tuple[str, str, Any]]:
-    sources, events, checks = meter.sources.items(), meter.events, node.checks or Checks()
-    ledger, shelf = store.policy.ledger, store.policy.shelf
-    unit = "bytes" if shelf.in_bytes else "objects"
+    sources, events, checks = meter.sources.items(), meter.events, node.verifications
+    ledger, evictor = store.policy.ledger, store.policy.evictor
+    unit = "bytes" if evictor.in_bytes else "objects"
     return [
         ("responses_total", "Responses by source.", {n: sum(s.buckets) for n, s in sources}),
         ("response_bytes_total", "Bytes of body by source.", {n: s.size for n, s in sources}),
@@ -33,11 +32,11 @@ def serving_metrics(node: CacheNode, store: Store, meter: Meter) -> list[tuple[s
             "1 for each peer that it does not rely on.",
             dict.fromkeys({*node.directory.distrusted, *node.directory.convicted}, 1),
         ),
-        ("moved_from_peer_total", "Background fetches from a peer.", ledger.moves[PEER]),
+        ("moved_from_peer_total", "Background fetches from a peer.", ledger.prefetches[PEER]),
         (
             "moved_from_origin_total",
             "Background fetches from the origin.",
-            ledger.moves[ORIGIN],
+            ledger.prefetches[ORIGIN],
         ),
         ("ledger_cost_total", "What its requests and moves have cost.", ledger.cost),
         ("ledger_cost_alone_total", "What they would have cost alone.", ledger.cost_alone),
@@ -47,7 +46,7 @@ def serving_metrics(node: CacheNode, store: Store, meter: Meter) -> list[tuple[s
             store.vault.faults,
         ),
         ("evictions_total", "Objects dropped to make room.", store.evictions),
-        ("stored_objects", "Objects in the store.", len(shelf.sizes)),
-        ("stored_bytes", "Bytes of body in the store.", shelf.bytes),
-        (f"capacity_{unit}", "What the store may hold.", shelf.capacity),
+        ("stored_objects", "Objects in the store.", len(evictor.sizes)),
+        ("stored_bytes", "Bytes of body in the store.", evictor.bytes),
+        (f"capacity_{unit}", "What the store may hold.", evictor.capacity),
     ]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from equicache._cache.peers.trust import TrustMode
 from equicache._model.hosts import Address
 from equicache._serving.http.origin import Origin
 
@@ -18,4 +19,4 @@ class ServingOptions:
     access_log: Path | None
     json_log: bool
     tls: tuple[Path, Path] | None  # a certificate and its key
-    trusts_members: bool
+    trust_mode: TrustMode

@@ -17,9 +17,11 @@ from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
 
 from equicache._cache.node import CacheNode
+from equicache._cache.peers.trust import TrustMode
+from equicache._model.arrays import fingerprint
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
-from equicache._protocols.machine import Action, Evict, Fetch
+from equicache._protocols.machine import Action, Evict, Prefetch
 from equicache._serving.access_log import AccessLog
 from equicache._serving.fill.fetcher import MOVERS, Fetcher
 from equicache._serving.fill.sources import Sources
@@ -49,10 +51,10 @@ class Service:
     """The HTTP and disk shell around a CacheNode."""
 
     def __init__(
-        self, node: CacheNode, options: ServingOptions, directory: Path, poke: Callable[[], None]
+        self, node: CacheNode, options: ServingOptions, directory: Path, wake: Callable[[], None]
     ) -> None:
         """`poke` tells the MQTT shell that the node's deadline may have changed."""
-        self._node, self._options, self._poke = node, options, poke
+        self._node, self._options, self._wake = node, options, wake
         self._clock = asyncio.get_running_loop().time
         path = options.access_log
         self._meter = meter = Meter(AccessLog(path, json=options.json_log) if path else None)
@@ -60,19 +62,21 @@ class Service:
         self._certificate = Certificate(*options.tls) if options.tls else None
         gc.disable()  # A large index would be walked again and again while it is built.
         try:
-            self._store = store = Store(directory, options.origin.identity, node, poke)
+            self._store = store = Store(directory, options.origin.identity, node, wake)
         finally:
             gc.freeze()  # And later, each full collection would hold up every hit.
             gc.enable()
         self._upstream = upstream = Upstream(options, tls, store.vault.clock, meter)
-        peers = self._peers = Peers(node.directory, upstream, meter, trusting=node.checks is None)
+        peers = self._peers = Peers(
+            node.directory, upstream, meter, trusting=node.trust_mode is TrustMode.MEMBERS
+        )
         verifier = (
-            Verifier(store, upstream, peers, node.directory, node.checks, meter)
-            if node.checks
+            Verifier(store, upstream, peers, node.directory, node.verifications, meter)
+            if node.trust_mode is TrustMode.ORIGIN
             else None
         )
         self._fetcher = Fetcher(
-            store, upstream, Sources(upstream, peers, verifier, node.directory, poke)
+            store, upstream, Sources(upstream, peers, verifier, node.directory, wake)
         )
         self._proxy = Proxy(
             node.member.entry.name,
@@ -143,10 +147,10 @@ class Service:
     def perform(self, action: Action) -> bool:
         """Say whether what had to be saved is on the disk."""
         if isinstance(action, Evict):
-            surely = self._node.checks is None or not action.hearsay
+            surely = self._node.trust_mode is TrustMode.MEMBERS or not action.reported_by_peer
             self._fetcher.board.spoil(action, surely=surely)
             return self._store.invalidate(action, surely=surely)
-        if isinstance(action, Fetch):
+        if isinstance(action, Prefetch):
             self._fetcher.wishes.add(action.name, action.size, CIMultiDict())
         return True
 
@@ -160,9 +164,11 @@ class Service:
     async def _invalidate(self, targets: list[str]) -> None:
         """Return once the broker has passed the news on, so that the client's next read sees it."""
         directory, group = self._node.directory, self._node.membership
-        for action in self._node.invalidate(dict.fromkeys(targets), self._clock()):
+        for action in self._node.invalidate(
+            [*map(fingerprint, dict.fromkeys(targets))], self._clock()
+        ):
             self.perform(action)
-        self._poke()
+        self._wake()
         awaited, give_up = directory.invalidations.count, self._clock() + PURGE_WAIT_S
         while group.in_touch and directory.peers and directory.invalidations.count_echoed < awaited:
             if self._clock() > give_up:
@@ -183,7 +189,7 @@ class Service:
             log.warning("%s; the certificate stays as it was", error)
             return
         self._node.directory.use_certificate(certificate.digest)
-        self._poke()
+        self._wake()
         log.info("reloaded the certificate")
 
     def _flush_log(self) -> None:

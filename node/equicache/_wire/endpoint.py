@@ -17,7 +17,7 @@ from equicache._wire.summaries import U64
 from equicache._wire.topics import OPERATOR, Channel
 
 WIRE_VERSION = 1
-LIFE_SHIFT = 16  # Above these bits, a life counts milliseconds.
+INCARNATION_SHIFT = 16  # Above these bits, a life counts milliseconds.
 DEFAULT_MAX_PAYLOAD = 60_000
 MIN_MAX_PAYLOAD = 512
 MAX_PAYLOAD = 2**20
@@ -28,12 +28,22 @@ _PART_COST = 256  # charged per piece kept, so that tiny pieces cannot pile up e
 
 _ALLOWED: dict[Channel, frozenset[type]] = {
     Channel.ALL: frozenset(
-        {m.Beat, m.Bye, m.Taken, m.Epoch, m.Opening, m.Turn, m.Stock, m.Restock, m.Purge}
+        {
+            m.Beat,
+            m.Bye,
+            m.Taken,
+            m.Epoch,
+            m.Opening,
+            m.Turn,
+            m.StoreSummary,
+            m.SummaryDelta,
+            m.Purge,
+        }
         | {m.Pledge, m.Share, m.Vote}
     ),
     Channel.TO: frozenset(
         {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet}
-        | {m.Stock, m.Purge, m.Resync, m.Want, m.Recall, m.Pledge, m.Share, m.Vote}
+        | {m.StoreSummary, m.Purge, m.Resync, m.SyncRequest, m.SyncReply, m.Pledge, m.Share, m.Vote}
     ),
     Channel.REPORT: frozenset({m.Ack, m.Report}),
     Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),
@@ -55,7 +65,7 @@ class Arriving(NamedTuple):
 
 class Incoming(NamedTuple):
     sender: str
-    life: int
+    incarnation: int
     body: m.Body | Foreign | Arriving
 
 
@@ -80,17 +90,17 @@ _decode_body = msgspec.msgpack.Decoder(m.Body).decode
 _MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
 
 
-def new_life() -> int:
+def new_incarnation() -> int:
     """A later life has a greater number; the random part tells simultaneous ones apart."""
-    return time.time_ns() // 1_000_000 << LIFE_SHIFT | secrets.randbits(LIFE_SHIFT)
+    return time.time_ns() // 1_000_000 << INCARNATION_SHIFT | secrets.randbits(INCARNATION_SHIFT)
 
 
-def frame(life: int, body: bytes, version: int = WIRE_VERSION) -> bytes:
-    return _encode((version, life, _checksum(version, life, body), body))
+def frame(incarnation: int, body: bytes, version: int = WIRE_VERSION) -> bytes:
+    return _encode((version, incarnation, _checksum(version, incarnation, body), body))
 
 
-def _checksum(version: int, life: int, body: bytes) -> int:
-    return xxhash.xxh32_intdigest(struct.pack("<QQ", version, life) + body)
+def _checksum(version: int, incarnation: int, body: bytes) -> int:
+    return xxhash.xxh32_intdigest(struct.pack("<QQ", version, incarnation) + body)
 
 
 def split(body: m.Body, max_payload: int) -> list[m.Body]:
@@ -121,22 +131,22 @@ def _open(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
         return None
     channel, sender = parsed
     try:
-        version, life, checksum, data = _decode_frame(payload)
-        if checksum != _checksum(version, life, data):
+        version, incarnation, checksum, data = _decode_frame(payload)
+        if checksum != _checksum(version, incarnation, data):
             return None
         body = _decode_body(data) if version == WIRE_VERSION else Foreign(version)
     except _MALFORMED:
         return None
-    return channel, Incoming(sender, life, body)
+    return channel, Incoming(sender, incarnation, body)
 
 
 class Endpoint:
     """One process's end of the wire."""
 
     def __init__(
-        self, group: str, name: str, life: int, max_payload: int = DEFAULT_MAX_PAYLOAD
+        self, group: str, name: str, incarnation: int, max_payload: int = DEFAULT_MAX_PAYLOAD
     ) -> None:
-        self.group, self.name, self.life = group, name, life
+        self.group, self.name, self.incarnation = group, name, incarnation
         self.subscriptions = topics.subscriptions(group, name)
         self.traffic = Traffic()
         self.max_payload = max_payload
@@ -144,12 +154,14 @@ class Endpoint:
         self._pending_bytes = 0
 
     def will(self) -> tuple[str, bytes]:
-        return topics.topic_for(self.group, self.name, None), frame(self.life, _encode(m.Bye()))
+        return topics.topic_for(self.group, self.name, None), frame(
+            self.incarnation, _encode(m.Bye())
+        )
 
     def encode(self, send: Send) -> tuple[str, list[bytes]]:
         data = _encode(send.body)
         parts = [] if isinstance(send.body, m.Part) else _parts(data, self.max_payload)
-        payloads = [frame(self.life, piece) for piece in [*map(_encode, parts)] or [data]]
+        payloads = [frame(self.incarnation, piece) for piece in [*map(_encode, parts)] or [data]]
         if send.recipient != OPERATOR:
             self.traffic.messages += len(payloads)
             self.traffic.published += sum(map(len, payloads))
@@ -183,7 +195,7 @@ class Endpoint:
         """Keep pieces by the digest of their whole, so that a resend fills the holes."""
         if not part.index < part.count <= MAX_BODY // (MIN_MAX_PAYLOAD - _OVERHEAD):
             raise ValueError("a piece is out of range")
-        key = (message.sender, message.life, part.digest, part.count)
+        key = (message.sender, message.incarnation, part.digest, part.count)
         pieces = self._pending.setdefault(key, {})
         if part.index not in pieces:
             pieces[part.index] = part.data

@@ -81,12 +81,12 @@ class Bye(Record, tag=2):
 class Taken(Record, tag=3):
     """Tells the process with this life that its name is in use."""
 
-    life: U64
+    incarnation: U64
 
 
 class Seat(Record):
     name: Name
-    life: U64
+    incarnation: U64
     revision: Count
 
 
@@ -206,7 +206,7 @@ class Secure(Record):
     certificate: Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 
-class Stock(Record, tag=11):
+class StoreSummary(Record, tag=11):
     """What a serving node has on disk, and how to fetch it."""
 
     version: Count
@@ -216,7 +216,7 @@ class Stock(Record, tag=11):
     secure: Secure | None = None  # `address` is then empty, so that no released node asks.
 
 
-class Restock(Record, tag=12):
+class SummaryDelta(Record, tag=12):
     """The change from the sender's previous version; without a change, the version stays."""
 
     version: Count
@@ -252,14 +252,14 @@ class Run(Record):
     ordered: bool  # by the operator
 
 
-class Want(Record, tag=15):
+class SyncRequest(Record, tag=15):
     """Asks for the invalidations after these positions."""
 
     positions: Positions
     overview: bool  # and for all of the recipient's positions, in its next Restock
 
 
-class Recall(Record, tag=16):
+class SyncReply(Record, tag=16):
     """All that the sender still has of the streams that were wanted."""
 
     runs: Annotated[list[Run], Meta(max_length=MAX_STREAMS)]
@@ -429,7 +429,7 @@ class Report(Record, tag=24):
 
 PactBody = Pledge | Share | Vote | Turn
 GameBody = Opening | Ask | Answer | Need | Meet | PactBody
-ServingBody = Stock | Restock | Purge | Resync | Want | Recall
+ServingBody = StoreSummary | SummaryDelta | Purge | Resync | SyncRequest | SyncReply
 Body = (
     Part
     | Beat

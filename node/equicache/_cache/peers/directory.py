@@ -32,20 +32,22 @@ _NO_PURGES = 2**62  # in a Resync: send none
 class Directory:
     """Tells the peers of this node's store, and follows theirs."""
 
-    def __init__(self, rules: SummaryRules, life: int, key: bytes, outbox: list[Action]) -> None:
+    def __init__(
+        self, rules: SummaryRules, incarnation: int, key: bytes, outbox: list[Action]
+    ) -> None:
         self.address, self.key = "", key
         self.certificate: bytes | None = None  # its SHA-256, if the address speaks HTTPS
         self.peers: dict[str, Peer] = {}
         self.convicted: Collection[str] = ()  # of sending wrong bytes; the shell keeps these
         self.distrusted: dict[str, str] = {}  # each with the reason
-        self.invalidations = Invalidations(life, self.peers, outbox)
+        self.invalidations = Invalidations(incarnation, self.peers, outbox)
         self.listed = KeySet()
         self._departed: OrderedDict[str, Peer] = OrderedDict()
         self._rules, self._outbox = rules, outbox
         self._changes: dict[int, bool] = {}  # whether each was listed before
         self._fetching: dict[int, int] = {}  # how many fetches each object has
         self._version = 0
-        self._stock: m.Stock | None = None  # the last one sent
+        self._summary: m.StoreSummary | None = None  # the last one sent
         self._edits = inf  # since the last Stock; infinite if only a new one will do
         self._due, self._sent_at = 0.0, -inf
 
@@ -78,24 +80,22 @@ class Directory:
         if self.peers and self.address:
             self._due = min(self._due, now + FLUSH_S)
 
-    def holders(self, name: str, now: float, *, stale: bool = False) -> list[str]:
+    def holders(self, key: int, name: str, now: float, *, stale: bool = False) -> list[str]:
         """Return the peers to ask for a fresh copy, or else for one that needs validating."""
-        key = fingerprint(name)
         entry, found = key ^ STALE if stale else key, []
         entries = np.array([entry], dtype=np.uint64)
-        for peer_name, peer in self._usable(name, now).items():
-            assert peer.stock is not None
-            if stale and peer.released:
+        for peer_name, peer in self._usable(key, name, now).items():
+            assert peer.summary is not None
+            if stale and peer.legacy:
                 continue
-            if peer.stock.stored.codec != "exact" and entry not in peer.edits:
+            if peer.summary.stored.codec != "exact" and entry not in peer.edits:
                 peer.trust.looked_up(self._rules.false_positive_rate)
             if peer.holds(entries)[0]:
                 found.append(peer_name)
         return found
 
-    def fetchers(self, name: str, now: float) -> list[str]:
-        key = fingerprint(name)
-        return [n for n, peer in self._usable(name, now).items() if key in peer.fetching]
+    def fetchers(self, key: int, name: str, now: float) -> list[str]:
+        return [n for n, peer in self._usable(key, name, now).items() if key in peer.fetching]
 
     def suppliers(self) -> dict[str, Peer]:
         """Return the peers that upload and are not distrusted."""
@@ -114,19 +114,21 @@ class Directory:
         self.distrusted = {name: why for name, peer in peers if (why := peer.trust.distrust(now))}
         self.distrusted |= {name: CONVICTION for name in self.convicted if name in self.peers}
 
-    def follow(self, lives: Mapping[str, int]) -> None:
+    def follow(self, incarnations: Mapping[str, int]) -> None:
         """Keep an entry for exactly these peers. Leaving and returning wipes no record."""
-        for name in [name for name, peer in self.peers.items() if lives.get(name) != peer.life]:
-            self._departed[name] = replace(self.peers.pop(name), stock=None, edits={})
+        for name in [
+            name for name, peer in self.peers.items() if incarnations.get(name) != peer.incarnation
+        ]:
+            self._departed[name] = replace(self.peers.pop(name), summary=None, edits={})
             if len(self._departed) > MAX_NODES:
                 self._departed.popitem(last=False)
-        for name in (name for name in lives if name not in self.peers):
-            self.peers[name] = peer = Peer(lives[name])
+        for name in (name for name in incarnations if name not in self.peers):
+            self.peers[name] = peer = Peer(incarnations[name])
             self.invalidations.meet(peer)
             self._due = 0.0
             if (before := self._departed.pop(name, None)) is not None:
                 peer.trust = before.trust
-                if before.life == peer.life:
+                if before.incarnation == peer.incarnation:
                     peer.purges = before.purges
                 else:
                     peer.trust.restarted()
@@ -150,22 +152,22 @@ class Directory:
         Raises ValueError for a message that no honest peer would send.
         """
         peer, invalidations = self.peers[sender], self.invalidations
-        if isinstance(body, m.Stock):
+        if isinstance(body, m.StoreSummary):
             if body.stored.codec not in ("exact", self._rules.codec):
                 raise ValueError("a summary is not in the group's codec")
             if body.version >= peer.version:
-                if peer.stock is not None and peer.stock.secure != body.secure:
+                if peer.summary is not None and peer.summary.secure != body.secure:
                     peer.trust.restarted()  # It may have failed for its new certificate.
-                peer.stock, peer.version, peer.edits = body, body.version, {}
+                peer.summary, peer.version, peer.edits = body, body.version, {}
                 peer.count = plausible_count(body.stored)
-        elif isinstance(body, m.Restock):
+        elif isinstance(body, m.SummaryDelta):
             stored = self._restock(sender, peer, body, now)
             return [] if sender in self.distrusted else stored[:MAX_LISTED]
         elif isinstance(body, m.Purge):
             invalidations.purged(peer, body)
-        elif isinstance(body, m.Want):
+        elif isinstance(body, m.SyncRequest):
             invalidations.answer(sender, peer, body, now)
-        elif isinstance(body, m.Recall):
+        elif isinstance(body, m.SyncReply):
             invalidations.recalled(peer, body)
         elif now - peer.answered_at >= _RESYNC_S / 2:
             peer.answered_at = self._due = now
@@ -174,7 +176,7 @@ class Directory:
             self._send_stock(sender)
         return []
 
-    def _restock(self, sender: str, peer: Peer, body: m.Restock, now: float) -> list[int]:
+    def _restock(self, sender: str, peer: Peer, body: m.SummaryDelta, now: float) -> list[int]:
         if body.added.codec != "exact" or body.removed.codec != "exact":
             raise ValueError("changes must be sent as lists")
         added: list[int] = []
@@ -191,16 +193,16 @@ class Directory:
                     peer.set(key, held)
         peer.fetching = frozenset(unpack_keys(body.fetching).tolist())
         self.invalidations.hear(sender, peer, body, added, now)
-        purges = self.invalidations.heard_from(peer) if peer.released else _NO_PURGES
-        behind = peer.stock is None or body.version > peer.version or body.purges > purges
+        purges = self.invalidations.heard_from(peer) if peer.legacy else _NO_PURGES
+        behind = peer.summary is None or body.version > peer.version or body.purges > purges
         if behind and now - peer.asked_at >= _RESYNC_S:
             peer.asked_at = now
             self._outbox.append(Send(sender, m.Resync(purges)))
         return [key for key in added if key ^ STALE not in removed]  # Going stale is no request.
 
-    def _usable(self, name: str, now: float) -> dict[str, Peer]:
+    def _usable(self, key: int, name: str, now: float) -> dict[str, Peer]:
         """Return the peers that may be asked for this object, and cannot have it from before."""
-        key, invalidations = fingerprint(name), self.invalidations
+        invalidations = self.invalidations
         return {
             peer_name: peer
             for peer_name, peer in self.peers.items()
@@ -208,7 +210,7 @@ class Directory:
             and peer_name not in self.convicted
             and peer.trust.usable(now)
             and invalidations.cleared(key, peer)
-            and not (peer.released and invalidations.history.purged(name))
+            and not (peer.legacy and invalidations.history.purged(key, name))
         }
 
     def _offers(self, peer: Peer, keys: Keys) -> Bools:
@@ -226,7 +228,7 @@ class Directory:
         self._edits += len(added) + len(removed)
         invalidations = self.invalidations
         fetching = islice(self._fetching, m.MAX_FETCHING if self.address else 0)
-        restock = m.Restock(
+        restock = m.SummaryDelta(
             version=self._version,
             added=listed(np.array(added, dtype=np.uint64)),
             removed=listed(np.array(removed, dtype=np.uint64)),
@@ -243,17 +245,19 @@ class Directory:
         self._send_stock(None)
 
     def _send_stock(self, recipient: str | None) -> None:
-        stock = self._stock
+        summary = self._summary
         secure = (
             m.Secure(self.address, self.certificate) if self.certificate and self.address else None
         )
         address = "" if secure else self.address
-        if stock is None or (stock.version, stock.address, stock.secure) != (
+        if summary is None or (summary.version, summary.address, summary.secure) != (
             self._version,
             address,
             secure,
         ):
             keys = np.array(self.listed.array, dtype=np.uint64)
             stored = summarise(keys, self._rules, fingerprint(f"{self.address}/{self._version}"))
-            stock = self._stock = m.Stock(self._version, address, self.key, stored, secure)
-        self._outbox.append(Send(recipient, stock))
+            summary = self._summary = m.StoreSummary(
+                self._version, address, self.key, stored, secure
+            )
+        self._outbox.append(Send(recipient, summary))

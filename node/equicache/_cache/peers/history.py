@@ -9,7 +9,6 @@ from collections import Counter, deque
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from equicache._model.arrays import fingerprint
 from equicache._wire.messages import MAX_MARKS, MAX_STREAMS, Run, weight
 
 Mark = int | str  # a fingerprint, or a prefix
@@ -95,11 +94,11 @@ class History:
             applied.get(stream, 0) >= table.get(stream, 0) for stream in streams for table in tables
         )
 
-    def purged(self, name: str) -> bool:
+    def purged(self, key: int, name: str) -> bool:
         """Say whether the operator has ever purged this target, as far as is remembered."""
         if self._ordered_prefixes is None:
             self._ordered_prefixes = tuple(mark for mark in self._ordered if isinstance(mark, str))
-        return fingerprint(name) in self._ordered or name.startswith(self._ordered_prefixes)
+        return key in self._ordered or name.startswith(self._ordered_prefixes)
 
     def _append(self, entry: _Entry, ordered: bool) -> None:
         stream, sequence, mark = entry

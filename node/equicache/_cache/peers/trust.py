@@ -1,5 +1,6 @@
 """The check on honesty (Laoutaris et al., Section 6): whether to rely on one peer."""
 
+from enum import StrEnum
 from math import inf
 
 STRIKES = 8.0
@@ -9,6 +10,13 @@ FIRST_REST_S = 5.0
 LONGEST_REST_S = 30.0
 BUSY_REST_S = 1.0
 DISTRUST_S = 600.0
+
+
+class TrustMode(StrEnum):
+    """Whose word a node takes for an object's content. The values are those of `--trust`."""
+
+    MEMBERS = "members"
+    ORIGIN = "origin"  # A peer's body must have the digest that the origin states.
 
 
 class Trust:
@@ -38,7 +46,7 @@ class Trust:
     def busy(self, now: float) -> None:
         self._resting_until = max(self._resting_until, now + BUSY_REST_S)
 
-    def rest(self, now: float) -> None:
+    def back_off(self, now: float) -> None:
         """It has wasted our time, which may be no fault of its own."""
         self._resting_until = now + self._rest
         self._rest = min(2 * self._rest, LONGEST_REST_S)
@@ -52,7 +60,7 @@ class Trust:
 
     def failed(self, now: float) -> None:
         if now >= self._resting_until:  # Requests that fail together are one outage.
-            self.rest(now)
+            self.back_off(now)
             self._strike(OUTAGE_STRIKES, now)
 
     def announced(self, capacity: int, listed: float, now: float) -> None:

@@ -39,7 +39,7 @@ class Digest(NamedTuple):
 
 
 @dataclass
-class Checks:
+class VerificationCounts:
     """What became of the misses for which a peer listed the object."""
 
     verified: int = 0

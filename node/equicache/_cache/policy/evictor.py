@@ -19,14 +19,14 @@ _TYPICAL_SIZE = 65_536
 _DECISIONS = 4  # for each object in a line, before its values are too old
 
 
-class Shelf:
+class SampledEvictor:
     def __init__(self, entry: Entry, costs: Costs, values: Callable[[list[int]], Floats]) -> None:
         """`values` returns what each of some objects saves: per byte, if costs are."""
         self.capacity, self.in_bytes = entry.capacity, entry.in_bytes
         self._per_byte = costs.per == "byte"
         self.sizes: dict[int, int] = {}
         self.bytes = 0
-        self.line: dict[int, float] = {}  # cheapest first, with the value per unit of room
+        self.candidates: dict[int, float] = {}  # cheapest first, with the value per unit of room
         self._values = values
         self._keys = KeySet()
         self._samples = self._decisions_left = 0
@@ -72,13 +72,13 @@ class Shelf:
         self.sizes, self.bytes = dict(zip(keys, sizes, strict=True)), sum(sizes)
         self._keys = KeySet(keys)
 
-    def fill_like(self, other: "Shelf") -> None:
+    def fill_like(self, other: "SampledEvictor") -> None:
         self.sizes, self.bytes, self._keys = other.sizes.copy(), other.bytes, other._keys.copy()
 
     def remove(self, key: int) -> None:
         if key in self.sizes:
             self.bytes -= self.sizes.pop(key)
-            self.line.pop(key, None)
+            self.candidates.pop(key, None)
             self._keys.remove(key)
 
     def cheapest(self, excess: int, spared: int) -> tuple[list[int], float]:
@@ -121,7 +121,7 @@ class Shelf:
 
     def _take(self, excess: int, spared: int) -> tuple[list[int], float] | None:
         taken, value = [], 0.0
-        for key, density in self.line.items():
+        for key, density in self.candidates.items():
             if key != spared:
                 need = self.sizes[key] if self.in_bytes else 1
                 taken.append(key)
@@ -148,5 +148,5 @@ class Shelf:
             count = 1 + int(freed.searchsorted(max(room, sizes.sum() / LINED_UP)))
         order = order[:count]
         lined_up = zip(order.tolist(), density[order].tolist(), strict=True)
-        self.line = {keys[at]: value for at, value in lined_up if value < np.inf}
-        self._decisions_left = _DECISIONS * min(len(self.line), 1 + len(keys) // LINED_UP)
+        self.candidates = {keys[at]: value for at, value in lined_up if value < np.inf}
+        self._decisions_left = _DECISIONS * min(len(self.candidates), 1 + len(keys) // LINED_UP)

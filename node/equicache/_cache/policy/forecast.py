@@ -17,7 +17,7 @@ import numpy as np
 
 from equicache._cache.policy import life_table
 from equicache._cache.policy.life_table import AGES, CLASSES, LAST_AGE, LONGEST_WAIT, class_of
-from equicache._cache.policy.snapshot import Lessons
+from equicache._cache.policy.snapshot import ForecastSnapshot
 from equicache._model.arrays import Floats
 
 HALF_LIFE = 60  # of a count, in turnovers: as many requests as objects fit in the cache
@@ -74,14 +74,14 @@ class Forecast:
         self._decay = -log(2) / (HALF_LIFE * slots)
         self._limit = min(max(TRACKED_PER_SLOT * slots, TRACKED_LIMITS[0]), TRACKED_LIMITS[1])
 
-    def lessons(self) -> Lessons:
+    def snapshot(self) -> ForecastSnapshot:
         """Return a copy of what it knows, apart from objects that it has only heard of."""
         count = np.array(self._count)
         count[self._vacant] = 0
         columns = (np.array(self._key), np.array(self._last), count, np.array(self._gap))
-        return Lessons(self.clock, self._history.copy(), *columns, np.array(self._row))
+        return ForecastSnapshot(self.clock, self._history.copy(), *columns, np.array(self._row))
 
-    def recall(self, lessons: Lessons) -> None:
+    def restore(self, lessons: ForecastSnapshot) -> None:
         """Begin where an earlier forecast left off."""
         lessons = lessons.best(int(self._limit))
         self._records = dict(zip(lessons.key.tolist(), range(1, 1 + len(lessons.key)), strict=True))

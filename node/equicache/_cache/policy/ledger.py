@@ -7,16 +7,29 @@ group, which is one more refill. So over any run of requests it pays at most two
 alone, and since its start at most one.
 """
 
+from msgspec import Struct
+
 from equicache._model.rules import Costs
 
 LOCAL, PEER, ORIGIN = range(3)  # where an object came from
 
 
+class Bill(Struct, frozen=True):
+    """One request or prefetch, as the ledger needs to know it."""
+
+    source: int  # LOCAL, PEER or ORIGIN
+    units: int  # how many times the source's price is paid: once, or once for each byte
+    cost_alone: float
+    prefetch: bool = False
+
+
 class Ledger:
+    """Adds up a node's bills, and says whether being in the group pays."""
+
     def __init__(self, costs: Costs) -> None:
         self.prices = (costs.local, costs.remote, costs.origin)
         self.sources = [0, 0, 0]  # requests, by source
-        self.moves = [0, 0, 0]  # fetches without a request, by source
+        self.prefetches = [0, 0, 0]  # fetches without a request, by source
         self.cost = self.cost_alone = self.balance = 0.0
         self._refill = 0.0
 
@@ -24,11 +37,28 @@ class Ledger:
     def requests(self) -> int:
         return sum(self.sources)
 
-    def holding(self, units: int) -> None:
+    def set_refill(self, units: int) -> None:
         """Say how much the cache would hold alone: objects, or with costs per byte, bytes."""
         self._refill = units * (self.prices[ORIGIN] - self.prices[LOCAL])
 
-    def charge(self, paid: float, alone: float) -> None:
-        self.cost += paid
-        self.cost_alone += alone
-        self.balance = min(self.balance + alone - paid, self._refill)
+    def charge(self, bill: Bill) -> None:
+        counts = self.prefetches if bill.prefetch else self.sources
+        counts[bill.source] += 1
+        cost = self.prices[bill.source] * bill.units
+        if bill.source == LOCAL and cost == bill.cost_alone == 0:
+            return  # Most requests are free hits, which change no total.
+        self.cost += cost
+        self.cost_alone += bill.cost_alone
+        self.balance = self._balance_after(bill)
+
+    def vetoes(self, pending: Bill | None = None) -> bool:
+        """Say whether the node must keep only what it would keep alone.
+
+        `pending` is the bill of a fetch under way, which counts as if it had been charged.
+        """
+        balance = self.balance if pending is None else self._balance_after(pending)
+        return balance <= 0
+
+    def _balance_after(self, bill: Bill) -> float:
+        cost = self.prices[bill.source] * bill.units
+        return min(self.balance + bill.cost_alone - cost, self._refill)

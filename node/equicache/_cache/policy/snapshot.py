@@ -21,7 +21,7 @@ class Holdings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lessons:
+class ForecastSnapshot:
     """A forecast: its life table, and columns with a row for each object."""
 
     clock: int
@@ -32,20 +32,20 @@ class Lessons:
     gap: Floats
     row: NDArray[np.int16]
 
-    def best(self, most: int) -> "Lessons":
+    def best(self, most: int) -> "ForecastSnapshot":
         """Keep the objects that are most likely to be asked for again."""
         promise = self.count / (self.clock - self.last + 1)
         at = np.flatnonzero(promise)
         if len(at) > most:
             at = np.sort(np.argpartition(-promise, most)[:most])
         columns = (self.key[at], self.last[at], self.count[at], self.gap[at], self.row[at])
-        return Lessons(self.clock, self.history, *columns)
+        return ForecastSnapshot(self.clock, self.history, *columns)
 
 
 @dataclass(frozen=True)
-class Learnt:
-    own: Lessons
-    heard: Lessons
+class PolicySnapshot:
+    own: ForecastSnapshot
+    heard: ForecastSnapshot
     pace: float
     copies: Keys
     # How the cache without peers differs from the store: what it lacks, and what it has instead.
@@ -54,7 +54,7 @@ class Learnt:
     instead_sizes: Ints
     instead_expires: Floats
 
-    def best(self, most: int) -> "Learnt":
+    def best(self, most: int) -> "PolicySnapshot":
         return replace(
             self,
             own=self.own.best(most),

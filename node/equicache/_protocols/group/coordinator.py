@@ -17,7 +17,7 @@ from equicache._protocols.group.blame import REASONS, Position, culprits
 from equicache._protocols.group.epoch import Change, EpochState, Phase
 from equicache._protocols.group.membership import Membership, Peer
 from equicache._protocols.group.pauses import Pauses
-from equicache._protocols.group.quarantine import Bench
+from equicache._protocols.group.quarantine import Quarantine
 from equicache._protocols.group.watchdog import Watchdog
 from equicache._protocols.machine import Action, Note
 from equicache._wire import messages as m
@@ -28,18 +28,23 @@ SETTLE_S = 0.05  # lets changes that come together share an epoch
 OWN_FAULT_ECHOES = 5  # A member at fault keeps still this long, so that the others see the same.
 
 
-class Convener:
+class Coordinator:
     """The part of a member that only a long-lived one has. `receive` and `tick` may seat it."""
 
     def __init__(
-        self, name: str, life: int, rules: dict[str, int], epoch: EpochState, outbox: list[Action]
+        self,
+        name: str,
+        incarnation: int,
+        rules: dict[str, int],
+        epoch: EpochState,
+        outbox: list[Action],
     ) -> None:
-        self._name, self._life, self._epoch, self._outbox = name, life, epoch, outbox
-        self.membership = Membership(name, life, rules, outbox)
-        self.bench = Bench(name, life, outbox)
+        self._name, self._incarnation, self._epoch, self._outbox = name, incarnation, epoch, outbox
+        self.membership = Membership(name, incarnation, rules, outbox)
+        self.quarantine = Quarantine(name, incarnation, outbox)
         self.watchdog = Watchdog()
         self._pauses = Pauses()
-        self._leader: tuple[str, int] | None = (name, life)
+        self._leader: tuple[str, int] | None = (name, incarnation)
         self._revision = 0
         self._wish = False  # for an epoch, and not yet made known
         self._accepted = 0  # the leader's last attempt that we played
@@ -55,7 +60,11 @@ class Convener:
 
     def players(self) -> dict[str, int]:
         """Return the lives of the members that are not left out."""
-        return {n: life for n, life in self.membership.lives().items() if n not in self.bench.out}
+        return {
+            n: incarnation
+            for n, incarnation in self.membership.incarnations().items()
+            if n not in self.quarantine.out
+        }
 
     def want_epoch(self, now: float) -> None:
         self._wish = True
@@ -78,26 +87,26 @@ class Convener:
 
     def receive(self, message: Incoming, now: float) -> bool:
         """Return whether the message has seated this member in a new epoch."""
-        sender, life, body = message
+        sender, incarnation, body = message
         membership, echoes = self.membership, self.membership.echoes
-        membership.heard(sender, life)
+        membership.heard(sender, incarnation)
         if isinstance(body, m.Beat):
-            if membership.beat(sender, life, body, now):
+            if membership.beat(sender, incarnation, body, now):
                 if membership.echoes > echoes and membership.joined:
                     self.review(now)
                     self._watch(now)
                 self.review(now)
-        elif isinstance(body, m.Epoch) and self._accepts(sender, life, body):
+        elif isinstance(body, m.Epoch) and self._accepts(sender, incarnation, body):
             self._seat(body)
             return True
         elif isinstance(body, m.Epoch | m.GameBody):
             peer = membership.peers.get(sender)
-            if peer is not None and peer.life == life:
-                self.bench.receive(sender, peer, body)
+            if peer is not None and peer.incarnation == incarnation:
+                self.quarantine.receive(sender, peer, body)
         elif isinstance(body, m.Pause):
             self.pause(body.batch, body.paused, now)
         elif isinstance(body, m.Bye):
-            membership.bye(sender, life)
+            membership.bye(sender, incarnation)
             self.review(now)
         elif isinstance(body, m.Taken):
             membership.taken(sender, body)
@@ -115,7 +124,7 @@ class Convener:
         if self.membership.beat_due(now):
             self._beat(now)
             self._repeat_proposal()
-            self.bench.hold_trials(now)
+            self.quarantine.hold_trials(now)
         if now < self._propose_at:
             return False
         self._propose_at = inf
@@ -124,7 +133,7 @@ class Convener:
     def review(self, now: float) -> None:
         """Draw the conclusions from whatever has changed, and tell the peers what they need."""
         epoch = self._epoch
-        if self.bench.review(self.membership.peers, now):
+        if self.quarantine.review(self.membership.peers, now):
             self.watchdog.reset()
         leader = min(self.players().items(), default=None)
         if leader != self._leader:
@@ -145,18 +154,20 @@ class Convener:
     # Seating
 
     def _leads(self) -> bool:
-        return self._leader == (self._name, self._life)
+        return self._leader == (self._name, self._incarnation)
 
     def _released_leader(self) -> bool:
         peer = self.membership.peers.get(self._leader[0]) if self._leader else None
         return peer is not None and peer.beat.activity is None
 
     def _playing_peers(self) -> dict[str, Peer]:
-        return {n: peer for n, peer in self.membership.peers.items() if n not in self.bench.out}
+        return {
+            n: peer for n, peer in self.membership.peers.items() if n not in self.quarantine.out
+        }
 
-    def _accepts(self, sender: str, life: int, epoch: m.Epoch) -> bool:
-        seated = m.Seat(self._name, self._life, self._revision) in epoch.seats
-        fresh = (sender, life) == self._leader and epoch.attempt > self._accepted
+    def _accepts(self, sender: str, incarnation: int, epoch: m.Epoch) -> bool:
+        seated = m.Seat(self._name, self._incarnation, self._revision) in epoch.seats
+        fresh = (sender, incarnation) == self._leader and epoch.attempt > self._accepted
         return self.membership.joined and seated and fresh
 
     def _seat(self, epoch: m.Epoch) -> None:
@@ -170,12 +181,14 @@ class Convener:
         if self._paused(now) or self._in_progress():
             return False
         peers = sorted(self._playing_peers().items())
-        others = (m.Seat(name, peer.life, peer.beat.revision) for name, peer in peers)
-        seats = (m.Seat(self._name, self._life, self._revision), *others)
+        others = (m.Seat(name, peer.incarnation, peer.beat.revision) for name, peer in peers)
+        seats = (m.Seat(self._name, self._incarnation, self._revision), *others)
         if self._proposal is not None and self._proposal.seats == seats:
             return False
         self._attempts += 1
-        ballot = xxhash.xxh3_64_intdigest(f"{self._name}/{self._attempts}".encode(), self._life)
+        ballot = xxhash.xxh3_64_intdigest(
+            f"{self._name}/{self._attempts}".encode(), self._incarnation
+        )
         latest = max([self._epoch.committed, *(peer.beat.committed for _, peer in peers)])
         self._proposal = m.Epoch(ballot, self._attempts, min(2**53, latest + 1), seats)
         self._outbox.append(Send(None, self._proposal))
@@ -185,7 +198,7 @@ class Convener:
     def _repeat_proposal(self) -> None:
         if (epoch := self._proposal) is not None:
             for name, peer in self._playing_peers().items():
-                if name in self._epoch.lives and peer.beat.ballot != epoch.ballot:
+                if name in self._epoch.incarnations and peer.beat.ballot != epoch.ballot:
                     self._outbox.append(Send(name, epoch))
 
     def _paused(self, now: float) -> bool:
@@ -196,7 +209,9 @@ class Convener:
     def _blocked(self) -> bool:
         """Whether one of the epoch's players has gone, or will never begin it."""
         epoch, players, peers = self._epoch, self.players(), self.membership.peers
-        if any(players.get(name) != life for name, life in epoch.lives.items()):
+        if any(
+            players.get(name) != incarnation for name, incarnation in epoch.incarnations.items()
+        ):
             return True
         return any(
             peers[name].beat.ballot != epoch.ballot and peers[name].beat.revision > revision
@@ -215,7 +230,7 @@ class Convener:
             return True  # in an epoch of the leader before us
         if epoch.phase is not Phase.COMMITTED or self._blocked():
             return False
-        return not all(self._finished(peers[n].beat) for n in epoch.lives if n != self._name)
+        return not all(self._finished(peers[n].beat) for n in epoch.incarnations if n != self._name)
 
     def _finished(self, beat: m.Beat) -> bool:
         done = not beat.activity.playing if beat.activity else beat.committed >= self._epoch.number
@@ -224,7 +239,7 @@ class Convener:
     def _wait(self, now: float) -> m.Wait | None:
         """Return what this member is waiting for: a message of its game, or an Epoch."""
         epoch, peers = self._epoch, self._playing_peers()
-        if self._name in self.bench.out:
+        if self._name in self.quarantine.out:
             return None
         if self._leader is None or self._leads():
             return epoch.wait
@@ -234,7 +249,10 @@ class Convener:
             beat.activity is None
             or (beat.activity.wait is not None and self._name in beat.activity.wait.names)
         )
-        wanted = epoch.revisions.get(self._name) != self._revision or epoch.lives != self.players()
+        wanted = (
+            epoch.revisions.get(self._name) != self._revision
+            or epoch.incarnations != self.players()
+        )
         possible = not (self._paused(now) or self._in_progress() or _any_playing(peers))
         return waiting(0, "epoch", [name]) if missed or (wanted and possible) else epoch.wait
 
@@ -244,7 +262,7 @@ class Convener:
         wait = self._wait(now)
         activities = [peer.beat.activity for peer in peers.values() if peer.beat.activity]
         pending = wait or self._in_progress() or any(a.playing or a.wait for a in activities)
-        if self._name in self.bench.out or not (pending or epoch.unfinished):
+        if self._name in self.quarantine.out or not (pending or epoch.unfinished):
             watchdog.reset()
             return
         echoes = self.membership.echoes
@@ -264,7 +282,7 @@ class Convener:
             return
         if faults and not own_fault and len(activities) == len(peers):
             for name, fault in faults.items():
-                self.bench.accuse(name, peers[name].life, fault, now)
+                self.quarantine.accuse(name, peers[name].incarnation, fault, now)
         else:  # Released members would not follow in leaving anyone out: the group would split.
             epoch.change(Change.STALL)
             self._revision += 1
@@ -275,7 +293,13 @@ class Convener:
     def _news(self) -> object:
         """What the peers should hear of at once, and not with the next heartbeat."""
         over = self._epoch.phase is not Phase.PLAYING and self._epoch.ballot
-        return self.membership.joined, self._revision, self._pauses.own, over, self.bench.accuses
+        return (
+            self.membership.joined,
+            self._revision,
+            self._pauses.own,
+            over,
+            self.quarantine.accuses,
+        )
 
     def _beat(self, now: float) -> None:
         epoch, self._told = self._epoch, self._news()
@@ -284,7 +308,7 @@ class Convener:
             steps=epoch.steps,
             wait=self._wait(now) if self.watchdog.tells else None,
             computing=self._computing,
-            accuses=self.bench.accuses,
+            accuses=self.quarantine.accuses,
         )
         self.membership.send_beat(
             now,

@@ -38,12 +38,12 @@ class _Transfer:
         self._window = Window(BUNDLE_BYTES)
         self._todo = deque(range(len(self._bundles)))
         self._flying: dict[int, int] = {}  # the bundle before each Query
-        self._life: int | None = None
+        self._incarnation: int | None = None
         self.passes = 1
         self._confirmed_at = self._asked_at = operator.now
         self._pump()
 
-    def hear(self, life: int, report: m.Report) -> bool:
+    def hear(self, incarnation: int, report: m.Report) -> bool:
         """Take in the node's Report, and say whether it shows progress."""
         now = self._operator.now
         if report.nonce == UNASKED:
@@ -53,9 +53,11 @@ class _Transfer:
         arrived = self._flying.pop(report.nonce, None) is not None
         if arrived:
             self._confirmed_at = now
-        if self._life is not None and life > self._life:  # It has restarted, and lost the pieces.
+        if (
+            self._incarnation is not None and incarnation > self._incarnation
+        ):  # It has restarted, and lost the pieces.
             self._begin_again()
-        self._life = max(life, self._life or 0)
+        self._incarnation = max(incarnation, self._incarnation or 0)
         self._pump()
         return arrived and self.passes <= USEFUL_PASSES
 
@@ -113,8 +115,8 @@ def deliver(
         yield
         now = operator.now
         if operator.message is not None and operator.message.sender in waiting:
-            name, life, body = operator.message
-            if isinstance(body, m.Report) and waiting[name].hear(life, body):
+            name, incarnation, body = operator.message
+            if isinstance(body, m.Report) and waiting[name].hear(incarnation, body):
                 since = now
             elif isinstance(body, m.Ack) and body.batch == batch:
                 del waiting[name]

@@ -38,7 +38,7 @@ class EpochState:
     def __init__(self, committed: int) -> None:
         self.phase = Phase.IDLE
         self.ballot = self.number = 0
-        self.lives: dict[str, int] = {}  # of its players
+        self.incarnations: dict[str, int] = {}  # of its players
         self.revisions: dict[str, int] = {}
         self.game: Game | None = None
         self.committed = committed  # the number of the last epoch that was
@@ -69,7 +69,7 @@ class EpochState:
     def seat(self, epoch: Epoch) -> None:
         self._earlier_steps = self.steps + 1
         self.ballot, self.number, self.game = epoch.ballot, epoch.number, None
-        self.lives = {seat.name: seat.life for seat in epoch.seats}
+        self.incarnations = {seat.name: seat.incarnation for seat in epoch.seats}
         self.revisions = {seat.name: seat.revision for seat in epoch.seats}
         self.change(Change.SEAT)
 

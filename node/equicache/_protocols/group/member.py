@@ -13,7 +13,7 @@ from equicache._model.demand import Demand
 from equicache._model.playable import demand_problem
 from equicache._model.rules import Entry
 from equicache._protocols.game import GameContext, Rulebook, Stance
-from equicache._protocols.group.coordinator import Convener, describe_stuck
+from equicache._protocols.group.coordinator import Coordinator, describe_stuck
 from equicache._protocols.group.epoch import Change, EpochState, Phase
 from equicache._protocols.group.membership import MAX_COMPUTING_S
 from equicache._protocols.machine import (
@@ -55,7 +55,7 @@ class _Commit(NamedTuple):
     """An epoch, with its players and the version of the demand that this node brought to it."""
 
     ballot: int
-    lives: dict[str, int]
+    incarnations: dict[str, int]
     demand_version: int
 
 
@@ -95,10 +95,12 @@ class Member:
         self.outcome: m.Outcome | None = None
         self.distrusts: dict[str, str] = {}  # why it no longer relies on these peers
         self.epoch = EpochState(memory.epoch)
-        self.convener: Convener | None = None
+        self.coordinator: Coordinator | None = None
         if live:
             rules = {**book.digests, **(more_rules or {})}
-            self.convener = Convener(entry.name, endpoint.life, rules, self.epoch, self._outbox)
+            self.coordinator = Coordinator(
+                entry.name, endpoint.incarnation, rules, self.epoch, self._outbox
+            )
         self._demand_version = self._played_version = 0
         self._commit: _Commit | None = None
         self._lag = 0.0
@@ -110,36 +112,36 @@ class Member:
 
     @property
     def deadline(self) -> float:
-        game, convener = self.epoch.game, self.convener
+        game, coordinator = self.epoch.game, self.coordinator
         return min(
             self._jobs_at,
             game.retry.deadline if game else inf,
-            convener.deadline if convener else inf,
+            coordinator.deadline if coordinator else inf,
         )
 
     @property
     def current(self) -> bool:
         """Whether the commit covers today's players and all acknowledged demand."""
-        done, convener = self._commit, self.convener
+        done, coordinator = self._commit, self.coordinator
         if done is None or done.demand_version != self._demand_version:
             return False
-        if convener is None:
+        if coordinator is None:
             return True
-        return convener.players() == done.lives and convener.watchdog.stuck is None
+        return coordinator.players() == done.incarnations and coordinator.watchdog.stuck is None
 
-    def ailment(self) -> str | None:
+    def health_error(self) -> str | None:
         """Say why a long-lived node is not doing its part, if it is not."""
-        convener = self.convener
-        if convener is None or not convener.membership.in_touch:
+        coordinator = self.coordinator
+        if coordinator is None or not coordinator.membership.in_touch:
             return "not in touch with the group"
-        if reason := convener.bench.out.get(self.entry.name):
+        if reason := coordinator.quarantine.out.get(self.entry.name):
             return f"left out by the group: it {reason}"
-        stuck = convener.watchdog.stuck
+        stuck = coordinator.watchdog.stuck
         return None if stuck is None else describe_stuck(stuck)
 
     def want_epoch(self, now: float) -> list[Action]:
-        if self.convener:
-            self.convener.want_epoch(now)
+        if self.coordinator:
+            self.coordinator.want_epoch(now)
         return self._drain()
 
     def step(self, event: Event, now: float) -> list[Action]:
@@ -163,8 +165,8 @@ class Member:
 
     def _connected(self, event: Connected, now: float) -> None:
         self._lag = event.lag
-        if self.convener:
-            self.convener.membership.connected(now)
+        if self.coordinator:
+            self.coordinator.membership.connected(now)
         else:
             self._report(m.Query(UNASKED, full=False))
 
@@ -173,20 +175,20 @@ class Member:
             jobs, self._jobs, self._jobs_at = self._jobs, [], inf
             for job in jobs:
                 job(now)
-        if self.convener:
+        if self.coordinator:
             self._warn(now)
-            if self.convener.tick(now):
+            if self.coordinator.tick(now):
                 self._when_warned(self._begin, now)
         if self.epoch.game:
             self.epoch.game.tick(now)
 
     def _receive(self, message: Incoming, now: float) -> None:
-        sender, life, body = message
+        sender, incarnation, body = message
         epoch = self.epoch
-        if self.convener and self.convener.receive(message, now):
+        if self.coordinator and self.coordinator.receive(message, now):
             self._when_warned(self._begin, now)
         elif isinstance(body, m.GameBody):
-            ours = epoch.ballot == body.ballot and epoch.lives.get(sender) == life
+            ours = epoch.ballot == body.ballot and epoch.incarnations.get(sender) == incarnation
             if epoch.game and ours and sender != self.entry.name:
                 try:
                     epoch.game.receive(sender, body, now)
@@ -200,8 +202,8 @@ class Member:
             self._when_warned(partial(self._inject, body), now)
         elif isinstance(body, Foreign):
             self._endpoint.traffic.dropped += 1
-        elif isinstance(body, m.Epoch) and sender == OPERATOR and self.convener is None:
-            seated = m.Seat(self.entry.name, self._endpoint.life, 0) in body.seats
+        elif isinstance(body, m.Epoch) and sender == OPERATOR and self.coordinator is None:
+            seated = m.Seat(self.entry.name, self._endpoint.incarnation, 0) in body.seats
             if seated and epoch.phase is Phase.IDLE:
                 epoch.seat(body)
                 self._begin(now)
@@ -209,21 +211,21 @@ class Member:
     # Long messages and long computations
 
     def _receiving(self, now: float) -> None:
-        if now >= self._receipt_at and (not self.convener or self.convener.membership.behind):
+        if now >= self._receipt_at and (not self.coordinator or self.coordinator.membership.behind):
             # Whatever the group wants of us is queued behind this, so it is progress. An operator
             # who is sending demand hears nothing else from us meanwhile.
             self._receipt_at = now + _RECEIPT_S
             self._more_is_coming(now)
             self._report(m.Query(UNASKED, full=False))
-        if self.convener:
-            self.convener.membership.receiving()
+        if self.coordinator:
+            self.coordinator.membership.receiving()
 
     def _arriving(self, sender: str, news: Arriving, now: float) -> None:
         if sender == OPERATOR:
             self._incoming = (max(self._incoming[0], news.size // _BYTES_PER_OBJECT), now)
             self._warn(now)
             self.epoch.count_step()
-        elif self.epoch.unfinished and sender in self.epoch.lives:
+        elif self.epoch.unfinished and sender in self.epoch.incarnations:
             self._more_is_coming(now)
 
     def _more_is_coming(self, now: float) -> None:
@@ -246,15 +248,15 @@ class Member:
         if objects or self._jobs or self.epoch.unfinished:
             objects += len(self.memory.demand)
         seconds = min(objects // OBJECTS_PER_S, MAX_COMPUTING_S) if objects >= MANY_OBJECTS else 0
-        return self.convener is not None and self.convener.expect_silence(seconds, now)
+        return self.coordinator is not None and self.coordinator.expect_silence(seconds, now)
 
     # An epoch's beginning and end
 
     def _begin(self, now: float) -> None:
-        epoch, memory, convener = self.epoch, self.memory, self.convener
+        epoch, memory, coordinator = self.epoch, self.memory, self.coordinator
         if epoch.game is not None:  # Two epochs came while the peers were being warned.
             return
-        members, self._played_version = list(epoch.lives), self._demand_version
+        members, self._played_version = list(epoch.incarnations), self._demand_version
         context = GameContext(
             rules=self._book.rules,
             stance=self._interests.stance(self.entry, memory.demand, members),
@@ -262,27 +264,27 @@ class Member:
             ballot=epoch.ballot,
             members=members,
             outbox=self._outbox,
-            certify=convener is not None,
-            lag=convener.membership.lag if convener else self._lag,
+            certify=coordinator is not None,
+            lag=coordinator.membership.lag if coordinator else self._lag,
         )
         epoch.game = self._book.start(context, now)
 
     def _adopt(self, outcome: m.Outcome, now: float) -> None:
         epoch, memory, before = self.epoch, self.memory, self._commit
-        self._commit = done = _Commit(epoch.ballot, epoch.lives, self._played_version)
+        self._commit = done = _Commit(epoch.ballot, epoch.incarnations, self._played_version)
         new = len(set(outcome.placement).difference(memory.placement))
         self.outcome, memory.placement, memory.epoch = outcome, outcome.placement, epoch.number
         accord = outcome.accord
         memory.fallback = accord.placement if accord and accord.agreed else None
         if self.entry.in_bytes and done.demand_version != self._demand_version:
             self._trim()  # The game was played with sizes that may have grown since.
-        if self.convener is None:
+        if self.coordinator is None:
             self._report(m.Query(UNASKED, full=False))
             return
         state = "settled" if outcome.ending == "settled" else "did not settle"
         text = (
-            f"epoch {epoch.number} {state}: "
-            f"{len(done.lives)} members, holding {len(outcome.placement)} objects ({new} new)"
+            f"epoch {epoch.number} {state}: {len(done.incarnations)} members, "
+            f"holding {len(outcome.placement)} objects ({new} new)"
         )
         if proof := outcome.certificate:
             text += (
@@ -296,7 +298,7 @@ class Member:
             SavePlacement(epoch.number, memory.placement, memory.fallback),
             Note(level, text),
         ]
-        self.convener.committed(now)
+        self.coordinator.committed(now)
 
     # The operator
 
@@ -313,10 +315,10 @@ class Member:
             self._demand_version += 1
             if self.entry.in_bytes:
                 self._trim()
-            if self.convener:
+            if self.coordinator:
                 self._outbox.append(Note(logging.INFO, f"received demand for {len(rows)} objects"))
-                self.convener.pause(inject.batch, True, now)
-                self.convener.want_epoch(now)
+                self.coordinator.pause(inject.batch, True, now)
+                self.coordinator.want_epoch(now)
         # A repeat is saved again: it may have come because the first save failed.
         self._outbox.append(SaveDemand(memory.demand, memory.batches))
         self._outbox.append(Send(OPERATOR, m.Ack(inject.batch, None)))
@@ -333,7 +335,7 @@ class Member:
         self.memory.placement = [*entry.permanent, *names[:fit]]
 
     def _report(self, query: m.Query) -> None:
-        traffic, convener = self._endpoint.traffic, self.convener
+        traffic, coordinator = self._endpoint.traffic, self.coordinator
         outcome = self.outcome or m.Outcome(self.memory.placement, "negotiating")
         ledger, usage = self._interests.accounts()
         rules, costs = self._book.rules, self._book.rules.costs
@@ -344,7 +346,7 @@ class Member:
             kind=self.entry.kind,
             protocol=rules.protocol,
             rules=sum(self._book.digests.values()),
-            members=tuple(sorted(convener.players())) if convener else (),
+            members=tuple(sorted(coordinator.players())) if coordinator else (),
             ballot=self.epoch.ballot,
             progress=self.epoch.steps,
             committed=self._commit.ballot if self._commit else 0,
@@ -353,10 +355,10 @@ class Member:
             traffic=(traffic.messages, traffic.published, traffic.delivered, traffic.dropped),
             distrusts=self.distrusts,
             outcome=self._interests.shown(outcome) if query.full else None,
-            stuck=convener.watchdog.stuck if convener else None,
-            left_out=convener.bench.out if convener else None,
+            stuck=coordinator.watchdog.stuck if coordinator else None,
+            left_out=coordinator.quarantine.out if coordinator else None,
             ledger=ledger,
             usage=usage,
-            terms=terms if query.full and convener else None,
+            terms=terms if query.full and coordinator else None,
         )
         self._outbox.append(Send(OPERATOR, report))

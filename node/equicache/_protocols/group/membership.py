@@ -27,7 +27,7 @@ _TIMED_BEATS = 8
 class Peer:
     """Another live member, and its latest heartbeat."""
 
-    life: int
+    incarnation: int
     beat: Beat
     heard: int  # the count of own echoes at its last message
 
@@ -39,8 +39,10 @@ class Peer:
 class Membership:
     """Joins the group, times this node's heartbeats, and follows everyone else's."""
 
-    def __init__(self, name: str, life: int, rules: dict[str, int], outbox: list[Action]) -> None:
-        self._name, self._life, self._rules, self._outbox = name, life, rules, outbox
+    def __init__(
+        self, name: str, incarnation: int, rules: dict[str, int], outbox: list[Action]
+    ) -> None:
+        self._name, self._incarnation, self._rules, self._outbox = name, incarnation, rules, outbox
         self.joined = False
         self.peers: dict[str, Peer] = {}
         self.echoes = 0
@@ -66,8 +68,10 @@ class Membership:
         """A round trip to the broker. The quickest of late, as a busy processor slows the rest."""
         return min(self._lags, default=0.0)
 
-    def lives(self) -> dict[str, int]:
-        return {name: peer.life for name, peer in self.peers.items()} | {self._name: self._life}
+    def incarnations(self) -> dict[str, int]:
+        return {name: peer.incarnation for name, peer in self.peers.items()} | {
+            self._name: self._incarnation
+        }
 
     def connected(self, now: float) -> None:
         self._unheard = self._starved = 0
@@ -106,18 +110,21 @@ class Membership:
         )
         self._outbox.append(Send(None, beat))
 
-    def heard(self, sender: str, life: int) -> None:
+    def heard(self, sender: str, incarnation: int) -> None:
         peer = self.peers.get(sender)
-        if peer is not None and peer.life == life:
+        if peer is not None and peer.incarnation == incarnation:
             peer.heard = self.echoes
 
-    def beat(self, sender: str, life: int, beat: Beat, now: float) -> bool:
+    def beat(self, sender: str, incarnation: int, beat: Beat, now: float) -> bool:
         """Take in a heartbeat, and say whether it may bear on the next epoch."""
         if sender == self._name:
-            if life == self._life:
+            if incarnation == self._incarnation:
                 return self._echo(beat, now)
-            if (self.joined, life) > (beat.joined, self._life):  # A member, or else the elder.
-                self._outbox.append(Send(None, Taken(life)))
+            if (self.joined, incarnation) > (
+                beat.joined,
+                self._incarnation,
+            ):  # A member, or else the elder.
+                self._outbox.append(Send(None, Taken(incarnation)))
             return False
         differing = [
             key for key, value in self._rules.items() if beat.rules.get(key, value) != value
@@ -132,10 +139,13 @@ class Membership:
         peer = self.peers.get(sender)
         if not beat.joined or (peer is None and len(self.peers) >= MAX_NODES - 1):
             return False
-        if peer is not None and (life, beat.sequence) <= (peer.life, peer.beat.sequence):
+        if peer is not None and (incarnation, beat.sequence) <= (
+            peer.incarnation,
+            peer.beat.sequence,
+        ):
             return False
-        self.peers[sender] = Peer(life, beat, self.echoes)
-        if peer is None or peer.life != life:
+        self.peers[sender] = Peer(incarnation, beat, self.echoes)
+        if peer is None or peer.incarnation != incarnation:
             self._outbox.append(Note(logging.INFO, f"{sender} is a member"))
             return True
         return _gist(peer.beat) != _gist(beat)
@@ -144,11 +154,11 @@ class Membership:
         self._stranger(sender, f"speaks wire version {message.version}, not {WIRE_VERSION}")
 
     def taken(self, sender: str, message: Taken) -> None:
-        if (sender, message.life) == (self._name, self._life):
+        if (sender, message.incarnation) == (self._name, self._incarnation):
             self._outbox.append(Refused(f"another node named {self._name!r} is live in this group"))
 
-    def bye(self, sender: str, life: int) -> None:
-        if sender in self.peers and self.peers[sender].life == life:
+    def bye(self, sender: str, incarnation: int) -> None:
+        if sender in self.peers and self.peers[sender].incarnation == incarnation:
             self._remove(sender, "left")
 
     def _stranger(self, sender: str, difference: str) -> None:

@@ -25,31 +25,33 @@ LAPSE_S = 600.0  # An accusation or a relapse is forgotten by then: the fault ma
 
 @dataclass
 class _Accusation:
-    life: int
+    incarnation: int
     fault: m.Fault
     since: float
     trial_from: float
     returned: set[type] = field(default_factory=set)
 
 
-class Bench:
-    def __init__(self, name: str, life: int, outbox: list[Action]) -> None:
-        self._name, self._life, self._outbox = name, life, outbox
+class Quarantine:
+    def __init__(self, name: str, incarnation: int, outbox: list[Action]) -> None:
+        self._name, self._incarnation, self._outbox = name, incarnation, outbox
         self.out: dict[str, str] = {}  # each with the reason
         self._accusations: dict[str, _Accusation] = {}
         self._rests: dict[str, tuple[float, float]] = {}  # the next rest, and when it was last out
 
     @property
     def accuses(self) -> dict[str, tuple[int, m.Fault]]:
-        return {name: (own.life, own.fault) for name, own in self._accusations.items()}
+        return {name: (own.incarnation, own.fault) for name, own in self._accusations.items()}
 
-    def accuse(self, name: str, life: int, fault: m.Fault, now: float) -> None:
+    def accuse(self, name: str, incarnation: int, fault: m.Fault, now: float) -> None:
         rest = self._rests.get(name, (FIRST_REST_S, now))[0]
-        self._accusations[name] = _Accusation(life, fault, now, now + rest)
+        self._accusations[name] = _Accusation(incarnation, fault, now, now + rest)
 
     def review(self, peers: Mapping[str, Peer], now: float) -> bool:
         """Work out who is left out, and say whether that has changed."""
-        lives = {name: peer.life for name, peer in peers.items()} | {self._name: self._life}
+        incarnations = {name: peer.incarnation for name, peer in peers.items()} | {
+            self._name: self._incarnation
+        }
         charges = [
             charge
             for peer in peers.values()
@@ -58,45 +60,48 @@ class Bench:
         ]
         released = not all(peer.beat.activity for peer in peers.values())
         # Whoever is accused may be the one at fault, and could then never pass another's trial.
-        accused = any((name, life) == (self._name, self._life) for name, (life, _) in charges)
+        accused = any(
+            (name, incarnation) == (self._name, self._incarnation)
+            for name, (incarnation, _) in charges
+        )
         self._accusations = {
             name: own
             for name, own in self._accusations.items()
-            if lives.get(name) == own.life and now < own.since + LAPSE_S
+            if incarnations.get(name) == own.incarnation and now < own.since + LAPSE_S
             if not released and not accused
         }
         out = {
             name: REASONS[fault]
-            for name, (life, fault) in (*charges, *self.accuses.items())
-            if lives.get(name) == life and not released  # Those would not follow.
+            for name, (incarnation, fault) in (*charges, *self.accuses.items())
+            if incarnations.get(name) == incarnation and not released  # Those would not follow.
         }
         before, self.out = self.out, out
         self._rests = {
             name: (rest, now if name in out else last)
             for name, (rest, last) in self._rests.items()
-            if name in lives and now < last + LAPSE_S
+            if name in incarnations and now < last + LAPSE_S
         }
         for name in sorted(out.keys() - before.keys()):
             rest = self._rests.get(name, (FIRST_REST_S, now))[0]
             self._rests[name] = (min(2 * rest, LONGEST_REST_S), now)
             self._outbox.append(Note(logging.WARNING, f"{name} is left out: it {out[name]}"))
-        for name in sorted((before.keys() - out.keys()) & lives.keys()):
+        for name in sorted((before.keys() - out.keys()) & incarnations.keys()):
             self._outbox.append(Note(logging.INFO, f"{name} is no longer left out"))
         return out.keys() != before.keys()
 
     def hold_trials(self, now: float) -> None:
         for name, own in self._accusations.items():
             if now >= own.trial_from:
-                blanks = _blanks(self._name, self._life)
+                blanks = _blanks(self._name, self._incarnation)
                 self._outbox += [Send(name, b) for b in blanks if type(b) not in own.returned]
 
     def receive(self, sender: str, peer: Peer, body: m.Epoch | m.GameBody) -> None:
         """A trial's ballot is the accuser's life, which tells a message from its return."""
-        if body.ballot == self._life and (own := self._accusations.get(sender)):
+        if body.ballot == self._incarnation and (own := self._accusations.get(sender)):
             own.returned.add(type(body))
-            if own.returned >= set(map(type, _blanks(self._name, self._life))):
+            if own.returned >= set(map(type, _blanks(self._name, self._incarnation))):
                 del self._accusations[sender]
-        elif body.ballot == peer.life and self._name in self.out:
+        elif body.ballot == peer.incarnation and self._name in self.out:
             public = isinstance(body, m.Epoch | m.Opening | m.Turn)
             self._outbox.append(Send(None if public else sender, body))
 

@@ -20,29 +20,33 @@ def run_group(
     started: Callable[[], None] = lambda: None,
 ) -> Script[Reports]:
     """Wait for the nodes, give each its demand, announce one epoch, and collect the result."""
-    lives = yield from _await_nodes(operator, sorted(names))
+    incarnations = yield from _await_nodes(operator, sorted(names))
     yield from deliver(operator, demands, replace=True, max_payload=max_payload)
-    epoch = m.Epoch(1, 1, 1, tuple(m.Seat(name, lives[name], 0) for name in sorted(lives)))
+    epoch = m.Epoch(
+        1, 1, 1, tuple(m.Seat(name, incarnations[name], 0) for name in sorted(incarnations))
+    )
     operator.send(None, epoch)
     started()
     yield from _await_commits(operator, epoch)
-    return (yield from _collect(operator, sorted(lives)))
+    return (yield from _collect(operator, sorted(incarnations)))
 
 
 def _await_nodes(operator: Operator[Any], names: list[str]) -> Script[dict[str, int]]:
-    lives: dict[str, int] = {}
+    incarnations: dict[str, int] = {}
     operator.wake_every(2.0 + 0.02 * len(names), slowing_to=8.0)
     since = operator.now
-    while len(lives) < len(names):
-        operator.activity = f"starting nodes: {len(lives)} of {len(names)}"
+    while len(incarnations) < len(names):
+        operator.activity = f"starting nodes: {len(incarnations)} of {len(names)}"
         yield
         if (message := operator.message) and isinstance(message.body, m.Report):
-            if message.sender in names and message.sender not in lives:
-                lives[message.sender], since = message.life, operator.now
+            if message.sender in names and message.sender not in incarnations:
+                incarnations[message.sender], since = message.incarnation, operator.now
                 operator.timer.restart(since)
         elif operator.timer.due(operator.now):
-            _ask_again(operator, [n for n in names if n not in lives], since, "did not start")
-    return lives
+            _ask_again(
+                operator, [n for n in names if n not in incarnations], since, "did not start"
+            )
+    return incarnations
 
 
 def _await_commits(operator: Operator[Any], epoch: m.Epoch) -> Script[None]:

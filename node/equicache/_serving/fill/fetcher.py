@@ -10,6 +10,7 @@ import contextlib
 from functools import partial
 
 from equicache._cache.policy.ledger import ORIGIN, PEER
+from equicache._model.arrays import fingerprint
 from equicache._serving.fill.expiring import Expiring
 from equicache._serving.fill.fetch import Flight
 from equicache._serving.fill.in_flight import Board
@@ -57,7 +58,7 @@ class Fetcher:
             target, size, headers = await self.wishes.take()
             stored = store.find(target, headers)
             needless = (stored and stored.expires > store.now()) or self.board.busy_with(target)
-            if needless or not store.policy.wants(target, size):
+            if needless or not store.policy.wants(fingerprint(target), size):
                 continue
             flight = self.start(target, headers, stored, moving=True)
             await asyncio.wait([self._tasks[flight]])
@@ -109,8 +110,8 @@ class Fetcher:
         flight.head, flight.peer, flight.borrowed = head, fetched.peer, fetched.validated
         flight.secondhand = fetched.peer is not None and not fetched.verified
         flight.shared = head.shareable and head.whole and not personal and not harmful
-        hearsay = flight.from_peer and not fetched.verified
-        if not (hearsay or flight.invalidated or head.setback or head.status == 304):
+        reported_by_peer = flight.from_peer and not fetched.verified
+        if not (reported_by_peer or flight.invalidated or head.setback or head.status == 304):
             self._supersede(flight, head, stale)
         if not harmful:
             self._conclude(flight, head)
@@ -180,16 +181,21 @@ class Fetcher:
         lifetime = head.lifetime if flight.from_peer else head.expires - now
         source = PEER if flight.from_peer else ORIGIN
         if flight.moving:
-            policy.moved(flight.target, size, source, now, lifetime if head.shareable else 0)
+            bill = policy.note_prefetch(
+                flight.key, size, source, now, lifetime if head.shareable else 0
+            )
         else:
             anyway = ORIGIN if flight.unavoidable else None
-            policy.served(flight.target, size, source, now, lifetime, part=part, anyway=anyway)
+            bill = policy.note_request(
+                flight.key, size, source, now, lifetime, part=part, source_alone=anyway
+            )
+        policy.ledger.charge(bill)
 
     def _worth_keeping(self, flight: Flight, size: int | None) -> bool:
         policy = self._store.policy
         if size is None:
             return flight.target not in policy.entry.blacklist
-        return policy.victims(flight.target, size, from_peer=flight.from_peer) is not None
+        return policy.victims(flight.key, size, from_peer=flight.from_peer) is not None
 
 
 def _public(flight: Flight, head: Head) -> bool:

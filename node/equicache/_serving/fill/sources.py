@@ -21,11 +21,11 @@ class Sources:
         peers: Peers,
         verifier: Verifier | None,
         directory: Directory,
-        poke: Callable[[], None],
+        wake: Callable[[], None],
     ) -> None:
         """With a `verifier`, nothing is taken from a peer in any other way."""
         self._upstream, self._peers, self._verifier = upstream, peers, verifier
-        self._directory, self._poke = directory, poke
+        self._directory, self._wake = directory, wake
 
     async def obtain(
         self,
@@ -89,9 +89,9 @@ class Sources:
     def _announced(self, flight: Flight) -> Iterator[None]:
         clock, flight.at_origin = asyncio.get_running_loop().time, True
         self._directory.fetching(flight.key, True, clock())
-        self._poke()
+        self._wake()
         try:
             yield
         finally:
             self._directory.fetching(flight.key, False, clock())
-            self._poke()
+            self._wake()

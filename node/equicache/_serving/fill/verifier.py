@@ -16,8 +16,8 @@ from msgspec import structs
 from multidict import CIMultiDict
 
 from equicache._cache.peers.directory import CONVICTION, Directory
-from equicache._cache.peers.verification import Checks, Digest
-from equicache._cache.policy.policy import pick_holder
+from equicache._cache.peers.peer import pick_holder
+from equicache._cache.peers.verification import Digest, VerificationCounts
 from equicache._serving.fill.fetch import MAX_OBJECT_BYTES, WINDOW_BYTES, Flight
 from equicache._serving.http import fields, requests
 from equicache._serving.http.cacheability import CONTENT_DIGESTS
@@ -50,7 +50,7 @@ class Verifier:
         upstream: Upstream,
         peers: Peers,
         directory: Directory,
-        checks: Checks,
+        checks: VerificationCounts,
         meter: Meter,
     ) -> None:
         self._store, self._upstream, self._peers = store, upstream, peers
@@ -120,7 +120,7 @@ class Verifier:
         accepted = response.headers.get(EXPECT) == told[EXPECT]
         began = self._clock()
         try:
-            if not (response.status == 200 if accepted else peer.released):
+            if not (response.status == 200 if accepted else peer.legacy):
                 raise ConnectionError("the peer has neither accepted nor declined")
             if response.status != 200:
                 return None
@@ -135,12 +135,12 @@ class Verifier:
             if accepted:
                 self._convict(name, target)
             else:
-                peer.trust.rest(self._clock())
+                peer.trust.back_off(self._clock())
             return None
         except FAILURES as error:
             owed = PEER_LEAST_BYTES_PER_S * (self._clock() - began)
             if isinstance(error, TimeoutError) and response.content.total_bytes >= owed:
-                peer.trust.rest(self._clock())  # A slow line, which will do for smaller bodies.
+                peer.trust.back_off(self._clock())  # A slow line, which will do for smaller bodies.
             else:
                 self._peers.failed(peer)
             return None
@@ -190,7 +190,9 @@ class Verifier:
     def _holders(self, flight: Flight, *, stale_too: bool) -> list[str]:
         """With a digest to go by, a peer's stale copy is as good as a fresh one."""
         holders, target, now = self._directory.holders, flight.target, self._clock()
-        return holders(target, now) or (holders(target, now, stale=True) if stale_too else [])
+        return holders(flight.key, target, now) or (
+            holders(flight.key, target, now, stale=True) if stale_too else []
+        )
 
     def _has_room(self, length: int) -> bool:
         entry, arriving = self._store.policy.entry, self._store.arriving

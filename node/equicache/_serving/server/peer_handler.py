@@ -7,6 +7,7 @@ from aiohttp import web
 from multidict import CIMultiDict
 
 from equicache._cache.peers.verification import Digest
+from equicache._model.arrays import fingerprint
 from equicache._serving.fill.in_flight import Board
 from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
@@ -121,4 +122,4 @@ class Uploads:
         if self._limit:
             self._paid_until = max(self._paid_until, time.monotonic() - 1) + size / self._limit
         if counted:
-            self._store.policy.served_peer(target)
+            self._store.policy.served_peer(fingerprint(target))

@@ -9,6 +9,7 @@ from aiohttp.http import RawRequestMessage
 from multidict import CIMultiDict
 
 from equicache._cache.policy.ledger import LOCAL
+from equicache._model.arrays import fingerprint
 from equicache._serving.fill.fetch import Flight
 from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.http import fields, requests
@@ -82,7 +83,11 @@ class Proxy:
                 responses.serialised(head, self._hit_headers(stored, now), stored.body),
             )
         store.recent.move_to_end(target)
-        self._policy.served(target, self._policy.stored[target], LOCAL, now, head.lifetime)
+        self._policy.ledger.charge(
+            self._policy.note_request(
+                fingerprint(target), self._policy.stored[target], LOCAL, now, head.lifetime
+            )
+        )
         meter, size, seconds = self._meter, len(stored.body), time.perf_counter() - started
         meter.count("local", size, seconds)
         if meter.log is not None:
@@ -174,7 +179,17 @@ class Proxy:
             # Alone it would have served a stale copy too.
             anyway = LOCAL if now >= head.expires or target not in self._policy.stored else None
             part = span and span[1] - span[0]
-            self._policy.served(target, size, LOCAL, now, head.lifetime, part=part, anyway=anyway)
+            self._policy.ledger.charge(
+                self._policy.note_request(
+                    fingerprint(target),
+                    size,
+                    LOCAL,
+                    now,
+                    head.lifetime,
+                    part=part,
+                    source_alone=anyway,
+                )
+            )
         return sent, "local"
 
     async def _lead(
@@ -216,7 +231,11 @@ class Proxy:
                 return None
             # It costs nothing more, and alone it would have joined a fetch too.
             size, now = flight.received if head.length is None else head.length, self._store.now()
-            self._policy.served(flight.target, size, LOCAL, now, head.lifetime, anyway=LOCAL)
+            self._policy.ledger.charge(
+                self._policy.note_request(
+                    fingerprint(flight.target), size, LOCAL, now, head.lifetime, source_alone=LOCAL
+                )
+            )
             return await self._relay(request, flight, ticket, f"{why}; collapsed", adapt=True)
 
     async def _despite_failure(

@@ -84,12 +84,12 @@ class Notes:
 
 def accounts_of(ledger: Ledger, costs: Costs) -> Accounts:
     totals = (ledger.cost, ledger.cost_alone, ledger.balance)
-    return Accounts(_describe(costs), [*ledger.sources], [*ledger.moves], *totals)
+    return Accounts(_describe(costs), [*ledger.sources], [*ledger.prefetches], *totals)
 
 
 def reopen(ledger: Ledger, costs: Costs, accounts: Accounts | None) -> None:
     if accounts is not None and accounts.costs == _describe(costs):
-        ledger.sources, ledger.moves = accounts.sources, accounts.moves
+        ledger.sources, ledger.prefetches = accounts.sources, accounts.moves
         ledger.cost, ledger.cost_alone = accounts.cost, accounts.cost_alone
         ledger.balance = accounts.balance
 

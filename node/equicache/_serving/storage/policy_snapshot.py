@@ -15,7 +15,7 @@ import numpy as np
 import xxhash
 
 from equicache._cache.policy.policy import Policy
-from equicache._cache.policy.snapshot import BYTES_PER_OBJECT, Learnt, Lessons
+from equicache._cache.policy.snapshot import BYTES_PER_OBJECT, ForecastSnapshot, PolicySnapshot
 
 log = logging.getLogger("equicache")
 
@@ -35,7 +35,7 @@ class LearntFile:
         self.size = 0
         self._saved_at, self._saved_clock = time.monotonic(), -1
 
-    def load(self) -> Learnt | None:
+    def load(self) -> PolicySnapshot | None:
         try:
             data = self._path.read_bytes()
         except FileNotFoundError:
@@ -49,11 +49,11 @@ class LearntFile:
             return None
         own, heard, *rest = msgspec.msgpack.Decoder(ext_hook=_array).decode(body)
         self.size, self._saved_clock = len(data), own[0]
-        return Learnt(Lessons(*own), Lessons(*heard), *rest)
+        return PolicySnapshot(ForecastSnapshot(*own), ForecastSnapshot(*heard), *rest)
 
     async def save(self, *, now: bool = False) -> None:
         """Save if there is news, and it is time or `now`. Raises OSError."""
-        clock = self._policy.alone.forecast.clock
+        clock = self._policy.shadow.forecast.clock
         rest = min(_REST_S[0] + self.size / _BYTES_PER_S, _REST_S[1])
         if (
             clock
@@ -61,10 +61,10 @@ class LearntFile:
             and (now or time.monotonic() > self._saved_at + rest)
         ):
             self._saved_at = time.monotonic()
-            await asyncio.wrap_future(self._worker.submit(self._write, self._policy.learnt()))
+            await asyncio.wrap_future(self._worker.submit(self._write, self._policy.snapshot()))
             self._saved_clock = clock
 
-    def _write(self, learnt: Learnt) -> None:
+    def _write(self, learnt: PolicySnapshot) -> None:
         """There is no fsync: a file that a power cut has torn only costs some learning."""
         own, heard, *rest = _values(learnt.best(self._most))
         body = msgspec.msgpack.encode([_values(own), _values(heard), *rest], enc_hook=_extension)
@@ -77,7 +77,7 @@ class LearntFile:
                 draft.unlink()
 
 
-def _values(record: Learnt | Lessons) -> list[Any]:
+def _values(record: PolicySnapshot | ForecastSnapshot) -> list[Any]:
     return [getattr(record, field.name) for field in fields(record)]
 
 

@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 from equicache._cache.node import CacheNode
+from equicache._cache.peers.trust import TrustMode
 from equicache._model.arrays import fingerprint
 from equicache._protocols.machine import Evict
 from equicache._serving.http.fields import Headers
@@ -35,10 +36,10 @@ _ROW_BYTES = 256  # what a typical row adds to its body
 
 class Store:
     def __init__(
-        self, folder: Path, origin: str, node: CacheNode, poke: Callable[[], None]
+        self, folder: Path, origin: str, node: CacheNode, wake: Callable[[], None]
     ) -> None:
         """`poke` is called whenever the peers have something new to hear."""
-        self.policy, self._directory, self._poke = node.policy, node.directory, poke
+        self.policy, self._directory, self._wake = node.policy, node.directory, wake
         self.vault = vault = Vault(folder, origin, node.directory.invalidations.history)
         self.bodies = Bodies(vault, self.remove_variant)
         self.recent: OrderedDict[str, list[Stored]] = OrderedDict()  # read or written lately
@@ -54,12 +55,13 @@ class Store:
         self._directory.invalidations.restore(*invalidations)
         node_state.reopen(self.policy.ledger, self.policy.prices.costs, vault.accounts)
         self._strangers = vault.index.strangers()
-        self._strangers_room = sum(self.policy.shelf.need(size) for _, size in self._strangers)
+        self._strangers_room = sum(self.policy.evictor.need(size) for _, size in self._strangers)
         self._folder_bytes = folder.stat().st_size  # It stays as large as version 1 made it.
         self._list_all(catalogue)
-        unwanted = self.policy.restore(catalogue.holdings, self._learnt.load())
+        gone = set(self.policy.restore(catalogue.holdings, self._learnt.load()))
+        unwanted = [name for name in catalogue.holdings.names if fingerprint(name) in gone]
         self.evictions += len(unwanted)
-        if node.checks is not None:  # What a peer once sent unverified may be anything.
+        if node.trust_mode is TrustMode.ORIGIN:  # What a peer once sent unverified may be anything.
             unwanted += compress(catalogue.holdings.names, catalogue.secondhand.tolist())
         self._remove(unwanted)
         self._directory.convicted = vault.convicted
@@ -204,10 +206,10 @@ class Store:
             self.remove(target)  # If it could not be read, its rows must not come back later.
         variants = [stored, *(other for other in old if not stored.replaces(other))][:MAX_VARIANTS]
         size = sum(variant.size for variant in variants)
-        victims = self.policy.victims(target, size, from_peer=from_peer)
-        if victims is None:
+        keys = self.policy.victims(fingerprint(target), size, from_peer=from_peer)
+        if keys is None:
             return False
-        keys = [*map(fingerprint, victims)]
+        victims = [self.policy.names[key] for key in keys]
         self.vault.write(stored, [other for other in old if other not in variants], keys)
         self.evictions += len(victims)
         self._forget(victims)
@@ -217,26 +219,32 @@ class Store:
 
     def _make_room(self) -> bool:
         """Take one step towards the limits that the policy does not see. Say if one was needed."""
-        shelf, vault = self.policy.shelf, self.vault
-        overfull = shelf.in_bytes and (
+        evictor, vault = self.policy.evictor, self.vault
+        overfull = evictor.in_bytes and (
             vault.index.footprint() + self._learnt.size + self._folder_bytes
-            > 2 * shelf.capacity + _DISK_SLACK
+            > 2 * evictor.capacity + _DISK_SLACK
         )
-        if self._strangers and (overfull or shelf.used + self._strangers_room > shelf.capacity):
+        if self._strangers and (overfull or evictor.used + self._strangers_room > evictor.capacity):
             # What another origin left behind is worth nothing, so it goes first.
             id_, size = self._strangers[-1]
             with vault.index.transaction():
                 vault.index.delete([id_])
             self._strangers.pop()
-            self._strangers_room -= shelf.need(size)
+            self._strangers_room -= evictor.need(size)
             self.evictions += 1
             return True
-        victims = self.policy.crowded_out(_ROW_BYTES) if overfull else []
+        keys = self.policy.crowded_out(_ROW_BYTES) if overfull else []
+        victims = [self.policy.names[key] for key in keys]
         self.evictions += len(victims)
         return bool(victims) and self._remove(victims)
 
     def _hold(self, target: str, variants: list[Stored], *, from_peer: bool) -> None:
-        self.policy.add(target, sum(variant.size for variant in variants), from_peer=from_peer)
+        self.policy.add(
+            fingerprint(target),
+            target,
+            sum(variant.size for variant in variants),
+            from_peer=from_peer,
+        )
         self._remember(target, variants)
         self._list(target, variants)
 
@@ -248,9 +256,9 @@ class Store:
         now = self._loop_time()
         for target in targets:
             self._memory -= _weight(self.recent.pop(target, []))
-            self.policy.remove(target)
+            self.policy.remove(fingerprint(target))
             self._directory.offer(fingerprint(target), now, fresh=False)
-        self._poke()
+        self._wake()
 
     def _remember(self, target: str, variants: list[Stored]) -> None:
         self._memory += _weight(variants) - _weight(self.recent.pop(target, []))
@@ -264,7 +272,7 @@ class Store:
         fresh = any(s.expires > self.now() + WITHDRAW_S for s in variants)
         stale = not fresh and any(s.head.checkable and s.head.shareable for s in variants)
         self._directory.offer(fingerprint(target), self._loop_time(), fresh=fresh, stale=stale)
-        self._poke()
+        self._wake()
 
     def _list_all(self, catalogue: Catalogue) -> None:
         self._withdrawn_to = (self.now() + WITHDRAW_S, 0)  # an expiry and an id

@@ -8,8 +8,7 @@ from collections.abc import AsyncGenerator
 import aiohttp
 
 from equicache._cache.peers.directory import STALE, Directory
-from equicache._cache.peers.peer import Peer
-from equicache._cache.policy.policy import pick_holder
+from equicache._cache.peers.peer import Peer, pick_holder
 from equicache._model.arrays import fingerprint
 from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
@@ -55,19 +54,19 @@ class Peers:
 
     async def fresh(self, target: str, headers: Headers, role: str) -> Fetched | None:
         """Ask one peer that lists the object."""
-        holders = self._directory.holders(target, self._clock())
+        holders = self._directory.holders(fingerprint(target), target, self._clock())
         return await self._ask(holders, target, headers, role, "fresh")
 
     async def arriving(self, target: str, headers: Headers, role: str) -> Fetched | None:
         """Join a peer's fetch from the origin."""
-        fetchers = self._directory.fetchers(target, self._clock())
+        fetchers = self._directory.fetchers(fingerprint(target), target, self._clock())
         return await self._ask(fetchers, target, headers, role, "arriving")
 
     async def stale(self, target: str, headers: Headers, role: str) -> Fetched | None:
         """Ask for a copy that must be validated before its body is used."""
         if not requests.wants_all(headers):
             return None
-        holders = self._directory.holders(target, self._clock(), stale=True)
+        holders = self._directory.holders(fingerprint(target), target, self._clock(), stale=True)
         return await self._ask(holders, target, headers, role, "stale")
 
     async def _ask(
@@ -119,7 +118,7 @@ class Peers:
             waited = True
             await asyncio.sleep(sent + _AGAIN_S - time.monotonic())
         if waited and accept == "digest" and refusal in ("absent", "unsuitable", "busy"):
-            peer.trust.rest(self._clock())
+            peer.trust.back_off(self._clock())
         if refusal == "absent" and accept != "arriving":  # A fetch may end without a copy.
             self._events["false_hits"] += 1
             peer.denied(fingerprint(target), self._clock())
@@ -127,7 +126,7 @@ class Peers:
         elif refusal == "busy":
             peer.trust.busy(self._clock())
         elif refusal == "pending":
-            peer.trust.rest(self._clock())
+            peer.trust.back_off(self._clock())
         elif refusal not in ("absent", "unsuitable"):
             self.failed(peer)
         return None
@@ -137,12 +136,12 @@ class Peers:
         peer.trust.failed(self._clock())
 
     def _link(self, name: str, peer: Peer) -> PeerLink | None:
-        if peer.stock is None or self._directory.peers.get(name) is not peer:
+        if peer.summary is None or self._directory.peers.get(name) is not peer:
             return None
-        link, greet = self._links.get(name), not (peer.released and self._trusting)
-        if link is None or not link.suits(peer.stock, greet=greet):
+        link, greet = self._links.get(name), not (peer.legacy and self._trusting)
+        if link is None or not link.suits(peer.summary, greet=greet):
             self._retired += [link] if link else []
-            link = self._links[name] = PeerLink(name, peer.stock, greet=greet)
+            link = self._links[name] = PeerLink(name, peer.summary, greet=greet)
         return link
 
     async def _relay(

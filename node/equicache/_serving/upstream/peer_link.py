@@ -20,7 +20,7 @@ from aiohttp.http import HttpProcessingError
 from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.upstream.origin_client import FAILURES, MAX_CONNECTIONS, session, url_of
-from equicache._wire.messages import Stock
+from equicache._wire.messages import StoreSummary
 
 PEER_WAIT_S = 0.5  # to connect, for the proof, for the headers, and for each piece of the body
 GREETING = "/.well-known/equicache"
@@ -42,16 +42,16 @@ def name_field(name: str) -> str:
 
 
 class PeerLink:
-    def __init__(self, name: str, stock: Stock, *, greet: bool) -> None:
-        self._name, self._key, self._secure = name, stock.key, stock.secure
-        self._address = stock.secure.address if stock.secure else stock.address
-        self._terms = _terms(stock, greet)
+    def __init__(self, name: str, summary: StoreSummary, *, greet: bool) -> None:
+        self._name, self._key, self._secure = name, summary.key, summary.secure
+        self._address = summary.secure.address if summary.secure else summary.address
+        self._terms = _terms(summary, greet)
         self._session = session(aiohttp.ClientTimeout(), _Connector(self if greet else None))
         # Just this certificate will do, whoever has signed it.
-        self._tls: Any = aiohttp.Fingerprint(stock.secure.certificate) if stock.secure else True
+        self._tls: Any = aiohttp.Fingerprint(summary.secure.certificate) if summary.secure else True
 
-    def suits(self, stock: Stock, *, greet: bool) -> bool:
-        return self._terms == _terms(stock, greet)
+    def suits(self, summary: StoreSummary, *, greet: bool) -> bool:
+        return self._terms == _terms(summary, greet)
 
     async def close(self) -> None:
         await self._session.close()
@@ -155,5 +155,5 @@ def _place(connection: ResponseHandler) -> object:
     return connection.transport and connection.transport.get_extra_info("peername")
 
 
-def _terms(stock: Stock, greet: bool) -> object:
-    return stock.address, stock.secure, stock.key, greet
+def _terms(summary: StoreSummary, greet: bool) -> object:
+    return summary.address, summary.secure, summary.key, greet
