@@ -12,8 +12,9 @@ import pytest
 
 import equicache
 from equicache._cache.peers.history import History
-from equicache._serving.storage import recovery
-from equicache._serving.storage.disk_store import Vault
+from equicache._serving.http.key import CacheKey
+from equicache._serving.storage import legacy
+from equicache._serving.storage.disk_store import DiskStore
 from equicache._serving.storage.index import Index
 from support import release
 from support.processes import cli, eventually, metrics, settled
@@ -82,7 +83,7 @@ def test_a_store_opens_whole(edge):
 def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch):
     sizes = {"/a": 0, "/b": 200, "/c": 70_000, "/d": 200, "/e": 70_000}
     release.fill_store(tmp_path / "released", "o", sizes)
-    monkeypatch.setattr(recovery, "_BATCH", 2)
+    monkeypatch.setattr(legacy, "_BATCH", 2)
 
     def migrate(folder, steps):
         """In a child that is killed before its nth statement or change to a file."""
@@ -96,12 +97,12 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch
         try:
             for owner, name in (
                 (Index, "_run"),
-                (Index, "write_back"),
+                (Index, "checkpoint"),
                 (Path, "rename"),
                 (Path, "unlink"),
             ):
                 setattr(owner, name, mortal(getattr(owner, name)))
-            Vault(folder, "o", History()).open()
+            DiskStore(folder, "o", History()).open()
             os._exit(0)
         finally:
             os._exit(1)
@@ -109,14 +110,14 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch
     for steps in range(100):
         folder = shutil.copytree(tmp_path / "released", tmp_path / str(steps))
         finished = migrate(folder, steps)
-        vault = Vault(folder, "o", History())
-        assert sorted(vault.open()[0].holdings.sizes) == sorted(sizes.values())
+        disk = DiskStore(folder, "o", History())
+        assert sorted(disk.open()[0].holdings.sizes) == sorted(sizes.values())
         for target, size in sizes.items():
-            [stored] = vault.read(target)
-            body = (vault.bodies / stored.file).read_bytes()[:size] if stored.file else stored.body
+            [stored] = disk.read(CacheKey.of(target))
+            body = (disk.bodies / stored.file).read_bytes()[:size] if stored.file else stored.body
             assert body == body_of(target, size) and stored.expires > time.time()
-        vault.close()
-        assert len(list(folder.rglob("*.object"))) == 3 and not vault.faults  # with the marker
+        disk.close()
+        assert len(list(folder.rglob("*.object"))) == 3 and not disk.faults  # with the marker
         if finished:
             break
     assert 20 < steps < 99

@@ -13,12 +13,12 @@ MAX_BUFFERED = 1024
 
 
 class AccessLog:
-    """The file is opened for each batch, so that it can be rotated without a signal."""
+    """Writes lines in batches. It opens the file each time, so rotating it needs no signal."""
 
     def __init__(self, path: Path, *, json: bool) -> None:
         self._path, self._json = path, json
         self._lines: list[str] = []
-        self._second, self._stamp = 0, ""
+        self._second, self._stamp = 0, ""  # The time is formatted only once a second.
         self._failing = False
         try:
             path.open("a").close()

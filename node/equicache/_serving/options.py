@@ -10,12 +10,14 @@ from equicache._serving.http.origin import Origin
 
 @dataclass(frozen=True, kw_only=True)
 class ServingOptions:
+    """What the command line says about serving. docs/serving.md explains each option."""
+
     origin: Origin
     origin_ca_file: Path | None
     default_ttl: float | None
     listen: Address
     advertise: Address | None
-    upload_limit: int | None
+    upload_limit: int | None  # bytes a second
     access_log: Path | None
     json_log: bool
     tls: tuple[Path, Path] | None  # a certificate and its key

@@ -7,100 +7,93 @@ import logging
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy.ma  # noqa: F401  # numpy would import it later, when no file may be left to open.
+# numpy would import this on first use, which fails if the node is out of file descriptors by then.
+import numpy.ma  # noqa: F401
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
 
 from equicache._cache.node import CacheNode
 from equicache._cache.peers.trust import TrustMode
-from equicache._model.arrays import fingerprint
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
 from equicache._protocols.machine import Action, Evict, Prefetch
 from equicache._serving.access_log import AccessLog
-from equicache._serving.fill.fetcher import MOVERS, Fetcher
+from equicache._serving.fill import prefetch
+from equicache._serving.fill.accounting import Accounting
+from equicache._serving.fill.fetch import Purge
+from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.fill.sources import Sources
 from equicache._serving.fill.verifier import Verifier
-from equicache._serving.meter import Meter
-from equicache._serving.metrics import serving_metrics
+from equicache._serving.http.cache_status import CacheStatus
+from equicache._serving.http.key import CacheKey
+from equicache._serving.metrics import Meter, serving_metrics
 from equicache._serving.options import ServingOptions
-from equicache._serving.server.bypass import Passage
-from equicache._serving.server.fast_path import Server
-from equicache._serving.server.peer_handler import Uploads
+from equicache._serving.server.bypass import Bypasser
+from equicache._serving.server.connection import Server
+from equicache._serving.server.fast_path import FastPath
+from equicache._serving.server.peer_handler import PeerHandler, UploadLimit
 from equicache._serving.server.proxy import Proxy
 from equicache._serving.server.tls import Certificate
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.origin_client import MAX_HEADER_BYTES, Upstream, tls_context
-from equicache._serving.upstream.peer_client import Peers
+from equicache._serving.upstream.origin_client import OriginClient, tls_context
+from equicache._serving.upstream.peer_client import PeerClient
+from equicache._serving.upstream.session import MAX_HEADER_BYTES
 
 log = logging.getLogger("equicache")
 
 MAX_TARGET_BYTES = 16_000
 IDLE_CONNECTION_S = 75.0
 DRAIN_S = 3.0  # for responses under way at a stop
-PURGE_WAIT_S = 0.5
+INVALIDATION_WAIT_S = 0.5  # at most, for the broker to pass an invalidation on
+_INVALIDATION_POLL_S = 0.002
 _HOUSEKEEPING_S = 0.25
+_BACKLOG = 1024
 
 
 class Service:
     """The HTTP and disk shell around a CacheNode."""
 
     def __init__(
-        self, node: CacheNode, options: ServingOptions, directory: Path, wake: Callable[[], None]
+        self, node: CacheNode, options: ServingOptions, folder: Path, wake: Callable[[], None]
     ) -> None:
-        """`poke` tells the MQTT shell that the node's deadline may have changed."""
+        """`wake` tells the MQTT shell that the node's deadline may have changed."""
         self._node, self._options, self._wake = node, options, wake
         self._clock = asyncio.get_running_loop().time
+        # These three can refuse bad input, so they come before the store is touched.
         path = options.access_log
         self._meter = meter = Meter(AccessLog(path, json=options.json_log) if path else None)
-        tls = tls_context(options)  # Bad input is refused before the store is touched.
+        origin_tls = tls_context(options)
         self._certificate = Certificate(*options.tls) if options.tls else None
-        gc.disable()  # A large index would be walked again and again while it is built.
-        try:
-            self._store = store = Store(directory, options.origin.identity, node, wake)
-        finally:
-            gc.freeze()  # And later, each full collection would hold up every hit.
-            gc.enable()
-        self._upstream = upstream = Upstream(options, tls, store.vault.clock, meter)
-        peers = self._peers = Peers(
-            node.directory, upstream, meter, trusting=node.trust_mode is TrustMode.MEMBERS
-        )
-        verifier = (
-            Verifier(store, upstream, peers, node.directory, node.verifications, meter)
-            if node.trust_mode is TrustMode.ORIGIN
-            else None
-        )
-        self._fetcher = Fetcher(
-            store, upstream, Sources(upstream, peers, verifier, node.directory, wake)
-        )
+        with _hidden_from_the_garbage_collector():
+            self._store = store = Store(folder, options.origin.identity, node, wake)
+
+        name, directory = node.member.entry.name, node.directory
+        self._origin = origin = OriginClient(options, origin_tls, store.now, meter)
+        self._peers = peers = PeerClient(directory, origin, meter, node.trust_mode)
+        verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
+        sources = Sources(origin, peers, verifier, node.trust_mode, directory, wake)
+        accounting = Accounting(node.policy)
+        self._fetcher = fetcher = Fetcher(store, origin, sources, accounting)
+
+        status = CacheStatus(name)
+        bypasser = Bypasser(store, origin, self._invalidate)
+        limit = UploadLimit(options.upload_limit)
+        peer_handler = PeerHandler(name, directory.key, store, fetcher, limit, meter)
+        self._fast_path = FastPath(status, options.origin, store, accounting, meter)
         self._proxy = Proxy(
-            node.member.entry.name,
-            store,
-            self._fetcher,
-            Passage(store, upstream, self._invalidate),
-            Uploads(
-                node.member.entry.name,
-                store,
-                self._fetcher.board,
-                meter,
-                node.directory.key,
-                options.upload_limit,
-            ),
-            meter,
+            status, options.origin, store, fetcher, accounting, bypasser, peer_handler, meter
         )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        options = self._options
-        (host, port), certificate = options.listen, self._certificate
         server = Server(
             self._proxy.handle,
-            self._proxy,
+            self._fast_path,
             access_log=None,
             logger=_server_log(),
             auto_decompress=False,
@@ -108,79 +101,88 @@ class Service:
             max_line_size=MAX_TARGET_BYTES,
             max_field_size=MAX_HEADER_BYTES,
         )
+        # aiohttp waits twice: for the handlers to end, and again after cancelling them.
         runner = web.ServerRunner(server, shutdown_timeout=DRAIN_S / 2)
         await runner.setup()
         try:
-            try:
-                await web.TCPSite(
-                    runner,
-                    host,
-                    port,
-                    backlog=1024,
-                    ssl_context=certificate.context if certificate else None,
-                ).start()
-            except OSError as error:
-                raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
-            port = runner.addresses[0][1]
-            if options.upload_limit != 0:  # Without an address, peers do not count on this node.
-                public = socket.gethostname() if host in ("0.0.0.0", "::") else host
-                self._node.directory.address = join_address(*(options.advertise or (public, port)))
-            if certificate is not None:
-                self._node.directory.use_certificate(certificate.digest)
-                if sys.platform != "win32":
-                    asyncio.get_running_loop().add_signal_handler(
-                        signal.SIGHUP, self._reload, certificate
-                    )
-            scheme = "https" if certificate else "http"
-            log.info(
-                "serving %s on %s://%s", options.origin.identity, scheme, join_address(host, port)
-            )
+            await self._listen(runner)
             yield
         finally:
             await runner.cleanup()
             await self._fetcher.close()
-            await self._upstream.close()
+            await self._origin.close()
             await self._peers.close()
             await self._store.close()
             self._flush_log()
 
     def perform(self, action: Action) -> bool:
-        """Say whether what had to be saved is on the disk."""
+        """Carry out an action of the node. Say whether what had to be saved is on the disk."""
         if isinstance(action, Evict):
-            surely = self._node.trust_mode is TrustMode.MEMBERS or not action.reported_by_peer
-            self._fetcher.board.spoil(action, surely=surely)
-            return self._store.invalidate(action, surely=surely)
+            # A node that does not trust its peers checks what they report with the origin.
+            soft = action.reported_by_peer and self._node.trust_mode is TrustMode.ORIGIN
+            self._fetcher.in_flight.invalidate(action, Purge.SOFT if soft else Purge.HARD)
+            return self._store.invalidate(action, soft=soft)
         if isinstance(action, Prefetch):
-            self._fetcher.wishes.add(action.name, action.size, CIMultiDict())
+            self._fetcher.prefetch_queue.add(CacheKey.of(action.name), action.size, CIMultiDict())
         return True
 
     def jobs(self) -> list[Coroutine[None, None, None]]:
         """Return the work that must run for as long as the node does."""
-        return [self._keep_house(), *(self._fetcher.move() for _ in range(MOVERS))]
+        workers = [
+            prefetch.prefetch_for_ever(self._fetcher, self._store) for _ in range(prefetch.WORKERS)
+        ]
+        return [self._keep_house(), *workers]
 
     def metrics(self) -> list[tuple[str, str, Any]]:
-        return serving_metrics(self._node, self._store, self._meter)
+        store = self._store
+        return serving_metrics(
+            self._node, self._meter, store_faults=store.disk.faults, evictions=store.evictions
+        )
 
-    async def _invalidate(self, targets: list[str]) -> None:
-        """Return once the broker has passed the news on, so that the client's next read sees it."""
+    async def _listen(self, runner: web.ServerRunner) -> None:
+        """Open the port, and tell the peers where it is."""
+        options, directory, certificate = self._options, self._node.directory, self._certificate
+        host, port = options.listen
+        tls = certificate.context if certificate else None
+        try:
+            await web.TCPSite(runner, host, port, backlog=_BACKLOG, ssl_context=tls).start()
+        except OSError as error:
+            raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        port = runner.addresses[0][1]  # The system chooses one if 0 was given.
+        if options.upload_limit != 0:  # Without an address, peers do not count on this node.
+            public = socket.gethostname() if host in ("0.0.0.0", "::") else host
+            directory.address = join_address(*(options.advertise or (public, port)))
+        if certificate is not None:
+            directory.use_certificate(certificate.digest)
+            if sys.platform != "win32":
+                loop = asyncio.get_running_loop()
+                loop.add_signal_handler(signal.SIGHUP, self._reload, certificate)
+        address = f"{'https' if certificate else 'http'}://{join_address(host, port)}"
+        log.info("serving %s on %s", options.origin.identity, address)
+
+    async def _invalidate(self, keys: list[CacheKey]) -> None:
+        """Invalidate objects here and at the peers.
+
+        This returns once the broker has echoed the news, so that the client's next request finds
+        them gone at any node.
+        """
         directory, group = self._node.directory, self._node.membership
-        for action in self._node.invalidate(
-            [*map(fingerprint, dict.fromkeys(targets))], self._clock()
-        ):
+        fingerprints = [key.fingerprint for key in dict.fromkeys(keys)]
+        for action in self._node.invalidate(fingerprints, self._clock()):
             self.perform(action)
         self._wake()
-        awaited, give_up = directory.invalidations.count, self._clock() + PURGE_WAIT_S
+        awaited, give_up = directory.invalidations.count, self._clock() + INVALIDATION_WAIT_S
         while group.in_touch and directory.peers and directory.invalidations.count_echoed < awaited:
             if self._clock() > give_up:
                 return
-            await asyncio.sleep(0.002)
+            await asyncio.sleep(_INVALIDATION_POLL_S)
 
     async def _keep_house(self) -> None:
         while True:
             await asyncio.sleep(_HOUSEKEEPING_S)
             self._flush_log()
-            await self._peers.tidy()
-            await self._store.tidy()
+            await self._peers.keep_house()
+            await self._store.keep_house()
 
     def _reload(self, certificate: Certificate) -> None:
         try:
@@ -197,13 +199,28 @@ class Service:
             self._meter.log.flush()
 
 
+@contextlib.contextmanager
+def _hidden_from_the_garbage_collector() -> Iterator[None]:
+    """For opening the store, which makes many objects that live long.
+
+    The collector would walk them again and again while they are made. Later, each full collection
+    would walk them too, and hold up every request meanwhile.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _server_log() -> logging.Logger:
     """Clients' malformed requests get their 400, and no traceback in the operator's log."""
+
+    def is_our_fault(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        return not isinstance(error, HttpProcessingError | ConnectionError)
+
     logger = logging.getLogger("equicache.http")
-    logger.filters = [
-        lambda record: not (record.exc_info and isinstance(record.exc_info[1], _CLIENTS_FAULT))
-    ]
+    logger.filters = [is_our_fault]
     return logger
-
-
-_CLIENTS_FAULT = (HttpProcessingError, ConnectionError)

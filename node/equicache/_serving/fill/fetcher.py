@@ -1,72 +1,54 @@
-"""Misses and moves. A fetch belongs to the node, so it outlives the client that caused it.
+"""Runs each fetch, from finding a source to storing the body.
 
-The first client's request goes out as it is, with its cookie, its range or its conditions, and the
-answer is for that client alone. If the answer shows a public object, a second, plain fetch gets it
-for the store and for everyone who has been waiting.
+A fetch belongs to the node, so it outlives the client that caused it. That client's request goes
+out as it is, with its cookie, its range or its conditions, and the answer may be for it alone. If
+such an answer shows a public object, a second, plain fetch gets it for the store and for everyone
+who has been waiting.
 """
 
 import asyncio
 import contextlib
+from collections.abc import AsyncGenerator
 from functools import partial
 
-from equicache._cache.policy.ledger import ORIGIN, PEER
-from equicache._model.arrays import fingerprint
-from equicache._serving.fill.expiring import Expiring
-from equicache._serving.fill.fetch import Flight
-from equicache._serving.fill.in_flight import Board
-from equicache._serving.fill.prefetch import Wishes
+from equicache._cache.policy.ledger import Bill
+from equicache._serving.fill.accounting import Accounting
+from equicache._serving.fill.buffer import BodyBuffer, Reader
+from equicache._serving.fill.expiring import ExpiringSet
+from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Purge, Received, Validated
+from equicache._serving.fill.in_flight import InFlight
+from equicache._serving.fill.prefetch_queue import PrefetchQueue
 from equicache._serving.fill.sources import Sources
-from equicache._serving.http import requests
+from equicache._serving.http import decision, requests
 from equicache._serving.http.cacheability import as_whole
+from equicache._serving.http.decision import Handling, Use
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http.key import CacheKey
+from equicache._serving.http.not_stored import NotStored
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.origin_client import FAILURES, Fetched, Upstream
+from equicache._serving.upstream.origin_client import OriginClient
+from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
 
-MOVERS = 4
-RETRY_MOVE_S = 300.0
 MAX_OUTDATED = 65_536
 
 
 class Fetcher:
-    def __init__(self, store: Store, upstream: Upstream, sources: Sources) -> None:
-        self.wishes, self.board = Wishes(upstream.origin), Board(store.now)
-        self._store, self._upstream, self._sources = store, upstream, sources
-        self._tasks: dict[Flight, asyncio.Task[None]] = {}
-        # Objects that changed while our copy was fresh, as the peers' copies still seem to be.
-        self._outdated = Expiring(MAX_OUTDATED)
+    """Starts fetches, owns their tasks, and acts on what they bring."""
 
-    def start(
-        self, target: str, headers: Headers, stale: Stored | None, *, moving: bool = False
-    ) -> Flight:
-        rest = partial(self._upstream.rest_of, target, requests.for_everyone(headers))
-        flight = Flight(self._store, target, headers, rest, moving=moving)
-        self.board.add(flight)
-        self._tasks[flight] = asyncio.create_task(self._fly(flight, stale), name="fetch")
-        return flight
-
-    def refresh(self, stale: Stored, headers: Headers) -> None:
-        """Validate a copy in the background."""
-        if not self.board.busy_with(stale.target):
-            self.start(stale.target, requests.for_everyone(headers), stale, moving=True)
-
-    async def move(self) -> None:
-        """Fetch the wishes that the policy would keep, for ever. Run MOVERS of these."""
-        store = self._store
-        while True:
-            target, size, headers = await self.wishes.take()
-            stored = store.find(target, headers)
-            needless = (stored and stored.expires > store.now()) or self.board.busy_with(target)
-            if needless or not store.policy.wants(fingerprint(target), size):
-                continue
-            flight = self.start(target, headers, stored, moving=True)
-            await asyncio.wait([self._tasks[flight]])
-            # An object that the origin does not let us keep must not be fetched again and again.
-            if target not in store.policy.stored:
-                self.wishes.resting.add(
-                    flight.key, RETRY_MOVE_S / (60 if flight.head is None else 1)
-                )
+    def __init__(
+        self, store: Store, origin: OriginClient, sources: Sources, accounting: Accounting
+    ) -> None:
+        self.in_flight = InFlight(store.now)
+        self.prefetch_queue = PrefetchQueue(origin.origin)
+        self._store, self._origin = store, origin
+        self._sources, self._accounting = sources, accounting
+        self._tasks: dict[Fetch, asyncio.Task[None]] = {}
+        # Objects that changed at the origin while our copy was fresh. The peers' copies seem fresh
+        # too, so they are ignored until ours would have expired.
+        self._outdated_at_peers = ExpiringSet(MAX_OUTDATED)
 
     async def close(self) -> None:
         tasks = list(self._tasks.values())
@@ -74,129 +56,200 @@ class Fetcher:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _fly(self, flight: Flight, stale: Stored | None) -> None:
-        sharing = not self.board.unshared(flight.target, cookie=flight.personal)
-        direct = flight.key in self._outdated or requests.insists(flight.asked)
+    def start(
+        self,
+        key: CacheKey,
+        headers: Headers,
+        stale: CacheEntry | None,
+        *,
+        is_prefetch: bool = False,
+    ) -> Fetch:
+        """`stale` is the stored variant for this request, which is validated if it can be."""
+        store, now = self._store, self._store.now()
+        fetch = Fetch(
+            key,
+            headers,
+            stale,
+            BodyBuffer(store.spool, key.name),
+            is_prefetch=is_prefetch,
+            despite_fresh_copy=any(entry.is_fresh(now) for entry in store.variants(key)),
+        )
+        self.in_flight.add(fetch)
+        self._tasks[fetch] = asyncio.create_task(self._run(fetch), name="fetch")
+        return fetch
+
+    def revalidate(self, stale: CacheEntry, headers: Headers) -> None:
+        """Validate an entry in the background, unless a fetch for it is under way."""
+        if not self.in_flight.is_filling(stale.key):
+            self.start(stale.key, requests.for_everyone(headers), stale, is_prefetch=True)
+
+    async def wait_for_end(self, fetch: Fetch) -> None:
+        await asyncio.wait([self._tasks[fetch]])
+
+    def read(
+        self, fetch: Fetch, reader: Reader, start: int, end: int | None
+    ) -> AsyncGenerator[bytes]:
+        """Yield a fetch's body. A reader that falls too far behind goes on from the origin."""
+        return fetch.body.read(reader, partial(self._rest_from_origin, fetch), start, end)
+
+    def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
+        assert fetch.head is not None
+        headers = requests.for_everyone(fetch.headers)
+        return self._origin.rest_of(fetch.key, headers, fetch.head, had)
+
+    async def _run(self, fetch: Fetch) -> None:
+        ending: Outcome
         try:
-            async with contextlib.AsyncExitStack() as stack:
-                answer = await self._sources.obtain(
-                    flight, stale, stack, sharing=sharing, direct=direct
-                )
-                if isinstance(answer, Stored):
-                    self._validated(flight, answer)
-                else:
-                    await self._receive(flight, answer, stale)
+            async with contextlib.AsyncExitStack() as cleanup:
+                ending = await self._obtain(fetch, cleanup)
         except FAILURES as error:
-            flight.error = error
-        except BaseException as error:
-            flight.error = error
+            ending = Failed(error)
+        except BaseException as error:  # a cancellation or a bug; the clients must still hear of it
+            ending = Failed(error)
             raise
         finally:
-            del self._tasks[flight]
-            self.board.remove(flight)
-            flight.end()
+            del self._tasks[fetch]
+            self.in_flight.remove(fetch)
+            fetch.end(ending)
 
-    def _validated(self, flight: Flight, stored: Stored) -> None:
-        flight.validated = stored
-        if not (flight.personal or flight.invalidated):
-            self._store.refresh(stored)
-        self._conclude(flight, stored.head)
-
-    async def _receive(self, flight: Flight, fetched: Fetched, stale: Stored | None) -> None:
-        store, personal = self._store, flight.personal
-        head = fetched.head if personal or "If-Range" in flight.asked else as_whole(fetched.head)
-        # An error must not take the place of a good copy, even if it may be cached.
-        harmful = head.setback and any(not s.head.setback for s in store.variants(flight.target))
-        flight.head, flight.peer, flight.borrowed = head, fetched.peer, fetched.validated
-        flight.secondhand = fetched.peer is not None and not fetched.verified
-        flight.shared = head.shareable and head.whole and not personal and not harmful
-        reported_by_peer = flight.from_peer and not fetched.verified
-        if not (reported_by_peer or flight.invalidated or head.setback or head.status == 304):
-            self._supersede(flight, head, stale)
-        if not harmful:
-            self._conclude(flight, head)
-        flight.storing = (
-            flight.shared and flight.may_store and self._worth_keeping(flight, head.length)
+    async def _obtain(self, fetch: Fetch, cleanup: contextlib.AsyncExitStack) -> Outcome:
+        key = fetch.key
+        collapse = not self.in_flight.is_hit_for_pass(key, has_cookie=fetch.has_cookie)
+        outdated = key.fingerprint in self._outdated_at_peers
+        needs_origin = outdated or requests.demands_validation(fetch.headers)
+        answer = await self._sources.obtain(
+            fetch, cleanup, collapse=collapse, needs_origin=needs_origin
         )
-        flight.adaptable = flight.storing or fetched.peer is not None or head is not fetched.head
-        if fetched.spool is not None:
-            flight.adopt(fetched.spool)
-        flight.started.set()
-        if not await flight.receive(fetched.chunks):
-            raise ConnectionError("nobody wants the body")
-        if head.length is None and flight.shared:
-            self._account(flight, head, flight.received)
-        if flight.storing and not flight.keep() and stale and not stale.head.same_as(head):
-            store.remove_variant(stale)
+        if isinstance(answer, Validated):
+            self._take_validation(fetch, answer)
+            return answer
+        outcome, bill = self._take_head(fetch, answer)
+        fetch.body.begin(storing=outcome.handling.use is Use.STORE, spooled=answer.spooled)
+        fetch.receive(outcome)
+        await self._take_body(fetch, outcome, answer.chunks, bill)
+        self._store_body(fetch, outcome)
+        return outcome
 
-    def _supersede(self, flight: Flight, head: Head, stale: Stored | None) -> None:
-        """The origin has said how the object is now. Whatever is older gives way."""
-        store, gone = self._store, head.status in (404, 410)
-        if flight.personal and not (gone or _public(flight, head)):
+    def _take_validation(self, fetch: Fetch, validated: Validated) -> None:
+        if not validated.has_cookie and fetch.purge is None:
+            self._store.refresh(validated.entry)
+        bill = self._note_head(
+            fetch, validated.head, from_peer=False, has_cookie=validated.has_cookie, validated=True
+        )
+        if bill is not None:
+            self._accounting.charge(bill)
+
+    def _take_head(self, fetch: Fetch, response: UpstreamResponse) -> tuple[Received, Bill | None]:
+        """Decide what becomes of a response. Return that, and the bill if it is known already."""
+        source, head = response.source, response.head
+        from_peer = source.is_peer_hit
+        has_cookie = fetch.has_cookie and not from_peer  # Peers are never sent the cookie.
+        if not has_cookie and "If-Range" not in fetch.headers:
+            head = as_whole(head)
+        handling = decision.decide_response(
+            head,
+            has_cookie=has_cookie,
+            has_good_copy=any(not e.head.is_error for e in self._store.variants(fetch.key)),
+            invalidated=fetch.purge is Purge.HARD,
+        )
+        # Only the origin's word shows an older version outdated, and only if it is itself current.
+        if source is not Source.PEER and fetch.purge is None:
+            if decision.supersedes(head, has_cookie=has_cookie):
+                self._supersede(fetch, head, handling, from_peer=from_peer, has_cookie=has_cookie)
+        bill = None
+        if handling.reason is not NotStored.ERROR:
+            bill = self._note_head(
+                fetch, head, from_peer=from_peer, has_cookie=has_cookie, validated=False
+            )
+        if handling.use is Use.STORE and not self._admits(fetch.key, head.length, from_peer, bill):
+            handling = decision.NOT_ADMITTED
+        # A peer was not sent the client's conditions, and `as_whole` has undone the range.
+        like_a_hit = (
+            handling.use is Use.STORE or source is not Source.ORIGIN or head is not response.head
+        )
+        return Received(head, source, response.peer, handling, like_a_hit), bill
+
+    async def _take_body(
+        self, fetch: Fetch, outcome: Received, chunks: AsyncGenerator[bytes], bill: Bill | None
+    ) -> None:
+        head, body = outcome.head, fetch.body
+        try:
+            if not await body.receive(chunks, length_known=head.length is not None):
+                raise ConnectionError("nobody wants the body")
+            if head.length is None and fetch.is_shared:  # Only now is its size known.
+                bill = self._accounting.bill(
+                    fetch,
+                    head,
+                    self._store.now(),
+                    body.received,
+                    from_peer=outcome.source.is_peer_hit,
+                )
+        finally:
+            if bill is not None:
+                self._accounting.charge(bill)
+
+    def _store_body(self, fetch: Fetch, outcome: Received) -> None:
+        if not fetch.body.storing:
             return
-        self.board.overtake(flight, head)
+        kept = self._store.keep(
+            fetch.key,
+            outcome.head,
+            fetch.body.whole_body(),
+            from_peer=outcome.source.is_peer_hit,
+            unverified=outcome.source.is_unverified,
+            soft_purged=fetch.purge is Purge.SOFT,
+        )
+        fetch.body.stop_storing()
+        if not kept and fetch.stale is not None and not fetch.stale.head.same_as(outcome.head):
+            self._store.remove_variant(fetch.stale)
+
+    def _supersede(
+        self, fetch: Fetch, head: Head, handling: Handling, *, from_peer: bool, has_cookie: bool
+    ) -> None:
+        """The origin has said how the object is now. Earlier fetches and entries give way."""
+        store, key, stale = self._store, fetch.key, fetch.stale
+        self.in_flight.invalidate_earlier(fetch, head)
         if stale is not None and not stale.head.same_as(head):
-            self._outdated.add(flight.key, stale.expires - store.now())
-            if flight.personal:  # That may be so for this client alone, so ask again without it.
-                store.doubt(stale)
-            elif not (flight.shared and self._worth_keeping(flight, head.length)):
-                store.remove_variant(stale)  # Otherwise it stays until its successor is whole.
-        if gone and not flight.personal and not head.vary:
-            store.remove(flight.target)
+            self._outdated_at_peers.add(key.fingerprint, stale.expires - store.now())
+            if has_cookie:  # It may differ for this client alone. A plain validation will tell.
+                store.soft_purge(stale)
+            elif handling.use is not Use.STORE or not self._admits(key, head.length, from_peer):
+                store.remove_variant(stale)
+            # Otherwise the old entry stays until the new one has arrived whole.
+        if head.is_gone and not has_cookie and not head.vary:
+            store.remove(key)
 
-    def _conclude(self, flight: Flight, head: Head) -> None:
-        """Draw what follows from a head: for later clients, for the ledger and for the store."""
-        public = _public(flight, head)
-        reusable = public and head.expires > self._store.now()
-        self.board.note(flight, head, reusable=reusable)
-        size = 0 if head.status == 304 else head.length or 0
-        if not public:
-            if flight.moving:
-                self._account(flight, head, size)
-        elif head.whole and not flight.personal:
-            if head.length is not None:
-                self._account(flight, head, size)
-        elif flight.validated and not reusable:
-            self._account(flight, head, size)
-        else:
-            whole = (head.fragment() or (0, size))[1]
-            self._account(flight, head, whole, part=size)
-            self._follow_up(flight, whole, reusable=reusable, was_whole=head.whole)
+    def _note_head(
+        self, fetch: Fetch, head: Head, *, from_peer: bool, has_cookie: bool, validated: bool
+    ) -> Bill | None:
+        """Tell the in-flight table and the policy of a head, and see to a plain fetch if needed."""
+        now = self._store.now()
+        reusable = decision.is_public(head, has_cookie=has_cookie) and now < head.expires
+        self.in_flight.note_response(fetch.key, head, has_cookie=has_cookie, reusable=reusable)
+        bill = self._accounting.bill_for_head(
+            fetch, head, now, from_peer=from_peer, has_cookie=has_cookie, validated=validated
+        )
+        if decision.needs_plain_fetch(head, now, has_cookie=has_cookie, validated=validated):
+            admitted = self._admits(fetch.key, head.object_size, from_peer, bill)
+            self._fetch_plainly(fetch, head, admitted=admitted, reusable=reusable)
+        return bill
 
-    def _follow_up(self, flight: Flight, size: int, *, reusable: bool, was_whole: bool) -> None:
-        """Get a public object that only one client has been sent, or only a part of."""
-        target, headers, board = flight.target, requests.for_everyone(flight.asked), self.board
-        worth = self._worth_keeping(flight, size)
-        # Those who wait for a part of something that will not be stored fetch their own.
-        awaited = reusable and flight.readers > 1 and (worth or was_whole)
-        if awaited and not board.unshared(target, cookie=False):
-            if not board.busy_with(target, but=flight):
-                self.start(target, headers, self._store.find(target, headers), moving=True)
-        elif worth:
-            self.wishes.add(target, size, headers)
+    def _fetch_plainly(self, first: Fetch, head: Head, *, admitted: bool, reusable: bool) -> None:
+        """Get the whole object without a cookie: at once if clients wait for it, or else later."""
+        key, headers = first.key, requests.for_everyone(first.headers)
+        # Clients that want parts of an object that will not be stored each fetch their own part.
+        awaited = reusable and first.body.reader_count > 1 and (admitted or head.is_whole)
+        if awaited and not self.in_flight.is_hit_for_pass(key, has_cookie=False):
+            if not self.in_flight.is_filling(key, besides=first):
+                self.start(key, headers, self._store.find(key, headers), is_prefetch=True)
+        elif admitted:
+            self.prefetch_queue.add(key, head.object_size, headers)
 
-    def _account(self, flight: Flight, head: Head, size: int, part: int | None = None) -> None:
-        policy, now = self._store.policy, self._store.now()
-        # Alone, the response would have come from the origin, with its whole life ahead.
-        lifetime = head.lifetime if flight.from_peer else head.expires - now
-        source = PEER if flight.from_peer else ORIGIN
-        if flight.moving:
-            bill = policy.note_prefetch(
-                flight.key, size, source, now, lifetime if head.shareable else 0
-            )
-        else:
-            anyway = ORIGIN if flight.unavoidable else None
-            bill = policy.note_request(
-                flight.key, size, source, now, lifetime, part=part, source_alone=anyway
-            )
-        policy.ledger.charge(bill)
-
-    def _worth_keeping(self, flight: Flight, size: int | None) -> bool:
+    def _admits(
+        self, key: CacheKey, size: int | None, from_peer: bool, bill: Bill | None = None
+    ) -> bool:
+        """Whether the policy would store the object now. The store asks again once it is whole."""
         policy = self._store.policy
         if size is None:
-            return flight.target not in policy.entry.blacklist
-        return policy.victims(flight.key, size, from_peer=flight.from_peer) is not None
-
-
-def _public(flight: Flight, head: Head) -> bool:
-    return head.shareable and not (flight.personal and "cookie" in dict(head.vary))
+            return key.fingerprint not in policy.prices.blacklist
+        return policy.victims(key.fingerprint, size, from_peer=from_peer, pending=bill) is not None

@@ -1,110 +1,134 @@
-"""The fetches under way: which of them a request should wait for, and which are outdated."""
+"""The in-flight table: the fetches under way, and which of them a request should wait for."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 
-from equicache._model.arrays import fingerprint
 from equicache._protocols.machine import Evict
-from equicache._serving.fill.expiring import Expiring
-from equicache._serving.fill.fetch import WINDOW_BYTES, Flight
+from equicache._serving.fill.buffer import WINDOW_BYTES
+from equicache._serving.fill.expiring import ExpiringSet
+from equicache._serving.fill.fetch import Fetch, Purge
 from equicache._serving.http import fields, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
 
-COOKIE_WAIT_S = 5.0  # for another client's answer, which can only show that the object is public
-MAX_UNSHARED = 65_536
-UNSHARED_S = 120.0
+# How long others wait behind a request with a cookie. Its answer is never theirs, but it may show
+# that the object is public, and one plain fetch can then serve them all.
+COOKIE_WAIT_S = 5.0
+HIT_FOR_PASS_S = 120.0
+MAX_HIT_FOR_PASS = 65_536
 
 
-class Board:
+class InFlight:
+    """Lets concurrent misses share one fetch.
+
+    An object whose last response was of no use to others is marked hit-for-pass for a while. Its
+    requests then go side by side, and do not queue up for answers that they cannot have.
+    """
+
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
-        self._flights: dict[int, list[Flight]] = {}  # by fingerprint, the earliest first
-        # Fingerprints whose last answer was of no use to others, and whether it was to a cookie.
-        self._unshared = Expiring(MAX_UNSHARED)
+        self._fetches: dict[CacheKey, list[Fetch]] = {}  # the earliest first
+        # Fingerprints, each with whether the mark holds only for requests with a cookie.
+        self._hit_for_pass = ExpiringSet(MAX_HIT_FOR_PASS)
 
-    def add(self, flight: Flight) -> None:
-        self._flights.setdefault(flight.key, []).append(flight)
+    def add(self, fetch: Fetch) -> None:
+        self._fetches.setdefault(fetch.key, []).append(fetch)
 
-    def remove(self, flight: Flight) -> None:
-        self._flights[flight.key].remove(flight)
-        if not self._flights[flight.key]:
-            del self._flights[flight.key]
+    def remove(self, fetch: Fetch) -> None:
+        fetches = self._fetches[fetch.key]
+        fetches.remove(fetch)
+        if not fetches:
+            del self._fetches[fetch.key]
 
-    def under_way(
-        self, target: str, headers: Headers, vary: Iterable[str] = (), *, for_peer: bool = False
-    ) -> Flight | None:
+    # Joining
+
+    def find(
+        self, key: CacheKey, headers: Headers, vary: Sequence[str] = (), *, for_peer: bool = False
+    ) -> Fetch | None:
         """Return a fetch that has what this request needs, or else one that may bring it.
 
         `vary` names the headers by which the object is known to vary.
         """
-        if fingerprint(target) not in self._flights or requests.insists(headers):
+        fetches = self._fetches.get(key)
+        if not fetches or requests.demands_validation(headers):
             return None
-        waiting, cookie = None, "Cookie" in headers
-        for flight in self._for(target):
-            if not flight.joinable or (for_peer and not flight.at_origin):
+        has_cookie, promising = "Cookie" in headers, None
+        for fetch in fetches:
+            if not fetch.is_joinable or (for_peer and not fetch.open_to_peers):
                 continue
-            if flight.started.is_set():
-                if self.serves(flight, headers):
-                    return flight
-            elif flight.personal and not ((cookie or for_peer) and self.patience(flight)):
+            if not fetch.is_waiting:
+                if self.serves(fetch, headers):
+                    return fetch
                 continue
-            elif all(
-                fields.selecting(headers, n) == fields.selecting(flight.asked, n) for n in vary
-            ):
-                waiting = waiting or flight
-        return None if self.unshared(target, cookie=cookie) else waiting
+            if fetch.has_cookie:
+                # A client without a cookie does better to start the plain fetch itself.
+                if not (has_cookie or for_peer) or self.max_wait(fetch) == 0:
+                    continue
+            if promising is None and _same_variant(vary, headers, fetch.headers):
+                promising = fetch
+        return None if self.is_hit_for_pass(key, has_cookie=has_cookie) else promising
 
-    def patience(self, flight: Flight) -> float | None:
-        """Return how much longer to wait for a fetch to start; None for as long as it takes."""
-        return (
-            max(0.0, flight.began + COOKIE_WAIT_S - time.monotonic()) if flight.personal else None
-        )
+    def max_wait(self, fetch: Fetch) -> float | None:
+        """Return how much longer to wait for a fetch's outcome; None for as long as it takes."""
+        if not fetch.has_cookie:
+            return None
+        return max(0.0, fetch.began + COOKIE_WAIT_S - time.monotonic())
 
-    def serves(self, flight: Flight, headers: Headers) -> bool:
-        """Say whether a fetch that has started may answer another client's request."""
-        head = flight.head
-        if head is None or not flight.shared or not head.matches(headers):
+    def serves(self, fetch: Fetch, headers: Headers) -> bool:
+        """Whether the response that a fetch has received may answer another client's request."""
+        head = fetch.head
+        if head is None or not fetch.is_shared or not head.matches(headers):
             return False
-        span = head.span(headers)
-        near = span[0] <= flight.received + WINDOW_BYTES if span else requests.wants_all(headers)
-        return near and head.satisfies(headers, self._now())
+        if span := head.span(headers):
+            # A range that is far ahead comes sooner by a fetch of its own.
+            comes_soon = span[0] <= fetch.body.received + WINDOW_BYTES
+        else:
+            comes_soon = requests.wants_all(headers)
+        return comes_soon and head.satisfies(headers, self._now())
 
-    def busy_with(self, target: str, but: Flight | None = None) -> bool:
-        """Say whether a fetch is under way that may bring the whole object to the store."""
-        return any(
-            flight is not but
-            and not (flight.invalidated or flight.personal)
-            and (flight.shared or not flight.started.is_set())
-            for flight in self._for(target)
-        )
+    def is_filling(self, key: CacheKey, *, besides: Fetch | None = None) -> bool:
+        """Whether a fetch is under way that may bring the whole object to the store."""
+        for fetch in self._fetches.get(key, ()):
+            may_be_shared = not fetch.has_cookie if fetch.is_waiting else fetch.is_shared
+            if may_be_shared and fetch.purge is None and fetch is not besides:
+                return True
+        return False
 
-    def unshared(self, target: str, *, cookie: bool) -> bool:
-        """Say whether waiting for another client's fetch has lately been in vain."""
-        key = fingerprint(target)
-        return (key, False) in self._unshared or (cookie and (key, True) in self._unshared)
+    # Hit-for-pass
 
-    def note(self, flight: Flight, head: Head, *, reusable: bool) -> None:
-        # An error may be about one request, or over in a moment. A bare 304 tells nothing.
-        telling = not head.setback and (head.status != 304 or head.get("cache-control"))
+    def is_hit_for_pass(self, key: CacheKey, *, has_cookie: bool) -> bool:
+        if (key.fingerprint, False) in self._hit_for_pass:
+            return True
+        return has_cookie and (key.fingerprint, True) in self._hit_for_pass
+
+    def note_response(self, key: CacheKey, head: Head, *, has_cookie: bool, reusable: bool) -> None:
+        """Set or clear the object's mark, by whether others could have used this response."""
+        # An error may be about one request, or over in a moment. A bare 304 says nothing either.
+        is_bare_304 = head.status == 304 and not head.get("cache-control")
         if reusable:
-            self._unshared.discard((flight.key, flight.personal))
-        elif telling:
-            self._unshared.add((flight.key, flight.personal), UNSHARED_S)
+            self._hit_for_pass.discard((key.fingerprint, has_cookie))
+        elif not head.is_error and not is_bare_304:
+            self._hit_for_pass.add((key.fingerprint, has_cookie), HIT_FOR_PASS_S)
 
-    def spoil(self, evict: Evict, *, surely: bool) -> None:
-        keys = set(evict.keys)
-        for flight in (flight for flights in self._flights.values() for flight in flights):
-            if evict.gap or flight.key in keys or flight.target.startswith(evict.prefixes):
-                flight.spoil(surely=surely)
+    # Invalidating
 
-    def overtake(self, flight: Flight, head: Head) -> None:
-        """The origin has answered a later request, so an earlier one may have an older version."""
-        for earlier in self._for(flight.target):
-            if earlier is flight:
+    def invalidate(self, evict: Evict, purge: Purge) -> None:
+        fingerprints = set(evict.keys)
+        for key, fetches in self._fetches.items():
+            if evict.gap or key.fingerprint in fingerprints or key.name.startswith(evict.prefixes):
+                for fetch in fetches:
+                    fetch.invalidate(purge)
+
+    def invalidate_earlier(self, fetch: Fetch, head: Head) -> None:
+        """The origin has given this fetch a `head`. One that began before may have an older one."""
+        for earlier in self._fetches[fetch.key]:
+            if earlier is fetch:
                 return
-            if head.matches(earlier.asked) and not (earlier.head and earlier.head.same_as(head)):
-                earlier.spoil()
+            same_version = earlier.head is not None and earlier.head.same_as(head)
+            if head.matches(earlier.headers) and not same_version:
+                earlier.invalidate(Purge.HARD)
 
-    def _for(self, target: str) -> Iterator[Flight]:
-        return (f for f in self._flights.get(fingerprint(target), ()) if f.target == target)
+
+def _same_variant(vary: Sequence[str], one: Headers, other: Headers) -> bool:
+    return all(fields.selecting(one, name) == fields.selecting(other, name) for name in vary)

@@ -1,41 +1,26 @@
-"""The objects that a node means to fetch in the background."""
+"""Works through the prefetch queue."""
 
-import asyncio
+from equicache._serving.fill.fetcher import Fetcher
+from equicache._serving.storage.store import Store
 
-from equicache._model.arrays import fingerprint
-from equicache._serving.fill.expiring import Expiring
-from equicache._serving.http.fields import Headers
-from equicache._serving.http.origin import Origin
-
-MAX_WISHES = 100_000
-MAX_WISH_BYTES = 2**25
+WORKERS = 4
+# A prefetch that stored nothing is not repeated for a while.
+BACKOFF_AFTER_RESPONSE_S = 300.0  # The object cannot be kept, which is unlikely to change soon.
+BACKOFF_AFTER_FAILURE_S = 5.0
 
 
-class Wishes:
-    def __init__(self, origin: Origin) -> None:
-        self.resting = Expiring(MAX_WISHES)  # fingerprints that were fetched in vain
-        self._origin = origin
-        self._wishes: dict[str, tuple[int, Headers]] = {}  # each with its size, if known
-        self._bytes = 0
-        self._added = asyncio.Event()
-
-    def add(self, target: str, size: int, headers: Headers) -> None:
-        ours = " " not in target and self._origin.target_for(target) == target
-        room = len(self._wishes) < MAX_WISHES and self._bytes < MAX_WISH_BYTES
-        if ours and room and target not in self._wishes and fingerprint(target) not in self.resting:
-            self._wishes[target] = size, headers
-            self._bytes += _weight(target, headers)
-            self._added.set()
-
-    async def take(self) -> tuple[str, int, Headers]:
-        await asyncio.sleep(0)  # There may be very many that come to nothing.
-        while not self._wishes:
-            self._added.clear()
-            await self._added.wait()
-        target, (size, headers) = self._wishes.popitem()
-        self._bytes -= _weight(target, headers)
-        return target, size, headers
-
-
-def _weight(target: str, headers: Headers) -> int:
-    return len(target) + sum(len(name) + len(value) for name, value in headers.items())
+async def prefetch_for_ever(fetcher: Fetcher, store: Store) -> None:
+    """Fetch the queued objects that the policy would keep, one at a time. Run WORKERS of these."""
+    queue = fetcher.prefetch_queue
+    while True:
+        key, size, headers = await queue.take()
+        entry = store.find(key, headers)
+        if entry is not None and entry.is_fresh(store.now()):
+            continue
+        if fetcher.in_flight.is_filling(key) or not store.policy.wants(key.fingerprint, size):
+            continue
+        fetch = fetcher.start(key, headers, entry, is_prefetch=True)
+        await fetcher.wait_for_end(fetch)
+        if not store.has(key):
+            failed = fetch.head is None
+            queue.back_off(key, BACKOFF_AFTER_FAILURE_S if failed else BACKOFF_AFTER_RESPONSE_S)

@@ -1,97 +1,106 @@
 """Finds the cheapest answer to a miss: a peer's copy, its fetch, a validation or the origin."""
 
 import asyncio
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from dataclasses import replace
 
 from equicache._cache.peers.directory import Directory
-from equicache._serving.fill.fetch import Flight
+from equicache._cache.peers.trust import TrustMode
+from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.fill.verifier import Verifier
 from equicache._serving.http import requests
-from equicache._serving.storage.rows import Stored
-from equicache._serving.upstream.origin_client import Fetched, Upstream
-from equicache._serving.upstream.peer_client import Peers
+from equicache._serving.http.fields import Headers
+from equicache._serving.http.head import Head
+from equicache._serving.upstream.origin_client import OriginClient
+from equicache._serving.upstream.peer_client import PeerClient
+from equicache._serving.upstream.peer_protocol import Accept
+from equicache._serving.upstream.response import Source, UpstreamResponse
 
 
 class Sources:
+    """Tries the sources in the order of their cost. `cleanup` closes whatever it has opened."""
+
     def __init__(
         self,
-        upstream: Upstream,
-        peers: Peers,
-        verifier: Verifier | None,
+        origin: OriginClient,
+        peers: PeerClient,
+        verifier: Verifier,
+        trust_mode: TrustMode,
         directory: Directory,
         wake: Callable[[], None],
     ) -> None:
-        """With a `verifier`, nothing is taken from a peer in any other way."""
-        self._upstream, self._peers, self._verifier = upstream, peers, verifier
+        self._origin, self._peers, self._verifier = origin, peers, verifier
+        self._trust_mode = trust_mode
         self._directory, self._wake = directory, wake
+        self._clock = asyncio.get_running_loop().time
 
     async def obtain(
-        self,
-        flight: Flight,
-        stale: Stored | None,
-        stack: contextlib.AsyncExitStack,
-        *,
-        sharing: bool,
-        direct: bool,
-    ) -> Fetched | Stored:
-        """Return a response, which `stack` will close, or else our own copy with a new head.
+        self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool, needs_origin: bool
+    ) -> UpstreamResponse | Validated:
+        """Return a response, or the stored entry with a new head. Raises one of FAILURES.
 
-        Without `sharing`, no peer's fetch is waited for, and no peer is told to wait for this one.
-        With `direct`, no peer's word is taken for a copy being fresh.
+        With `collapse`, this fetch may join a peer's, and peers may join this one. With
+        `needs_origin`, no peer's word is taken for a copy being fresh.
         """
-        target, headers, peers, upstream = flight.target, flight.asked, self._peers, self._upstream
-        role, sharing = "move" if flight.moving else "miss", sharing and requests.wants_all(headers)
+        collapse = collapse and requests.wants_all(fetch.headers)
+        if self._trust_mode is TrustMode.ORIGIN:
+            if verified := await self._verifier.obtain(fetch):
+                return verified
+        elif not needs_origin:
+            response = await self._from_peer(fetch, Accept.FRESH, cleanup)
+            if response is None and collapse:
+                response = await self._from_peer(fetch, Accept.ARRIVING, cleanup)
+            if response is not None:
+                return response
 
-        def owned(fetched: Fetched) -> Fetched:
-            stack.push_async_callback(fetched.close)
-            return fetched
+        fetch.ask_origin(open_to_peers=collapse)
+        if collapse:
+            self._announce(fetch, under_way=True)
+            cleanup.callback(self._announce, fetch, under_way=False)
+        if fetch.stale is not None and fetch.stale.head.has_validator:
+            answer = await self._validate(fetch, fetch.stale.head, cleanup)
+            if isinstance(answer, Head):
+                return Validated(replace(fetch.stale, head=answer), fetch.has_cookie)
+            return answer
+        if self._trust_mode is TrustMode.MEMBERS and requests.wants_all(fetch.headers):
+            if lent := await self._from_peer(fetch, Accept.STALE, cleanup):
+                answer = await self._validate(fetch, lent.head, cleanup)
+                if isinstance(answer, Head):
+                    return replace(lent, head=answer, source=Source.PEER_VALIDATED)
+                await lent.close()
+                return answer
+        return await self._from_origin(fetch, fetch.headers, cleanup)
 
-        if self._verifier is not None:
-            if proven := await self._verifier.obtain(flight, stale, role):
-                flight.personal = False  # The cookie has gone nowhere.
-                return proven
-        elif not direct:
-            fetched = await peers.fresh(target, headers, role)
-            if fetched is None and sharing:
-                fetched = await peers.arriving(target, headers, role)
-            if fetched is not None:
-                flight.personal = False
-                return owned(fetched)
-        if sharing:
-            stack.enter_context(self._announced(flight))
-
-        old: Stored | Fetched | None = stale if stale and stale.head.checkable else None
-        if (
-            old is None
-            and not self._verifier
-            and (lent := await peers.stale(target, headers, role))
-        ):
-            old = owned(lent)
-        if old is None:
-            return owned(await upstream.fetch(target, headers))
-        fetched = owned(await upstream.fetch(target, requests.conditional(headers, old.head)))
-        if fetched.head.status == 304 and (head := upstream.confirmed(old.head, fetched, headers)):
-            return (
-                replace(old, head=head, validated=True)
-                if isinstance(old, Fetched)
-                else replace(old, head=head)
-            )
-        if isinstance(old, Fetched):
-            await old.close()
-        if fetched.head.status != 304:
-            return fetched
+    async def _validate(
+        self, fetch: Fetch, old: Head, cleanup: AsyncExitStack
+    ) -> Head | UpstreamResponse:
+        """Return the new head of an old copy if the origin confirms it, or else its response."""
+        response = await self._from_origin(fetch, requests.conditional(fetch.headers, old), cleanup)
+        if response.head.status != 304:
+            return response
+        if head := self._origin.confirmed(old, response, fetch.headers):
+            return head
         # The 304 is about another version, whose body we do not have.
-        return owned(await upstream.fetch(target, requests.without(headers, *requests.CONDITIONS)))
+        unconditional = requests.without(fetch.headers, *requests.CONDITIONS)
+        return await self._from_origin(fetch, unconditional, cleanup)
 
-    @contextlib.contextmanager
-    def _announced(self, flight: Flight) -> Iterator[None]:
-        clock, flight.at_origin = asyncio.get_running_loop().time, True
-        self._directory.fetching(flight.key, True, clock())
+    async def _from_peer(
+        self, fetch: Fetch, accept: Accept, cleanup: AsyncExitStack
+    ) -> UpstreamResponse | None:
+        response = await self._peers.get(fetch.key, fetch.headers, fetch.role, accept)
+        if response is not None:
+            cleanup.push_async_callback(response.close)
+        return response
+
+    async def _from_origin(
+        self, fetch: Fetch, headers: Headers, cleanup: AsyncExitStack
+    ) -> UpstreamResponse:
+        response = await self._origin.fetch(fetch.key, headers)
+        cleanup.push_async_callback(response.close)
+        return response
+
+    def _announce(self, fetch: Fetch, *, under_way: bool) -> None:
+        """Tell the peers whether they can join a fetch from the origin."""
+        self._directory.fetching(fetch.key.fingerprint, under_way, self._clock())
         self._wake()
-        try:
-            yield
-        finally:
-            self._directory.fetching(flight.key, False, clock())
-            self._wake()

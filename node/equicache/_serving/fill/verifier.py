@@ -1,7 +1,7 @@
 """`--trust origin`: the head comes from the origin, and a peer's body must have its digest.
 
 No byte leaves here before the last one has been checked. A peer is told the digest first, so that
-it can decline if its copy is of another version. Only one that accepts can be in the wrong.
+it can decline if its copy is of another version. Only one that has promised it can be accused.
 """
 
 import asyncio
@@ -16,131 +16,138 @@ from msgspec import structs
 from multidict import CIMultiDict
 
 from equicache._cache.peers.directory import CONVICTION, Directory
-from equicache._cache.peers.peer import pick_holder
+from equicache._cache.peers.peer import Peer, pick_holder
 from equicache._cache.peers.verification import Digest, VerificationCounts
-from equicache._serving.fill.fetch import MAX_OBJECT_BYTES, WINDOW_BYTES, Flight
+from equicache._serving.fill.buffer import WINDOW_BYTES
+from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.http import fields, requests
 from equicache._serving.http.cacheability import CONTENT_DIGESTS
-from equicache._serving.http.digests import ASKING, stated_digest
+from equicache._serving.http.digests import ASK_FOR_DIGEST, stated_digest
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.meter import Meter
-from equicache._serving.storage import body_file
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http.key import CacheKey
+from equicache._serving.metrics import Meter
+from equicache._serving.storage.spool import SpoolFile
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream import peer_link
-from equicache._serving.upstream.origin_client import FAILURES, Fetched, Upstream
-from equicache._serving.upstream.peer_client import EXPECT, PEER_LEAST_BYTES_PER_S, Peers, briskly
+from equicache._serving.upstream import legacy, peer_link
+from equicache._serving.upstream.origin_client import OriginClient
+from equicache._serving.upstream.peer_client import MIN_BYTES_PER_S, PeerClient, at_minimum_rate
+from equicache._serving.upstream.peer_protocol import EXPECT, Accept
+from equicache._serving.upstream.response import Source, UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
 
 log = logging.getLogger("equicache")
 
-# The client sees nothing meanwhile, so a large body must come faster than a trusted one.
+# The client sees nothing meanwhile, so a body must arrive within BODY_S, plus one second for each
+# LARGE_BYTES_PER_S. That is on top of the minimum rate for any body from a peer.
 BODY_S, LARGE_BYTES_PER_S = 10.0, 2**24
 HASHED_BYTES_PER_S = 2**25  # by a peer that has not yet worked out its copy's digest
 
 
 class _WrongBodyError(Exception):
-    pass
+    """A peer's body has another length or digest than the origin has stated."""
 
 
 class Verifier:
+    """Takes a body from a peer without taking its word for anything."""
+
     def __init__(
         self,
         store: Store,
-        upstream: Upstream,
-        peers: Peers,
+        origin: OriginClient,
+        peers: PeerClient,
         directory: Directory,
-        checks: VerificationCounts,
+        counts: VerificationCounts,
         meter: Meter,
     ) -> None:
-        self._store, self._upstream, self._peers = store, upstream, peers
-        self._directory, self._checks, self._events = directory, checks, meter.events
+        self._store, self._origin, self._peers = store, origin, peers
+        self._directory, self._counts, self._events = directory, counts, meter.events
         self._clock = asyncio.get_running_loop().time
 
-    async def obtain(
-        self, flight: Flight, stale: Stored | None, role: str
-    ) -> Fetched | Stored | None:
-        """Return a verified response, or our copy if it is still right. None: ask the origin."""
-        own = stale if stale and stale.head.checkable else None
-        if not requests.wants_all(flight.asked) or not self._holders(flight, stale_too=own is None):
+    async def obtain(self, fetch: Fetch) -> UpstreamResponse | Validated | None:
+        """Return a verified response, or our entry if it is still right. None: ask the origin."""
+        own = fetch.stale if fetch.stale and fetch.stale.head.has_validator else None
+        if not requests.wants_all(fetch.headers):
             return None
-        answer = await self._by_the_origins_head(flight, own, role)
-        if isinstance(answer, Fetched):
-            self._checks.verified += 1
-        elif answer is None:
-            self._checks.from_origin += 1
+        if not self._holders(fetch.key, stale_too=own is None):
+            return None
+        answer = await self._obtain(fetch, own)
+        if answer is None:
+            self._counts.from_origin += 1
+        elif isinstance(answer, UpstreamResponse):
+            self._counts.verified += 1
         return answer
 
-    async def _by_the_origins_head(
-        self, flight: Flight, own: Stored | None, role: str
-    ) -> Fetched | Stored | None:
-        anonymous = requests.for_everyone(flight.asked)
-        inquiry = requests.without(anonymous)
-        inquiry.update(ASKING)
-        try:
-            answer = await self._upstream.fetch(flight.target, inquiry, "HEAD")
-        except (aiohttp.ClientConnectorError, TimeoutError):
-            raise
-        except FAILURES:  # It may still take a GET.
+    async def _obtain(
+        self, fetch: Fetch, own: CacheEntry | None
+    ) -> UpstreamResponse | Validated | None:
+        key, anonymous = fetch.key, requests.for_everyone(fetch.headers)
+        if (answer := await self._ask_for_head(key, anonymous)) is None:
             return None
-        await answer.close()
-        head, now = _as_for_a_get(answer.head, anonymous), answer.arrival.now
-        public = head.status == 200 and head.shareable and head.matches(flight.asked)
-        # What must be validated at each use may depend on a cookie without saying so.
-        if not public or head.length is None or (flight.personal and head.expires <= now):
+        head = _as_for_a_get(answer.head, anonymous)
+        public = head.status == 200 and head.shareable and head.matches(fetch.headers)
+        if not public or head.length is None:
             return None
-        digest = stated_digest(flight.target, answer.response.headers)
-        if own and own.head.same_as(head) and own.size == head.length and not _belies(digest, own):
-            if renewed := self._upstream.confirmed(own.head, answer, anonymous):
-                return replace(own, head=renewed)
-        holders = self._holders(flight, stale_too=True)  # They may have changed meanwhile.
-        if digest is None or not holders or not self._has_room(head.length):
+        if fetch.has_cookie and head.expires <= answer.arrival.now:
+            return None  # What must be validated at each use may depend on a cookie, without Vary.
+        digest = stated_digest(key.target, answer.raw.headers)
+        if own is not None and _is_current(own, head, digest):
+            if renewed := self._origin.confirmed(own.head, answer, anonymous):
+                return Validated(replace(own, head=renewed), has_cookie=False)
+        holders = self._holders(key, stale_too=True)  # They may have changed during the HEAD.
+        if digest is None or not holders or not self._has_space(head.length):
             return None
-        name = pick_holder(holders, flight.key)
-        told = requests.without(anonymous, *requests.ADDRESSES)
-        told[EXPECT] = f"{digest} {head.length}"
-        body = await self._from_peer(name, flight.target, told, role, head, digest)
-        if body is None:
+        name = pick_holder(holders, key.fingerprint)
+        if (body := await self._from_peer(name, fetch, anonymous, head, digest)) is None:
             return None
-        spool, small = (None, body) if isinstance(body, bytes) else (body, b"")
-        return replace(
-            answer, head=head, chunks=_once(small), peer=name, verified=True, spool=spool
+        small, spooled = (body, None) if isinstance(body, bytes) else (b"", body)
+        return UpstreamResponse(
+            head, answer.raw, _once(small), answer.arrival, Source.PEER_VERIFIED, name, spooled
         )
 
+    async def _ask_for_head(self, key: CacheKey, headers: Headers) -> UpstreamResponse | None:
+        request = CIMultiDict(headers)
+        request.update(ASK_FOR_DIGEST)
+        try:
+            answer = await self._origin.fetch(key, request, "HEAD")
+        except (aiohttp.ClientConnectorError, TimeoutError):
+            raise  # The origin is down, and a GET would only keep the client waiting again.
+        except FAILURES:
+            return None  # It may still answer a GET.
+        await answer.close()
+        return answer
+
     async def _from_peer(
-        self, name: str, target: str, told: Headers, role: str, head: Head, digest: Digest
-    ) -> bytes | body_file.Draft | None:
-        peer, length = self._directory.peers[name], head.length or 0
-        patience = 2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S
-        if (
-            answer := await self._peers.request(name, target, told, role, "digest", patience)
-        ) is None:
+        self, name: str, fetch: Fetch, headers: Headers, head: Head, digest: Digest
+    ) -> bytes | SpoolFile | None:
+        """Return the verified body, or None. Whatever the peer does is reported to its `Trust`."""
+        peer, length = self._directory.peers[name], head.body_size
+        request = requests.without(headers, *requests.ADDRESSES)
+        request[EXPECT] = f"{digest} {length}"
+        max_wait = 2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S
+        answer = await self._peers.request(
+            name, fetch.key, request, fetch.role, Accept.DIGEST, max_wait
+        )
+        if answer is None:
             return None
-        response = answer[0]
-        accepted = response.headers.get(EXPECT) == told[EXPECT]
+        response, _ = answer
+        promised = response.headers.get(EXPECT) == request[EXPECT]
         began = self._clock()
         try:
-            if not (response.status == 200 if accepted else peer.legacy):
-                raise ConnectionError("the peer has neither accepted nor declined")
-            if response.status != 200:
+            if not _may_be_the_body(response, head, peer, promised=promised):
                 return None
-            if response.headers.get("Content-Encoding") != head.get("content-encoding"):
-                return None  # The origin may have relabelled the same bytes.
-            if response.content_length not in (None, length):
-                if accepted:
-                    raise _WrongBodyError
-                return None  # A released peer sends whatever version it has.
-            body = await self._take_in(response, length, digest)
+            body = await self._download(response, fetch.key, length, digest)
         except _WrongBodyError:
-            if accepted:
-                self._convict(name, target)
+            if promised:
+                self._convict(name, fetch.key)
             else:
                 peer.trust.back_off(self._clock())
             return None
         except FAILURES as error:
-            owed = PEER_LEAST_BYTES_PER_S * (self._clock() - began)
-            if isinstance(error, TimeoutError) and response.content.total_bytes >= owed:
-                peer.trust.back_off(self._clock())  # A slow line, which will do for smaller bodies.
+            usual_minimum = MIN_BYTES_PER_S * (self._clock() - began)
+            if isinstance(error, TimeoutError) and response.content.total_bytes >= usual_minimum:
+                peer.trust.back_off(self._clock())  # It has only missed the stricter rate.
             else:
                 self._peers.failed(peer)
             return None
@@ -149,77 +156,90 @@ class Verifier:
         peer.trust.served()
         return body
 
-    async def _take_in(
-        self, response: aiohttp.ClientResponse, length: int, digest: Digest
-    ) -> bytes | body_file.Draft | None:
-        """Return the right body, or None if our own disk refuses it."""
-        store, hashed, received = self._store, hashlib.new(digest.algorithm), 0
-        pace = max(PEER_LEAST_BYTES_PER_S, length / (BODY_S + length / LARGE_BYTES_PER_S))
-        small, draft = bytearray(), None
-        if not self._has_room(length):
-            return None
-        reserved = length * (length > WINDOW_BYTES)
-        store.arriving += reserved
-        try:
-            async with contextlib.aclosing(briskly(response, pace)) as chunks:
+    async def _download(
+        self, response: aiohttp.ClientResponse, key: CacheKey, length: int, digest: Digest
+    ) -> bytes | SpoolFile | None:
+        """Return the right body, or None if our own disk cannot take it."""
+        async with contextlib.aclosing(_checked(response, length, digest)) as chunks:
+            if length <= WINDOW_BYTES:
+                return b"".join([chunk async for chunk in chunks])
+            if not self._has_space(length):
+                return None
+            file = SpoolFile(self._store.spool, key.name, reserve=length)
+            with contextlib.ExitStack() as on_failure:
+                on_failure.callback(file.close)
                 async for chunk in chunks:
-                    if (received := received + len(chunk)) > length:
-                        raise _WrongBodyError
-                    hashed.update(chunk)
-                    if not reserved:
-                        small += chunk
-                        continue
-                    try:
-                        draft = draft or body_file.Draft(store.vault.drafts)
-                        draft.write(chunk)
-                    except OSError as error:
-                        store.vault.fault("cannot verify a body", error)
+                    if not file.write(chunk):
                         return None
-            if received < length:
-                raise ConnectionError("the body broke off")
-            if hashed.digest() != digest.value:
-                raise _WrongBodyError
-            body, draft = draft or bytes(small), None
-            return body
-        finally:
-            store.arriving -= reserved
-            if draft is not None:
-                draft.close()
-                body_file.delete(draft.path)
+                on_failure.pop_all()
+            return file
 
-    def _holders(self, flight: Flight, *, stale_too: bool) -> list[str]:
+    def _holders(self, key: CacheKey, *, stale_too: bool) -> list[str]:
         """With a digest to go by, a peer's stale copy is as good as a fresh one."""
-        holders, target, now = self._directory.holders, flight.target, self._clock()
-        return holders(flight.key, target, now) or (
-            holders(flight.key, target, now, stale=True) if stale_too else []
-        )
+        holders = self._peers.holders(key)
+        return self._peers.holders(key, stale=True) if stale_too and not holders else holders
 
-    def _has_room(self, length: int) -> bool:
-        entry, arriving = self._store.policy.entry, self._store.arriving
-        on_disk = length <= MAX_OBJECT_BYTES and not (
-            entry.in_bytes and arriving + length > entry.capacity
-        )
-        return length <= WINDOW_BYTES or on_disk
+    def _has_space(self, length: int) -> bool:
+        return length <= WINDOW_BYTES or self._store.spool.has_space(length)
 
-    def _convict(self, name: str, target: str) -> None:
+    def _convict(self, name: str, key: CacheKey) -> None:
         self._events["wrong_bodies"] += 1
-        log.warning("%s %s, for %.200r", name, CONVICTION, target.partition("?")[0])
-        self._store.vault.convict(name)
+        log.warning("%s %s, for %.200r", name, CONVICTION, key.target.partition("?")[0])
+        self._store.disk.convict(name)
         self._directory.review_trust(self._clock())
 
 
-def _as_for_a_get(head: Head, asked: Headers) -> Head:
+def _may_be_the_body(
+    response: aiohttp.ClientResponse, head: Head, peer: Peer, *, promised: bool
+) -> bool:
+    """Judge a peer's response by its headers. Raises an error if the peer is at fault."""
+    in_order = response.status == 200 if promised else legacy.may_ignore_expect(peer)
+    if not in_order:
+        raise ConnectionError("the peer has neither accepted nor declined")
+    if response.status != 200:
+        return False
+    if response.headers.get("Content-Encoding") != head.get("content-encoding"):
+        return False  # The origin may have relabelled the same bytes.
+    if response.content_length in (None, head.length):
+        return True
+    if promised:
+        raise _WrongBodyError
+    return False
+
+
+async def _checked(
+    response: aiohttp.ClientResponse, length: int, digest: Digest
+) -> AsyncGenerator[bytes]:
+    """Yield a peer's body. It is right only if this ends without an error."""
+    rate = max(MIN_BYTES_PER_S, length / (BODY_S + length / LARGE_BYTES_PER_S))
+    hashed, received = hashlib.new(digest.algorithm), 0
+    async with contextlib.aclosing(at_minimum_rate(response, rate)) as chunks:
+        async for chunk in chunks:
+            received += len(chunk)
+            if received > length:
+                raise _WrongBodyError
+            hashed.update(chunk)
+            yield chunk
+    if received < length:
+        raise ConnectionError("the body broke off")
+    if hashed.digest() != digest.value:
+        raise _WrongBodyError
+
+
+def _as_for_a_get(head: Head, request: Headers) -> Head:
     """Take out of a HEAD's answer what is due to the method, or to our asking for digests."""
-    ours = {name.lower() for name in ASKING}
-    vary = [(n, fields.selecting(asked, n) if n in ours else value) for n, value in head.vary]
+    added = {name.lower() for name in ASK_FOR_DIGEST}
+    vary = [(n, fields.selecting(request, n) if n in added else value) for n, value in head.vary]
     headers = [pair for pair in head.headers if pair[0].lower() not in CONTENT_DIGESTS]
     return structs.replace(head, headers=headers, vary=vary)
 
 
-def _belies(digest: Digest | None, own: Stored) -> bool:
-    """Whether the origin has stated another digest before, whatever its validators say."""
-    before = stated_digest("", CIMultiDict(own.head.headers))
-    return bool(digest and before and digest.algorithm == before.algorithm and digest != before)
+def _is_current(entry: CacheEntry, head: Head, digest: Digest | None) -> bool:
+    """Equal validators and lengths do not count if the origin stated another digest before."""
+    before = stated_digest("", CIMultiDict(entry.head.headers))
+    if digest and before and digest.algorithm == before.algorithm and digest != before:
+        return False
+    return entry.head.same_as(head) and entry.size == head.length
 
 
 async def _once(body: bytes) -> AsyncGenerator[bytes]:

@@ -1,4 +1,4 @@
-"""Whether a shared cache may store a response, and for how long (RFC 9111 and 9213). No I/O."""
+"""Whether a shared cache may store a response, and for how long (RFC 9111 and 9213)."""
 
 from email.utils import formatdate
 from http import HTTPStatus
@@ -10,13 +10,19 @@ from multidict import CIMultiDict
 from equicache._serving.http import fields
 from equicache._serving.http.fields import Directives, Headers, seconds
 from equicache._serving.http.head import Head
+from equicache._serving.http.not_stored import NotStored
 
+# These statuses are never stored, whatever their headers say. RFC 6585 forbids the first four.
+# The others answer one request's conditions, and say nothing about the object.
+NEVER_STORED = frozenset({428, 429, 431, 511, 412, 416, 417})
+# These may be stored without a stated lifetime. A 206 or a 304 is not stored itself, but shows
+# whether the 200 behind it could be.
+STORED_BY_DEFAULT = frozenset({200, 203, 204, 206, 300, 301, 304, 308, 404, 405, 410, 414, 501})
+# Such a response is fresh for this share of the time since it was modified, up to a limit.
+HEURISTIC_DIVISOR = 10
 MAX_HEURISTIC_S = 86_400
+
 USUAL_REASONS = {status.value: status.phrase for status in HTTPStatus}
-# These may be stored without a stated lifetime. A 304 counts, as a sign of the 200 behind it.
-_HEURISTIC = frozenset({200, 203, 204, 206, 300, 301, 304, 308, 404, 405, 410, 414, 501})
-# RFC 6585 forbids storing four. The others answer one request's conditions, not the target.
-_NEVER = frozenset({428, 429, 431, 511, 412, 416, 417})
 # In a message without content, these are digests of nothing (RFC 9530, B.2).
 CONTENT_DIGESTS = ("content-digest", "content-md5")
 _DESCRIBE_THE_BODY = (
@@ -39,47 +45,38 @@ class Arrival(NamedTuple):
 def read_head(
     status: int, response: Headers, request: Headers, at: Arrival, default_ttl: float | None
 ) -> Head:
-    headers = [pair for pair in fields.end_to_end(response) if pair[0].lower() != "content-length"]
+    """Work out a response's length, age, lifetime and variant, and whether it may be shared."""
+    headers = fields.end_to_end(response, dropping=("content-length",))
     if "Date" not in response:
         headers.append(("Date", formatdate(at.wall, usegmt=True)))
-    targeted = fields.targeted_directives(response)
-    told = fields.directives(response) if targeted is None else targeted
     date = fields.date(response.get("Date")) or at.wall
-    lifetime = _stated_lifetime(
-        told, response.getall("Expires", []) if targeted is None else [], date
-    )
-    if lifetime is None and (status in _HEURISTIC or "public" in told):
-        modified = fields.date(response.get("Last-Modified")) or date
-        lifetime = (
-            min(MAX_HEURISTIC_S, (date - modified) / 10) if default_ttl is None else default_ttl
-        )
-    allowed = lifetime is not None and _allowed(status, told)
-    lifetime = 0.0 if "no-cache" in told else max(0.0, lifetime or 0.0)
-    # Date is cut to whole seconds, so it says only that the age is at least this much.
+    # Date is cut to whole seconds, so the response may be up to a second younger than it says.
     stated_age = seconds(response.get("Age", "").split(",")[0].strip())
     age = max(0.0, at.wall - date - 1, stated_age + at.delay)
 
-    names = sorted(fields.members(response, "Vary"))
-    length = response.get("Content-Length", "")
-    chunked = "chunked" in response.get("Transfer-Encoding", "").lower()
-    size = int(length) if length.isascii() and length.isdecimal() and not chunked else None
-    useful = (
-        lifetime > 0
-        or "ETag" in response
-        or "Last-Modified" in response
-        or any(seconds(told.get(name)) for name in ("stale-while-revalidate", "stale-if-error"))
+    # A valid CDN-Cache-Control takes the place of both Cache-Control and Expires.
+    directives, expires = fields.targeted_directives(response), []
+    if directives is None:
+        directives, expires = fields.directives(response), response.getall("Expires", [])
+    lifetime = _stated_lifetime(directives, expires, date)
+    if lifetime is None and (status in STORED_BY_DEFAULT or "public" in directives):
+        lifetime = _heuristic_lifetime(response, date) if default_ttl is None else default_ttl
+    if lifetime is not None and (lifetime < 0 or "no-cache" in directives):
+        lifetime = 0.0
+
+    vary_names = sorted(fields.members(response, "Vary"))
+    uncacheable = _forbidden(status, directives) or _unusable(
+        status, response, directives, lifetime, vary_names
     )
-    shareable = (
-        allowed
-        and useful
-        and "*" not in names
-        and "Set-Cookie" not in response
-        # Otherwise a body that broke off would look whole.
-        and (chunked or size is not None or status in (204, 304))
-    )
-    vary = [(name, fields.selecting(request, name)) for name in names]
     return Head(
-        status, headers, 0 if status == 204 else size, at.now - age, lifetime, vary, shareable
+        status=status,
+        headers=headers,
+        length=0 if status == 204 else _stated_length(response),
+        born=at.now - age,
+        lifetime=lifetime or 0.0,
+        vary=[(name, fields.selecting(request, name)) for name in vary_names],
+        shareable=uncacheable is None,
+        uncacheable=uncacheable,
     )
 
 
@@ -87,15 +84,13 @@ def revalidated(
     old: Head, response: Headers, request: Headers, at: Arrival, default_ttl: float | None
 ) -> Head:
     """Update a stored response from a 304, or from the answer to a HEAD."""
-    news = CIMultiDict(
-        pair for pair in fields.end_to_end(response) if pair[0].lower() not in _DESCRIBE_THE_BODY
-    )
+    updates = CIMultiDict(fields.end_to_end(response, dropping=_DESCRIBE_THE_BODY))
     merged = CIMultiDict(
-        pair
-        for pair in old.headers
-        if pair[0] not in news and pair[0].lower() not in ("age", "date")
+        (name, value)
+        for name, value in old.headers
+        if name not in updates and name.lower() not in ("age", "date")
     )
-    merged.extend(news)
+    merged.extend(updates)
     merged["Content-Length"] = str(old.length)
     return replace(read_head(old.status, merged, request, at, default_ttl), reason=old.reason)
 
@@ -108,16 +103,64 @@ def as_whole(head: Head) -> Head:
     return replace(head, status=200, headers=headers, reason=None)
 
 
-def _stated_lifetime(told: Directives, expires: list[str], date: float) -> float | None:
+def _forbidden(status: int, directives: Directives) -> NotStored | None:
+    """Return why the status or a directive forbids storing, if one does."""
+    if status in NEVER_STORED or not 200 <= status <= 599:
+        return NotStored.STATUS
+    if "private" in directives:
+        return NotStored.PRIVATE
+    if "must-understand" in directives:  # It overrides no-store for a status that we know.
+        return None if status in USUAL_REASONS else NotStored.STATUS
+    return NotStored.NO_STORE if "no-store" in directives else None
+
+
+def _unusable(
+    status: int,
+    response: Headers,
+    directives: Directives,
+    lifetime: float | None,
+    vary_names: list[str],
+) -> NotStored | None:
+    """Return why a response that may be stored could not safely answer another request."""
+    if "Set-Cookie" in response:
+        return NotStored.SET_COOKIE
+    if "*" in vary_names:
+        return NotStored.VARY_STAR
+    if lifetime is None or (lifetime == 0 and not _useful_when_stale(response, directives)):
+        return NotStored.NO_LIFETIME
+    if _stated_length(response) is None and not _is_chunked(response) and status not in (204, 304):
+        return NotStored.NO_LENGTH
+    return None
+
+
+def _useful_when_stale(response: Headers, directives: Directives) -> bool:
+    if "ETag" in response or "Last-Modified" in response:
+        return True
+    allowances = ("stale-while-revalidate", "stale-if-error")
+    return any(seconds(directives.get(name)) > 0 for name in allowances)
+
+
+def _stated_lifetime(directives: Directives, expires: list[str], date: float) -> float | None:
     for name in ("s-maxage", "max-age"):
-        if name in told:
-            return seconds(told[name])
+        if name in directives:
+            return seconds(directives[name])
     if not expires:
         return None
-    return (fields.date(expires[0]) or date) - date if len(expires) == 1 else 0
+    # An Expires that is not exactly one valid date is in the past.
+    until = fields.date(expires[0]) if len(expires) == 1 else None
+    return until - date if until else 0
 
 
-def _allowed(status: int, told: Directives) -> bool:
-    if status in _NEVER or not 200 <= status <= 599 or "private" in told:
-        return False
-    return status in USUAL_REASONS if "must-understand" in told else "no-store" not in told
+def _heuristic_lifetime(response: Headers, date: float) -> float:
+    modified = fields.date(response.get("Last-Modified")) or date
+    return min(MAX_HEURISTIC_S, (date - modified) / HEURISTIC_DIVISOR)
+
+
+def _stated_length(response: Headers) -> int | None:
+    length = response.get("Content-Length", "")
+    valid = length.isascii() and length.isdecimal() and not _is_chunked(response)
+    return int(length) if valid else None
+
+
+def _is_chunked(response: Headers) -> bool:
+    return "chunked" in response.get("Transfer-Encoding", "").lower()

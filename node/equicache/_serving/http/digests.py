@@ -1,4 +1,4 @@
-"""The digest of a response's body, as its origin states it. No I/O."""
+"""The digest of a response's body, as its origin states it."""
 
 import base64
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ import http_sf
 from equicache._cache.peers.verification import Digest, digest_in
 from equicache._serving.http.fields import Headers
 
-# An origin that follows RFC 9530 may wait to be asked, and S3 always does.
-ASKING = {"Want-Repr-Digest": "sha-256=10, sha-512=5", "x-amz-checksum-mode": "ENABLED"}
+# An origin that follows RFC 9530 may send a digest only on request, and S3 always needs one.
+ASK_FOR_DIGEST = {"Want-Repr-Digest": "sha-256=10, sha-512=5", "x-amz-checksum-mode": "ENABLED"}
 
 
 def stated_digest(target: str, headers: Headers) -> Digest | None:

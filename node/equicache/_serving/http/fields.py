@@ -1,8 +1,8 @@
-"""Reads single header fields, as RFC 9110, 9111 and 9213 define them. No I/O."""
+"""Reads single header fields, as RFC 9110, 9111 and 9213 define them."""
 
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Collection
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -10,7 +10,7 @@ import http_sf
 from multidict import MultiMapping
 
 Headers = MultiMapping[str]
-Directives = dict[str, str]  # empty for one without a value
+Directives = dict[str, str]  # by name; the value is empty for a directive that has none
 
 MAX_SECONDS = 2**31
 _HOP_BY_HOP = frozenset({
@@ -22,7 +22,8 @@ _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _TIMED = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 _TAG = re.compile(r'(?:W/)?("[^"]*"|[^\s,]+)')
 _CODING = re.compile(r"([\w*+.-]+)(?:;q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?))?", re.ASCII)
-_BEST_FIRST = {coding: rank for rank, coding in enumerate(("zstd", "br", "gzip", "deflate"), -4)}
+_CODING_RANKS = {"zstd": 0, "br": 1, "gzip": 2, "deflate": 3}  # the best first, and others after
+_LONGEST_CODINGS = 200  # A longer Accept-Encoding is not parsed, so that the cache below is small.
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY, _MONTH = "(?:mon|tue|wed|thu|fri|sat|sun)", f"(?P<month>{'|'.join(_MONTHS)})"
@@ -38,12 +39,20 @@ _DATES = [
 ]
 
 
-def end_to_end(headers: Headers) -> Iterable[tuple[str, str]]:
-    named = members(headers, "Connection")
+def end_to_end(headers: Headers, dropping: Collection[str] = ()) -> list[tuple[str, str]]:
+    """Return the fields that a proxy passes on, but for those in `dropping` (in lower case).
+
+    The fields of the peer protocol are for one hop too.
+    """
+    for_this_hop = members(headers, "Connection")
+    kept = []
     for name, value in headers.items():
         lower = name.lower()
-        if lower not in _HOP_BY_HOP and lower not in named and not lower.startswith("equicache-"):
-            yield str(name), _text(value)
+        if lower in _HOP_BY_HOP or lower in for_this_hop or lower.startswith("equicache-"):
+            continue
+        if lower not in dropping:
+            kept.append((str(name), _text(value)))
+    return kept
 
 
 def members(headers: Headers, name: str) -> set[str]:
@@ -73,22 +82,26 @@ def targeted_directives(headers: Headers) -> Directives | None:
     values = {name: item[0] for name, item in parsed.items() if isinstance(item, tuple)}
     if not values or any(type(values.get(name, 0)) is not int for name in _TIMED):
         return None
-    return {
-        n: str(value) if n in _TIMED else "" for n, value in values.items() if value is not False
-    }
+    present = {name: value for name, value in values.items() if value is not False}
+    return {name: str(value) if name in _TIMED else "" for name, value in present.items()}
 
 
 def seconds(text: str | None) -> int:
     """Read delta-seconds; 0 if they are invalid."""
     if not (text and text.isascii() and text.isdecimal()):
         return 0
-    return min(int(text.lstrip("0")[:12] or 0), MAX_SECONDS)
+    digits = text.lstrip("0")[:12]  # Twelve already exceed the limit, and `int` refuses very many.
+    return min(int(digits or 0), MAX_SECONDS)
 
 
 def date(text: str | None) -> float | None:
     """Read an HTTP date in one of its three forms, and in no other."""
-    match = next(filter(None, (form.fullmatch((text or "").strip()) for form in _DATES)), None)
-    if match is None:
+    if not text:
+        return None
+    for form in _DATES:
+        if match := form.fullmatch(text.strip()):
+            break
+    else:
         return None
     year, month = int(match["year"]), 1 + _MONTHS.index(match["month"].lower())
     if len(match["year"]) == 2:  # It is the latest such year that is at most 50 years ahead.
@@ -114,7 +127,7 @@ def selecting(headers: Headers, name: str) -> str | None:
 
 def normal_form(name: str, value: str) -> str:
     """Spellings that mean the same (RFC 9111, 4.1) have the same normal form."""
-    if name == "accept-encoding" and len(value) < 200:
+    if name == "accept-encoding" and len(value) < _LONGEST_CODINGS:
         return _normal_codings(value)
     if name == "accept-language":
         return _text("".join(value.lower().split()))
@@ -128,15 +141,18 @@ def _normal_codings(value: str) -> str:
         if not (match := _CODING.fullmatch(part)) or match[1] in weights:
             return _text(value)
         weights[match[1]] = float(match[2] or 1)
-    # Some origins take the first coding that they know, so the order is that of merit.
-    order = sorted(weights, key=lambda name: (-weights[name], _BEST_FIRST.get(name, 0), name))
+    # Some origins take the first coding that they know, so the best one must come first.
+    unknown = len(_CODING_RANKS)
+    order = sorted(
+        weights, key=lambda name: (-weights[name], _CODING_RANKS.get(name, unknown), name)
+    )
     return ", ".join(
         name if weights[name] == 1 else f"{name};q={weights[name]:g}" for name in order
     )
 
 
 def _text(value: str) -> str:
-    """The HTTP library reads bytes that are not UTF-8, and controls, but cannot write them."""
+    """aiohttp reads control characters and non-UTF-8, but refuses to write them."""
     if not value.isprintable():
         value = _CONTROL.sub(" ", value)
     if value.isascii():

@@ -1,13 +1,13 @@
-"""A response's head, and what it may answer: RFC 9111, 5861 and 9110's ranges. No I/O."""
+"""A response's head, and what it may answer: RFC 9111, RFC 5861, and sections 13 and 14 of 9110."""
 
 import re
 
 from msgspec import Struct
-from msgspec.structs import replace
 from multidict import CIMultiDict
 
 from equicache._serving.http import fields
 from equicache._serving.http.fields import Directives, Headers, seconds
+from equicache._serving.http.not_stored import NotStored
 
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,18})-([0-9]{0,18})\s*", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
@@ -16,7 +16,7 @@ _SERVER_ERRORS = (500, 502, 503, 504)
 
 
 class Head(Struct, frozen=True, omit_defaults=True):
-    """Stores of every version hold these fields under these names."""
+    """A response without its body. Stores of every version hold these fields under these names."""
 
     status: int
     headers: list[tuple[str, str]]  # end to end, without Content-Length
@@ -25,39 +25,62 @@ class Head(Struct, frozen=True, omit_defaults=True):
     lifetime: float
     vary: list[tuple[str, str | None]]  # the request's values of the headers that select it
     shareable: bool  # whether a full response with these headers may go to other clients
-    reason: str | None = None  # if it is not the usual one
+    reason: str | None = None  # the status line's phrase, if it is not the usual one
+    uncacheable: NotStored | None = None  # why it arrived not shareable; None in a store
 
     def get(self, name: str) -> str | None:
-        return next((value for key, value in self.headers if key.lower() == name), None)
+        """Return the first value of a header, whose name must be given in lower case."""
+        for own_name, value in self.headers:
+            if own_name.lower() == name:
+                return value
+        return None
 
     @property
     def expires(self) -> float:
         return self.born + self.lifetime
 
     @property
-    def whole(self) -> bool:
+    def is_whole(self) -> bool:
+        """Whether the response carries the whole object."""
         return self.status not in (206, 304)
 
     @property
-    def checkable(self) -> bool:
-        """Whether the origin can be asked if it still holds."""
+    def body_size(self) -> int:
+        """The bytes that this response carries, or 0 if that is not known."""
+        return 0 if self.status == 304 else self.length or 0
+
+    @property
+    def object_size(self) -> int:
+        """The size of the whole object, as far as this response shows it."""
+        fragment = self.fragment()
+        return self.body_size if fragment is None else fragment[1]
+
+    @property
+    def has_validator(self) -> bool:
         return self.get("etag") is not None or self.get("last-modified") is not None
 
     @property
-    def setback(self) -> bool:
-        """Whether the origin failed or refused, which says nothing about the object."""
-        return self.status >= 400 and self.status not in (404, 410)
+    def is_gone(self) -> bool:
+        return self.status in (404, 410)
 
-    def doubted(self) -> "Head":
-        """Return this head such that it answers nothing, fresh or stale, until it is validated."""
-        return replace(self, lifetime=0.0, shareable=False)
+    @property
+    def is_error(self) -> bool:
+        """Whether the origin failed or refused, which says nothing about the object."""
+        return self.status >= 400 and not self.is_gone
+
+    @property
+    def vary_names(self) -> list[str]:
+        return [name for name, _ in self.vary]
+
+    # Which requests it may answer
 
     def matches(self, request: Headers) -> bool:
+        """Whether this is the variant for the request (RFC 9111, 4.1)."""
         for name, value in self.vary:
             asked = fields.selecting(request, name)
-            if asked != value and not (
-                name == "accept-encoding" and self._same_choice(value, asked)
-            ):
+            if asked == value:
+                continue
+            if name != "accept-encoding" or not self._same_coding_chosen(value, asked):
                 return False
         return True
 
@@ -68,27 +91,30 @@ class Head(Struct, frozen=True, omit_defaults=True):
             return False
         if now < self.expires:
             return True
-        return "max-stale" in wanted and self._within(
-            wanted["max-stale"] or str(fields.MAX_SECONDS), now
-        )
+        if "max-stale" not in wanted:
+            return False
+        # Without a value, max-stale allows any age.
+        return self._stale_within(wanted["max-stale"] or str(fields.MAX_SECONDS), now)
 
-    def while_revalidating(self, request: Headers, now: float) -> bool:
-        """Whether it may answer this request while a fresh one is fetched."""
+    def may_serve_while_revalidating(self, request: Headers, now: float) -> bool:
+        """Whether it may answer this request, though stale, while a fresh one is fetched."""
         wanted = fields.directives(request)
         if "max-age" in wanted or not self._young_enough(request, wanted, now):
             return False  # With max-age and no max-stale, a client wants nothing stale.
-        return self._within(self._told().get("stale-while-revalidate"), now)
+        return self._stale_within(self._directives().get("stale-while-revalidate"), now)
 
-    def instead_of(self, status: int | None, request: Headers, now: float) -> bool:
+    def may_replace_error(self, status: int | None, request: Headers, now: float) -> bool:
         """Whether it may stand in for this status from the origin, or with None, for no answer."""
-        wanted = fields.directives(request)
         if status is not None and status not in _SERVER_ERRORS:
             return False
+        wanted = fields.directives(request)
         if "stale-if-error" in wanted:
-            return "no-cache" not in wanted and self._within(wanted["stale-if-error"], now)
-        return self._young_enough(request, wanted, now) and self._within(
-            self._told().get("stale-if-error"), now
-        )
+            return "no-cache" not in wanted and self._stale_within(wanted["stale-if-error"], now)
+        if not self._young_enough(request, wanted, now):
+            return False
+        return self._stale_within(self._directives().get("stale-if-error"), now)
+
+    # Conditions and ranges
 
     def unchanged_for(self, request: Headers) -> bool:
         """Whether the client's own copy is current, so that 304 will do."""
@@ -98,80 +124,95 @@ class Head(Struct, frozen=True, omit_defaults=True):
             theirs = ",".join(request.getall("If-None-Match")).strip()
             return theirs == "*" or bool(fields.tags(theirs) & fields.tags(self.get("etag")))
         since = fields.date(request.get("If-Modified-Since"))
-        modified = since and fields.date(self.get("last-modified") or self.get("date"))
-        return bool(since and modified and modified <= since)
+        if not since:
+            return False
+        modified = fields.date(self.get("last-modified") or self.get("date"))
+        return bool(modified and modified <= since)
+
+    def span(self, request: Headers) -> tuple[int, int] | None:
+        """Return the one range to send as (start, end); empty if unsatisfiable; None for all."""
+        if "Range" not in request or self.status != 200 or not self.length:
+            return None
+        match = _RANGE.fullmatch(request["Range"])
+        if not match or not any(match.groups()):
+            return None
+        if "If-Range" in request and not self._matches_strongly(request["If-Range"]):
+            return None
+        first, last = match.groups()
+        if not first:  # `bytes=-5` asks for the last five.
+            return max(0, self.length - int(last)), self.length
+        if last and int(last) < int(first):
+            return None
+        end = min(self.length, int(last) + 1) if last else self.length
+        return min(int(first), end), end
+
+    def fragment(self) -> tuple[int, int] | None:
+        """For a 206 with one valid range, return where it starts and how long the whole is."""
+        if self.status != 206:
+            return None
+        match = _CONTENT_RANGE.fullmatch(self.get("content-range") or "")
+        if not match:
+            return None
+        first, last, whole = map(int, match.groups())
+        return (first, whole) if self.length in (None, last - first + 1) else None
+
+    # Versions
 
     def same_version(self, other: Headers) -> bool:
         """Whether a 304 with these headers is about this response (RFC 9111, 4.3.4).
 
         One without validators is, since we only ever ask about one response at a time.
         """
-        tag, own = other.get("ETag"), self.get("etag")
-        if tag is not None and own is not None:
-            return tag == own or tag == f"W/{own}"
-        modified, own_time = other.get("Last-Modified"), self.get("last-modified")
+        tag, own_tag = other.get("ETag"), self.get("etag")
+        if tag is not None and own_tag is not None:
+            return tag == own_tag or tag == f"W/{own_tag}"
+        modified, own_modified = other.get("Last-Modified"), self.get("last-modified")
         if modified is None:
             return tag is None
-        if tag is not None and not tag.startswith("W/"):  # Only a strong match can give it that.
-            return self._strongly(modified)
-        return modified == own_time or (fields.date(modified) or 0) == fields.date(own_time)
+        if tag is not None and not tag.startswith("W/"):
+            # Our copy would gain a strong ETag, so its date must be a strong match.
+            return self._matches_strongly(modified)
+        if modified == own_modified:
+            return True
+        time = fields.date(modified)
+        return time is not None and time == fields.date(own_modified)
 
     def same_as(self, other: "Head") -> bool:
         """Whether both are surely the same version, or parts of it."""
         alike = {self.status, other.status} <= {200, 206} or self.status == other.status
-        names = ("etag", "last-modified")
-        return alike and self.checkable and all(self.get(n) == other.get(n) for n in names)
+        validators = ("etag", "last-modified")
+        return alike and self.has_validator and all(self.get(n) == other.get(n) for n in validators)
 
-    def span(self, request: Headers) -> tuple[int, int] | None:
-        """Return the one range to send as (start, end); empty if unsatisfiable; None for all."""
-        match = _RANGE.fullmatch(request.get("Range", ""))
-        if self.status != 200 or not self.length or not match or not any(match.groups()):
-            return None
-        if "If-Range" in request and not self._strongly(request["If-Range"]):
-            return None
-        if not match[1]:
-            return max(0, self.length - int(match[2])), self.length
-        if match[2] and int(match[2]) < int(match[1]):
-            return None
-        end = min(self.length, int(match[2]) + 1) if match[2] else self.length
-        return min(int(match[1]), end), end
-
-    def fragment(self) -> tuple[int, int] | None:
-        """For a 206 with one sound range, return where it starts and how long the whole is."""
-        match = _CONTENT_RANGE.fullmatch(self.get("content-range") or "")
-        if not match or self.status != 206:
-            return None
-        first, last, whole = map(int, match.groups())
-        return (first, whole) if self.length in (None, last - first + 1) else None
-
-    def _told(self) -> Directives:
+    def _directives(self) -> Directives:
         headers = CIMultiDict(self.headers)
         targeted = fields.targeted_directives(headers)
         return fields.directives(headers) if targeted is None else targeted
 
     def _young_enough(self, request: Headers, wanted: Directives, now: float) -> bool:
+        """Whether the client's own limits on age are met."""
         if "no-cache" in wanted or (not wanted and "no-cache" in request.get("Pragma", "")):
             return False
         if "min-fresh" in wanted and now + seconds(wanted["min-fresh"]) >= self.expires:
             return False
         return "max-age" not in wanted or now - self.born < seconds(wanted["max-age"])
 
-    def _within(self, allowance: str | None, now: float) -> bool:
-        if now >= self.expires + seconds(allowance) or allowance is None or not self.shareable:
+    def _stale_within(self, allowance: str | None, now: float) -> bool:
+        """Whether a directive's seconds of staleness cover it, and the origin has not forbidden."""
+        if allowance is None or now >= self.expires + seconds(allowance):
             return False
-        return _NEVER_STALE.isdisjoint(self._told())
+        return _NEVER_STALE.isdisjoint(self._directives())
 
-    def _strongly(self, validator: str) -> bool:
+    def _matches_strongly(self, validator: str) -> bool:
+        """RFC 9110, 8.8: a weak ETag does not count, nor a date within the second of `Date`."""
         if validator == self.get("etag"):
             return not validator.startswith("W/")
-        # Within the second of its Date, a file may have changed again.
         modified, sent = fields.date(validator), fields.date(self.get("date"))
         return validator == self.get("last-modified") and (modified or 0) < (sent or 0)
 
-    def _same_choice(self, offered: str | None, asked: str | None) -> bool:
-        """The origin chose this coding from a list, so it would from any part that has it."""
-        coding = (self.get("content-encoding") or "").lower()
+    def _same_coding_chosen(self, offered: str | None, asked: str | None) -> bool:
+        """The origin chose this coding from a list, so it would from a shorter one that has it."""
         if offered is None or asked is None or ";" in offered + asked:
             return False
+        coding = (self.get("content-encoding") or "").lower()
         fewer = set(asked.split(", "))
         return coding in fewer and fewer <= set(offered.split(", "))

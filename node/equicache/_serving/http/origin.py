@@ -19,6 +19,8 @@ _OVERLONG = re.compile(r"(?:%c([01])|%(?:e0|f0%80)%8([01]))%([0-9a-f]{2})", re.I
 
 @dataclass(frozen=True)
 class Origin:
+    """The URL behind a node. It maps between that URL space and the targets of clients."""
+
     scheme: str
     authority: str  # where to connect
     prefix: str  # in front of every target; empty, or a path without a slash at its end
@@ -36,8 +38,12 @@ class Origin:
             raise InputError("--origin must look like http://HOST:PORT or https://HOST")
         if parts.query or parts.fragment or "@" in parts.netloc:
             raise InputError("--origin takes no credentials, query or fragment")
-        if host is not None and not (_HOST.fullmatch(host := host.lower()) and _split(f"//{host}")):
-            raise InputError(f"--origin-host must be a name such as www.example.org, not {host!r}")
+        if host is not None:
+            host = host.lower()
+            if not _HOST.fullmatch(host) or not _split(f"//{host}"):
+                raise InputError(
+                    f"--origin-host must be a name such as www.example.org, not {host!r}"
+                )
         authority = parts.netloc.lower()
         return cls(
             parts.scheme, authority, parts.path.rstrip("/"), None if host == authority else host
@@ -75,14 +81,12 @@ class Origin:
         path = self.local(location, target)
         if path is None:
             return location
+        is_relative = not location.startswith("/") and not _URL.match(location)
         with suppress(ValueError):
-            if (
-                not location.startswith("/")
-                and urljoin(f"http://node{target}", location) == (f"http://node{path}")
-                and not _URL.match(location)
-            ):
-                return location  # It is relative, and leads to the same place from here.
-        # A browser would take what follows two slashes for a host. It drops the dot again.
+            if is_relative and urljoin(f"http://node{target}", location) == f"http://node{path}":
+                return location  # It leads to the same place from here.
+        # A browser would take what follows two slashes for a host. With "/." in front it sees a
+        # path, and drops the dot when it resolves that.
         return f"/.{path}" if path.startswith(("//", "/\\")) else path
 
     def _owns(self, url: SplitResult) -> bool:
@@ -95,6 +99,7 @@ class Origin:
         return plain and (url.hostname, url.port or default) in places
 
     def _inside(self, path: str) -> str | None:
+        """Return the target for a path at the origin, or None if that is outside the prefix."""
         rest = path.removeprefix(self.prefix)
         if not path.startswith(self.prefix) or rest[:1] not in ("", "/", "?", "#"):
             return None
@@ -122,9 +127,12 @@ def _climbs_out(target: str) -> bool:
         if decoded is None:
             return True
         pieces = [re.split(r"[;?#\0]", piece)[0] for piece in re.split(r"[/\\]", decoded)]
-        blank = [piece for piece in pieces if all(c == "." or c <= " " for c in piece)]
-        ups = sum(piece.count(".") >= 2 for piece in blank)
-        depth += -ups if ups else pieces[0] not in blank
+        nameless = [piece for piece in pieces if all(c == "." or c <= " " for c in piece)]
+        steps_up = [piece for piece in nameless if piece.count(".") >= 2]
+        if steps_up:
+            depth -= len(steps_up)
+        elif pieces[0] not in nameless:
+            depth += 1
         if depth < 0:
             return True
     return False
@@ -135,8 +143,14 @@ def _decoded(segment: str) -> str | None:
     for _ in range(_MAX_DECODINGS + 1):
         before = segment
         segment = _WIDE_ESCAPE.sub(lambda match: chr(int(match[1], 16)), segment)
-        segment = _OVERLONG.sub(lambda m: chr(int(m[1] or m[2]) << 6 | int(m[3], 16) & 63), segment)
+        segment = _OVERLONG.sub(_from_overlong, segment)
         segment = unicodedata.normalize("NFKC", unquote(segment))
         if segment == before:
             return segment
     return None
+
+
+def _from_overlong(match: re.Match[str]) -> str:
+    """Such an ASCII character has its top bit in one byte, and its other six in the last."""
+    top_bit, last_byte = int(match[1] or match[2]), int(match[3], 16)
+    return chr(top_bit << 6 | last_byte & 0b111111)

@@ -11,28 +11,33 @@ CONDITIONS = ("if-none-match", "if-modified-since")
 CREDENTIALS = ("authorization", "cookie")
 ADDRESSES = ("x-forwarded-for", "forwarded", "x-real-ip")
 # Some servers take their path from these, which would lead out of the origin's prefix.
-_OTHER_PATHS = ("x-original-url", "x-rewrite-url")
+_PATH_OVERRIDES = ("x-original-url", "x-rewrite-url")
 
 
-def forwarded(headers: Headers, client: str | None, *, confined: bool) -> CIMultiDict[str]:
-    """Return what the origin is sent. Variants are stored and matched on this alone."""
-    dropped = ("host", "expect", *(_OTHER_PATHS if confined else ()))
-    sent = CIMultiDict(
-        pair for pair in fields.end_to_end(headers) if pair[0].lower() not in dropped
-    )
+def forwarded(headers: Headers, client: str | None, *, has_prefix: bool) -> CIMultiDict[str]:
+    """Return what the origin is sent. Variants are stored and matched on this alone.
+
+    `has_prefix` says whether the origin's URL has a path, inside which requests must stay.
+    """
+    dropped = ("host", "expect", *_PATH_OVERRIDES) if has_prefix else ("host", "expect")
+    sent = CIMultiDict(fields.end_to_end(headers, dropping=dropped))
     if client:
         sent["X-Forwarded-For"] = ", ".join([*sent.getall("X-Forwarded-For", ()), client])
     return sent
 
 
 def normalise(headers: CIMultiDict[str]) -> None:
-    """The origin must answer the very spelling under which its answer is stored."""
+    """Send Accept-Encoding in its normal form, under which the answer will also be stored."""
     if (codings := fields.selecting(headers, "accept-encoding")) is not None:
         headers["Accept-Encoding"] = codings
 
 
 def without(headers: Headers, *names: str) -> CIMultiDict[str]:
-    return CIMultiDict(pair for pair in headers.items() if pair[0].lower() not in names)
+    """Return a copy that lacks the named headers."""
+    copy = CIMultiDict(headers)
+    for name in names:
+        copy.popall(name, None)
+    return copy
 
 
 def for_everyone(headers: Headers) -> CIMultiDict[str]:
@@ -41,19 +46,19 @@ def for_everyone(headers: Headers) -> CIMultiDict[str]:
 
 
 def conditional(headers: Headers, stored: Head) -> CIMultiDict[str]:
-    """Return a request that asks whether our response still holds, and not the client's."""
-    asking = without(headers, *CONDITIONS)
+    """Return a request that validates our stored response, in place of the client's own copy."""
+    request = without(headers, *CONDITIONS)
     for validator, condition in (("etag", "If-None-Match"), ("last-modified", "If-Modified-Since")):
         if value := stored.get(validator):
-            asking[condition] = value
-    return asking
+            request[condition] = value
+    return request
 
 
 def wants_all(headers: Headers) -> bool:
     return headers.get("Range", "bytes=0-") == "bytes=0-"
 
 
-def insists(headers: Headers) -> bool:
-    """Whether the client takes only what the origin has confirmed for it."""
+def demands_validation(headers: Headers) -> bool:
+    """Whether the client takes only what the origin has confirmed for this very request."""
     wanted = fields.directives(headers)
-    return "no-cache" in wanted or ("max-age" in wanted and not fields.seconds(wanted["max-age"]))
+    return "no-cache" in wanted or ("max-age" in wanted and fields.seconds(wanted["max-age"]) == 0)

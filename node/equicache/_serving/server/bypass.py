@@ -1,4 +1,4 @@
-"""Requests that go straight to the origin, and what their answers mean for the store."""
+"""Requests that bypass the cache, and what their answers mean for the store."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -11,77 +11,92 @@ from aiohttp import web
 from equicache._serving.http import fields, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.origin_client import FAILURES, ClientGoneError, Fetched, Upstream
+from equicache._serving.upstream.origin_client import ClientGoneError, OriginClient
+from equicache._serving.upstream.response import UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
 
 CLIENT_READ_S = 60.0
 MAX_REPEATABLE_BYTES = 2**16  # A request's body up to this size is held, to be sent again.
 _SAFE = ("GET", "HEAD", "OPTIONS", "TRACE")
 
 
-class Passage:
+class Bypasser:
+    """Forwards a request to the origin. The answer is not stored, but may change what is."""
+
     def __init__(
-        self, store: Store, upstream: Upstream, invalidate: Callable[[list[str]], Awaitable[None]]
+        self,
+        store: Store,
+        origin: OriginClient,
+        invalidate: Callable[[list[CacheKey]], Awaitable[None]],
     ) -> None:
-        self.origin = upstream.origin
-        self._store, self._upstream, self._invalidate = store, upstream, invalidate
+        """`invalidate` reaches the whole group."""
+        self._store, self._origin, self._invalidate = store, origin, invalidate
 
-    async def forward(self, request: web.BaseRequest, target: str, headers: Headers) -> Fetched:
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (
-            1,
-            1,
-        ):
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0
-        body: bytes | AsyncGenerator[bytes] | None = None
-        if request.body_exists:
-            body = _body_of(request)
-            if (
-                request.content_length is not None
-                and request.content_length <= MAX_REPEATABLE_BYTES
-            ):
-                body = b"".join([chunk async for chunk in body])
-        fetched = await self._upstream.fetch(target, headers, request.method, body)
-        if request.method not in _SAFE and fetched.head.status < 400:
-            await self._invalidate([target, *self._also_changed(request, target, fetched.head)])
-        elif request.method == "HEAD" and _for_the_store(headers):
-            self._compare(target, headers, fetched)
-        return fetched
+    async def forward(
+        self, request: web.BaseRequest, key: CacheKey, headers: Headers
+    ) -> UpstreamResponse:
+        response = await self._origin.fetch(key, headers, request.method, await _body_of(request))
+        if request.method not in _SAFE and response.head.status < 400:  # RFC 9111, 4.4
+            await self._invalidate([key, *self._also_changed(request, key, response.head)])
+        elif request.method == "HEAD" and _may_update_the_store(headers):
+            self._update_from_head(key, headers, response)
+        return response
 
-    def _compare(self, target: str, headers: Headers, fetched: Fetched) -> None:
+    def _update_from_head(self, key: CacheKey, headers: Headers, answer: UpstreamResponse) -> None:
         """The answer to a HEAD renews a stored response, or shows it outdated (RFC 9111, 4.3.5)."""
-        stored, head = self._store.find(target, headers), fetched.head
-        if stored is None or head.status not in (200, 404, 410):
+        entry, head = self._store.find(key, headers), answer.head
+        if entry is None or not (head.status == 200 or head.is_gone):
             return
-        renewed = self._upstream.confirmed(stored.head, fetched, headers)
-        if (
-            not renewed
-            or head.status != stored.head.status
-            or head.length not in (None, stored.size)
-        ):
-            self._store.remove_variant(stored)
-        elif head.checkable:  # An equal length alone proves nothing.
-            self._store.refresh(replace(stored, head=renewed))
+        renewed = self._origin.confirmed(entry.head, answer, headers)
+        alike = head.status == entry.head.status and head.length in (None, entry.size)
+        if renewed is None or not alike:
+            self._store.remove_variant(entry)
+        elif head.has_validator:  # An equal length alone proves nothing.
+            self._store.refresh(replace(entry, head=renewed))
 
-    def _also_changed(self, request: web.BaseRequest, target: str, head: Head) -> list[str]:
-        """Return the targets of Location and Content-Location, if they are the origin's or ours."""
-        targets = []
-        for location in filter(None, map(head.get, ("location", "content-location"))):
-            found = self.origin.local(location, target)
-            with suppress(ValueError):
-                parts = urlsplit(location)
-                if found is None and parts.netloc == request.headers.get("Host"):
-                    found = parts.path + (parts.query and f"?{parts.query}")
-            targets += [found.partition("#")[0]] if found else []
-        return targets
+    def _also_changed(self, request: web.BaseRequest, key: CacheKey, head: Head) -> list[CacheKey]:
+        """Return what Location and Content-Location name, at the origin or at this node."""
+        keys = []
+        for location in (head.get("location"), head.get("content-location")):
+            if not location:
+                continue
+            target = self._origin.origin.local(location, key.target)
+            if target is None:
+                target = _target_at_host(location, request.headers.get("Host"))
+            if target:
+                keys.append(CacheKey.of(target.partition("#")[0]))
+        return keys
 
 
-def _for_the_store(headers: Headers) -> bool:
+def _target_at_host(url: str, host: str | None) -> str | None:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.netloc == host:
+            return f"{parts.path}?{parts.query}" if parts.query else parts.path
+    return None
+
+
+def _may_update_the_store(headers: Headers) -> bool:
     anonymous = not any(name in headers for name in requests.CREDENTIALS)
     return anonymous and "no-store" not in fields.directives(headers)
 
 
-async def _body_of(request: web.BaseRequest) -> AsyncGenerator[bytes]:
+async def _body_of(request: web.BaseRequest) -> bytes | AsyncGenerator[bytes] | None:
+    """Return a small body whole, and any other as it arrives."""
+    expects_continue = request.headers.get("Expect", "").lower() == "100-continue"
+    if expects_continue and request.version >= (1, 1):
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0  # Otherwise aiohttp takes the response as begun.
+    if not request.body_exists:
+        return None
+    if request.content_length is not None and request.content_length <= MAX_REPEATABLE_BYTES:
+        return b"".join([chunk async for chunk in _chunks_of(request)])
+    return _chunks_of(request)
+
+
+async def _chunks_of(request: web.BaseRequest) -> AsyncGenerator[bytes]:
     try:
         while chunk := await asyncio.wait_for(request.content.readany(), CLIENT_READ_S):
             yield chunk

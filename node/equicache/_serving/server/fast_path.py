@@ -1,105 +1,81 @@
-"""An HTTP server that answers a plain hit as soon as it is parsed.
+"""The fast path: a plain GET for a small, fresh entry in memory is answered in one step."""
 
-aiohttp gives each request a task, a request object and a writer, which is most of what a hit
-costs. Its parser and everything else stay in charge: the shortcut is taken only for one whole
-request without a body, on a connection that is idle and not backed up.
+import time
 
-Parsing is a third of what is left, and clients of one make ask for an object in the very same
-bytes. So the requests that have taken the shortcut are remembered as they were parsed.
-"""
-
-from typing import Any, Protocol
-
-from aiohttp import web
 from aiohttp.http import RawRequestMessage
-from aiohttp.streams import EMPTY_PAYLOAD
-from aiohttp.web_protocol import RequestHandler
 
-MAX_REMEMBERED = 4096
-_LONGEST_REMEMBERED = 1024
-_NOTHING = ((), False, b"")  # what a parser returns when it has no request
+from equicache._serving.fill.accounting import Accounting
+from equicache._serving.http import requests, responses
+from equicache._serving.http.cache_status import CacheStatus
+from equicache._serving.http.decision import ORIGIN_ONLY_HEADERS
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.origin import Origin
+from equicache._serving.metrics import Meter
+from equicache._serving.storage.store import Store
+from equicache._serving.upstream.peer_protocol import ASKER
 
-
-class Shortcut(Protocol):
-    def is_plain(self, message: RawRequestMessage) -> bool: ...
-
-    def plain_hit(self, message: RawRequestMessage, client: str | None) -> bytes | None:
-        """Return the whole response to a plain request, or None for the usual way."""
-
-
-class Server(web.Server):
-    def __init__(self, handler: Any, shortcut: Shortcut, **options: Any) -> None:
-        super().__init__(handler, **options)
-        self._shortcut = shortcut
-        self._remembered: dict[bytes, RawRequestMessage] = {}
-
-    def __call__(self) -> RequestHandler:
-        connection: Any = _Connection(self, loop=self._loop, **self._kwargs)
-        connection._parser = _Parser(connection, self._shortcut, self._remembered)
-        handler: RequestHandler = connection
-        return handler
+# Without any of these, `decision.decide_request` would give Hit for every fresh entry, and the
+# client would get all of it. A header that comes to matter there must be added here.
+_NOT_PLAIN = frozenset(
+    {
+        *requests.RANGES,
+        *requests.CONDITIONS,
+        *ORIGIN_ONLY_HEADERS,
+        "cache-control",
+        "pragma",
+        "expect",
+        ASKER.lower(),
+    }
+)
 
 
-class _Connection(RequestHandler):
-    """Knows that it is idle a few steps before aiohttp does. A quick client is back by then."""
-
-    answered = 0  # of the requests that took the usual way, as long as the connection can go on
-
-    async def finish_response(
-        self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
-    ) -> tuple[web.StreamResponse, bool]:
-        response, reset = await super().finish_response(request, resp, start_time)
-        self.answered += bool(response.keep_alive) and not reset
-        return response, reset
-
-
-class _Parser:
-    """Stands in for a connection's parser, and keeps from it the requests that it has answered."""
+class FastPath:
+    """Answers the commonest hits. `connection.py` asks it first, and `proxy.py` gets the rest."""
 
     def __init__(
-        self, connection: Any, shortcut: Shortcut, remembered: dict[bytes, RawRequestMessage]
+        self,
+        status: CacheStatus,
+        origin: Origin,
+        store: Store,
+        accounting: Accounting,
+        meter: Meter,
     ) -> None:
-        self._connection, self._parser = connection, connection._parser
-        self._shortcut, self._remembered = shortcut, remembered
-        self._between = True  # The parser is surely not within a request, nor within its body.
+        self._status, self._origin, self._store = status, origin, store
+        self._accounting, self._meter = accounting, meter
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._parser, name)
-
-    def feed_data(self, data: bytes) -> Any:
-        short = self._between and len(data) <= _LONGEST_REMEMBERED
-        known = self._remembered.get(data) if short else None
-        if known is not None and self._answer(known):
-            return _NOTHING
-        self._between = False
-        parsed = messages, upgraded, _ = self._parser.feed_data(data)
-        if len(messages) != 1 or upgraded or messages[0][1] is not EMPTY_PAYLOAD:
-            return parsed
-        # With a second blank line, the parser may be holding back a request that follows.
-        message, self._between = messages[0][0], data.find(b"\r\n\r\n") == len(data) - 4 >= 0
-        if known is not None or not self._shortcut.is_plain(message) or not self._answer(message):
-            return parsed
-        self._parser.message_consumed()
-        if short and self._between:
-            if len(self._remembered) >= MAX_REMEMBERED:
-                self._remembered.clear()
-            self._remembered[data] = message
-        return _NOTHING
-
-    def _answer(self, message: RawRequestMessage) -> bool:
-        connection = self._connection
-        busy, transport = connection.answered != connection._request_count, connection.transport
-        if busy or connection.writing_paused or transport is None or transport.is_closing():
+    def is_plain(self, message: RawRequestMessage) -> bool:
+        """Whether it is a GET that asks nothing special, on a connection that stays open."""
+        if message.method != "GET" or message.version != (1, 1) or message.should_close:
             return False
-        address = connection.peername
-        response = self._shortcut.plain_hit(message, address and address[0])
-        if response is None:
-            return False
-        transport.write(response)
-        # As after any response, the connection is closed if it stays idle.
-        loop = connection._loop
-        idle_until = loop.time() + connection.keepalive_timeout
-        connection._keepalive, connection._next_keepalive_close_time = True, idle_until
-        if connection._keepalive_handle is None:
-            connection._keepalive_handle = loop.call_at(idle_until, connection._process_keepalive)
-        return True
+        return _NOT_PLAIN.isdisjoint(map(str.lower, message.headers))
+
+    def answer(self, message: RawRequestMessage, client: str | None) -> bytes | None:
+        """Return the whole response to a plain request, or None if it is no such hit."""
+        if (entry := self._find(message, client)) is None or entry.body is None:
+            return None
+        started, now = time.perf_counter(), self._store.now()
+        if not entry.is_fresh(now):
+            return None
+        head, target, size = entry.head, entry.key.target, len(entry.body)
+        age = int(now - head.born)
+        if entry.serialised is None or entry.serialised[0] != age:
+            status = self._status.hit(head.expires - now)
+            headers = responses.for_client(head, self._origin, target, status, now)
+            entry.serialised = age, responses.serialise(head, headers, entry.body)
+        self._accounting.charge_hit(entry, now)
+        meter, seconds = self._meter, time.perf_counter() - started
+        meter.count("local", size, seconds)
+        if meter.log is not None:
+            meter.log.add(client, "GET", target, head.status, size, "local", seconds)
+        return entry.serialised[1]
+
+    def _find(self, message: RawRequestMessage, client: str | None) -> CacheEntry | None:
+        # The path needs no check and no key of its own: if it is the name of an object in memory,
+        # it passed the check when that was stored, and the entry has the key.
+        if not (variants := self._store.memory.get(message.path)):
+            return None
+        latest = variants[0]
+        if not latest.head.vary:
+            return latest
+        headers = requests.forwarded(message.headers, client, has_prefix=bool(self._origin.prefix))
+        return self._store.find(latest.key, headers)

@@ -4,122 +4,173 @@ import time
 from functools import partial
 
 from aiohttp import web
-from multidict import CIMultiDict
+from msgspec import Struct
 
 from equicache._cache.peers.verification import Digest
-from equicache._model.arrays import fingerprint
-from equicache._serving.fill.in_flight import Board
-from equicache._serving.http import requests
+from equicache._serving.fill.fetcher import Fetcher
+from equicache._serving.http import requests, responses
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
-from equicache._serving.meter import Meter
-from equicache._serving.server import responses
-from equicache._serving.server.responses import Sent
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http.key import CacheKey
+from equicache._serving.metrics import Meter
+from equicache._serving.server import writer
+from equicache._serving.server.writer import Sent
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.peer_client import ACCEPT, ARRIVING, EXPECT, REFUSAL
-from equicache._serving.upstream.peer_link import (
+from equicache._serving.upstream import legacy
+from equicache._serving.upstream.peer_protocol import (
+    ACCEPT,
+    ARRIVING,
     ASKER,
+    EXPECT,
     GREETING,
     NAME,
     PROOF,
+    REFUSAL,
+    Accept,
+    Refusal,
+    Role,
+    is_signed,
     name_field,
     signature,
-    signed,
 )
 
-PENDING_S = 0.25  # A peer that waits for a fetch is told so this often, within its patience.
-_RELEASED_STATUSES = (200, 203, 300, 301, 308, 404, 410)  # Any other is a failure to such a peer.
+PENDING_S = 0.25  # before a waiting peer is told "pending"; it would give up after PEER_WAIT_S
+MAX_JOINS = 2  # A fetch with a cookie or a range may be followed by a plain one.
+_BURST_S = 1.0  # of the upload limit, which an idle node may use at once
 
 
-class Uploads:
+class UploadLimit:
+    """A mean rate for uploads. A body that overdraws it is sent, and later ones must wait."""
+
+    def __init__(self, bytes_per_s: int | None) -> None:
+        self._bytes_per_s = bytes_per_s
+        self._busy_until = 0.0
+
+    @property
+    def is_used_up(self) -> bool:
+        return self._bytes_per_s == 0 or self._busy_until > time.monotonic()
+
+    def spend(self, size: int) -> None:
+        if self._bytes_per_s:
+            start = max(self._busy_until, time.monotonic() - _BURST_S)
+            self._busy_until = start + size / self._bytes_per_s
+
+
+class _PeerRequest(Struct, frozen=True):
+    """A request whose signature shows that it is a member's."""
+
+    raw: web.BaseRequest
+    key: CacheKey
+    headers: Headers  # by which a variant is chosen
+    for_client: bool  # It counts as demand, which a prefetch does not.
+    proof: str  # for the response
+
+
+class PeerHandler:
+    """The holder's side of the peer protocol. `upstream/peer_client.py` is the asker's."""
+
     def __init__(
-        self, name: str, store: Store, board: Board, meter: Meter, key: bytes, limit: int | None
+        self,
+        name: str,
+        signing_key: bytes,
+        store: Store,
+        fetcher: Fetcher,
+        limit: UploadLimit,
+        meter: Meter,
     ) -> None:
-        """`limit` is in bytes a second. A body that overdraws it is sent, and paid off after."""
-        self._store, self._board, self._meter = store, board, meter
-        self._name, self._key, self._limit = name_field(name), key, limit
-        self._paid_until = 0.0
+        self._name, self._signing_key = name_field(name), signing_key
+        self._store, self._fetcher, self._limit, self._meter = store, fetcher, limit, meter
 
-    async def answer(self, request: web.BaseRequest, target: str) -> web.StreamResponse:
-        role, nonce, given, *_ = (*request.headers[ASKER].split(" "), "", "")
-        if role not in ("miss", "move") or not signed(given, self._key, role, nonce, target):
+    async def answer(self, raw: web.BaseRequest, key: CacheKey) -> web.StreamResponse:
+        role, _, rest = raw.headers[ASKER].partition(" ")
+        nonce, _, rest = rest.partition(" ")
+        given, _, _ = rest.partition(" ")  # A later release may add more.
+        signed = is_signed(given, self._signing_key, role, nonce, key.target)
+        if role not in (Role.MISS, Role.PREFETCH) or not signed:
             return web.Response(status=403, text="This is not a member of the group.\n")
-        proof, started = {PROOF: signature(self._key, "reply", nonce, target)}, time.perf_counter()
-        if target == GREETING:
-            return web.Response(status=204, headers={**proof, NAME: self._name})
-        outcome: Sent | str = "busy"
-        if self._limit != 0 and self._paid_until <= time.monotonic():
-            outcome = await self._send(request, target, proof, counted=role == "miss")
-        if isinstance(outcome, str):
-            return web.Response(status=504, headers={**proof, REFUSAL: outcome})
-        self._meter.count("upload", outcome[1], time.perf_counter() - started)
-        return outcome[0]
+        proof = signature(self._signing_key, Role.REPLY, nonce, key.target)
+        if key.target == GREETING:
+            return web.Response(status=204, headers={PROOF: proof, NAME: self._name})
+        started = time.perf_counter()
+        headers = requests.forwarded(raw.headers, None, has_prefix=False)
+        sent = await self._send(_PeerRequest(raw, key, headers, role == Role.MISS, proof))
+        if isinstance(sent, Refusal):
+            return web.Response(status=504, headers={PROOF: proof, REFUSAL: sent.value})
+        self._meter.count("upload", sent.size, time.perf_counter() - started)
+        return sent.response
 
-    async def _send(
-        self, request: web.BaseRequest, target: str, proof: dict[str, str], *, counted: bool
-    ) -> Sent | str:
-        """Return what was sent, or the reason for a refusal."""
-        store, accept = self._store, request.headers.get(ACCEPT)
-        headers = requests.forwarded(request.headers, None, confined=False)
-        if request.method != "GET":
-            return "absent"
-        for _ in range(
-            2 * (accept == "arriving")
-        ):  # A client's own fetch may lead to a shared one.
-            if (flight := self._board.under_way(target, headers, for_peer=True)) is None:
-                break
-            with flight.joined() as ticket:
-                if not await flight.starts_within(PENDING_S):
-                    return "pending"
-                if (head := flight.head) and self._board.serves(flight, headers):
-                    self._charge(target, head.length or 0, counted=counted)
-                    told = CIMultiDict(
-                        [
-                            *responses.aged(head, store.now()).items(),
-                            *proof.items(),
-                            (ARRIVING, "1"),
-                        ]
-                    )
-                    sent = await responses.send(
-                        request, head, told, partial(flight.read, ticket), adapt=True
-                    )
-                    self._charge(target, sent[1] if head.length is None else 0, counted=False)
-                    return sent
-        stored = store.find(target, headers)
-        if stored is not None and accept == "digest":
-            expected = request.headers.get(EXPECT, "")
-            if refusal := await self._declines(stored, expected):
+    async def _send(self, request: _PeerRequest) -> Sent | Refusal:
+        if self._limit.is_used_up:
+            return Refusal.BUSY
+        if request.raw.method != "GET":
+            return Refusal.ABSENT
+        accept = request.raw.headers.get(ACCEPT)
+        if accept == Accept.ARRIVING and (sent := await self._from_fetch(request)):
+            return sent
+        if sent := await self._from_store(request, accept):
+            return sent
+        return Refusal.UNSUITABLE if self._store.has(request.key) else Refusal.ABSENT
+
+    async def _from_fetch(self, request: _PeerRequest) -> Sent | Refusal | None:
+        """Return None if no fetch under way brings what the peer asks for."""
+        in_flight = self._fetcher.in_flight
+        for _ in range(MAX_JOINS):
+            if (fetch := in_flight.find(request.key, request.headers, for_peer=True)) is None:
+                return None
+            with fetch.body.reader() as reader:
+                if await fetch.wait_at_most(PENDING_S) is None:
+                    return Refusal.PENDING
+                head = fetch.head
+                if head is None or not in_flight.serves(fetch, request.headers):
+                    continue
+                self._count_upload(request, head.body_size)
+                headers = responses.with_age(head, self._store.now())
+                headers.extend({PROOF: request.proof, ARRIVING: "1"})
+                body = partial(self._fetcher.read, fetch, reader)
+                sent = await writer.send(request.raw, head, headers, body, like_a_hit=True)
+                if head.length is None:  # Only now is its size known.
+                    self._limit.spend(sent.size)
+                return sent
+        return None
+
+    async def _from_store(self, request: _PeerRequest, accept: str | None) -> Sent | Refusal | None:
+        """Return None if the store has no entry that the peer would take, or cannot read it."""
+        if (entry := self._store.find(request.key, request.headers)) is None:
+            return None
+        added = {PROOF: request.proof}
+        if accept == Accept.DIGEST:
+            added[EXPECT] = request.raw.headers.get(EXPECT, "")
+            if refusal := await self._check_digest(entry, added[EXPECT]):
                 return refusal
-            proof = proof | {EXPECT: expected}
-        if stored is not None and (accept == "digest" or self._suits(stored, headers, accept)):
-            start, end = stored.head.span(headers) or (0, stored.size)
-            self._charge(target, end - start, counted=counted)
-            told = responses.aged(stored.head, store.now())
-            told.update(proof)
-            if answer := await responses.send_stored(
-                request, store, stored, told, look_first=False
-            ):
-                return answer
-        return "unsuitable" if target in store.policy.stored else "absent"
+        elif not _suits(entry, request.headers, accept, self._store.now()):
+            return None
+        start, end = entry.head.span(request.headers) or (0, entry.size)
+        self._count_upload(request, end - start)
+        headers = responses.with_age(entry.head, self._store.now())
+        headers.update(added)
+        bodies = self._store.bodies
+        return await writer.send_entry(request.raw, bodies, entry, headers, check_first=False)
 
-    async def _declines(self, stored: Stored, expected: str) -> str | None:
-        """To accept is a promise, so the copy's digest is worked out, and no header believed."""
+    async def _check_digest(self, entry: CacheEntry, expected: str) -> Refusal | None:
+        """A wrong body would get this node accused, so it hashes its own, whatever headers say."""
         text, _, length = expected.partition(" ")
         digest = Digest.parse(text)
-        if digest is None or length != str(stored.size) or stored.head.status != 200:
-            return "unsuitable"
-        own = await self._store.bodies.digest(stored, digest.algorithm, PENDING_S)
-        return "pending" if own is None else None if own == digest.value else "unsuitable"
+        if digest is None or length != str(entry.size) or entry.head.status != 200:
+            return Refusal.UNSUITABLE
+        own = await self._store.bodies.digest(entry, digest.algorithm, PENDING_S)
+        if own is None:
+            return Refusal.PENDING
+        return None if own == digest.value else Refusal.UNSUITABLE
 
-    def _suits(self, stored: Stored, headers: Headers, accept: str | None) -> bool:
-        head, now = stored.head, self._store.now()
-        if accept == "stale":
-            return head.checkable and head.shareable
-        known = accept is not None or head.status in _RELEASED_STATUSES
-        return known and now < stored.expires and head.satisfies(headers, now)
+    def _count_upload(self, request: _PeerRequest, size: int) -> None:
+        self._limit.spend(size)
+        if request.for_client:
+            self._store.policy.served_peer(request.key.fingerprint)
 
-    def _charge(self, target: str, size: int, *, counted: bool) -> None:
-        if self._limit:
-            self._paid_until = max(self._paid_until, time.monotonic() - 1) + size / self._limit
-        if counted:
-            self._store.policy.served_peer(fingerprint(target))
+
+def _suits(entry: CacheEntry, headers: Headers, accept: str | None, now: float) -> bool:
+    if accept == Accept.STALE:
+        return entry.lendable
+    if not legacy.asker_takes(entry.head.status, accept):
+        return False
+    return entry.is_fresh(now) and entry.head.satisfies(headers, now)

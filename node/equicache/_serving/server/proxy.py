@@ -1,317 +1,257 @@
-"""Decides where each client's request is answered from: the store, a fetch or straight through."""
+"""The driver: it looks a client's request up, and does what `http/decision.py` says."""
 
-import math
 import time
 from functools import partial
 
 from aiohttp import web
-from aiohttp.http import RawRequestMessage
+from msgspec import Struct
 from multidict import CIMultiDict
 
-from equicache._cache.policy.ledger import LOCAL
-from equicache._model.arrays import fingerprint
-from equicache._serving.fill.fetch import Flight
+from equicache._serving.fill.accounting import Accounting
+from equicache._serving.fill.buffer import Reader
+from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Received, Validated
 from equicache._serving.fill.fetcher import Fetcher
-from equicache._serving.http import fields, requests
-from equicache._serving.http.fields import Headers
-from equicache._serving.meter import Meter
-from equicache._serving.server import responses
-from equicache._serving.server.bypass import Passage
-from equicache._serving.server.peer_handler import Uploads
-from equicache._serving.server.responses import Sent
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http import decision, requests, responses
+from equicache._serving.http.cache_status import CacheStatus, Forward
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
+from equicache._serving.http.origin import Origin
+from equicache._serving.metrics import Meter
+from equicache._serving.server import writer
+from equicache._serving.server.bypass import Bypasser
+from equicache._serving.server.peer_handler import PeerHandler
+from equicache._serving.server.writer import Sent
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.origin_client import FAILURES
-from equicache._serving.upstream.peer_link import ASKER
+from equicache._serving.upstream.peer_protocol import ASKER
+from equicache._serving.upstream.response import Source
+from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
-_FOR_ORIGIN = ("authorization", "if-match", "if-unmodified-since")
-_UNUSUAL = frozenset(
-    {
-        *requests.RANGES,
-        *requests.CONDITIONS,
-        *_FOR_ORIGIN,
-        "cache-control",
-        "pragma",
-        "expect",
-        ASKER.lower(),
-    }
-)
-Answer = tuple[Sent, str]  # and its source
+MAX_UNREADABLE = 2  # bodies: one on a hit, and one after a validation
+MAX_ATTEMPTS = MAX_JOINS + MAX_UNREADABLE + 1  # After these, a request bypasses the cache.
+
+
+class _Request(Struct, frozen=True):
+    """A client's request, with what is worked out from it once."""
+
+    raw: web.BaseRequest
+    key: CacheKey
+    headers: CIMultiDict[str]  # as the origin would get them
+
+
+class _Answer(Struct, frozen=True):
+    """What a client has been sent."""
+
+    sent: Sent
+    source: str  # one of `metrics.SOURCES`
 
 
 class Proxy:
+    """Handles every request that the fast path has not answered."""
+
     def __init__(
         self,
-        name: str,
+        status: CacheStatus,
+        origin: Origin,
         store: Store,
         fetcher: Fetcher,
-        passage: Passage,
-        uploads: Uploads,
+        accounting: Accounting,
+        bypasser: Bypasser,
+        peer_handler: PeerHandler,
         meter: Meter,
     ) -> None:
-        self._name = responses.cache_name(name)
-        self._store, self._fetcher, self._passage = store, fetcher, passage
-        self._uploads, self._meter = uploads, meter
-        self._policy, self._origin = store.policy, passage.origin
+        self._status, self._origin, self._store = status, origin, store
+        self._fetcher, self._in_flight, self._accounting = fetcher, fetcher.in_flight, accounting
+        self._bypasser, self._peer_handler, self._meter = bypasser, peer_handler, meter
 
-    def is_plain(self, message: RawRequestMessage) -> bool:
-        lasting = message.version == (1, 1) and not message.should_close
-        return (
-            lasting
-            and message.method == "GET"
-            and _UNUSUAL.isdisjoint(map(str.lower, message.headers))
-        )
-
-    def plain_hit(self, message: RawRequestMessage, client: str | None) -> bytes | None:
-        """Answer a plain GET for a small, fresh object. Most of a node's time goes here."""
-        target, store = message.path, self._store
-        if not (variants := store.recent.get(target)):
-            return None
-        started, now, stored = time.perf_counter(), store.now(), variants[0]
-        if stored.head.vary:
-            if (variant := store.find(target, self._forwarded(message.headers, client))) is None:
-                return None
-            stored = variant
-        head = stored.head
-        age = now - head.born
-        if stored.body is None or age >= head.lifetime or stored.doubted:
-            return None
-        if stored.reply is None or stored.reply[0] != int(age):
-            stored.reply = (
-                int(age),
-                responses.serialised(head, self._hit_headers(stored, now), stored.body),
-            )
-        store.recent.move_to_end(target)
-        self._policy.ledger.charge(
-            self._policy.note_request(
-                fingerprint(target), self._policy.stored[target], LOCAL, now, head.lifetime
-            )
-        )
-        meter, size, seconds = self._meter, len(stored.body), time.perf_counter() - started
-        meter.count("local", size, seconds)
-        if meter.log is not None:
-            meter.log.add(client, "GET", target, head.status, size, "local", seconds)
-        return stored.reply[1]
-
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        target, started = self._origin.target_for(request.raw_path), time.perf_counter()
-        if target is None or request.method == "CONNECT":
-            return responses.refuse(
-                400, "This cache serves one origin: ask for a path of it.", self._name
-            )[0]
-        if ASKER in request.headers:
-            return await self._uploads.answer(request, target)
+    async def handle(self, raw: web.BaseRequest) -> web.StreamResponse:
+        started = time.perf_counter()
+        target = self._origin.target_for(raw.raw_path)
+        if target is None or raw.method == "CONNECT":
+            text = "This cache serves one origin: ask for a path of it."
+            return writer.error_response(400, text, self._status.refused()).response
+        key = CacheKey.of(target)
+        if ASKER in raw.headers:
+            return await self._peer_handler.answer(raw, key)
+        headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(self._origin.prefix))
         try:
-            (response, size), source = await self._answer(request, target)
+            answer = await self._answer(_Request(raw, key, headers))
         except FAILURES as error:
-            (response, size), source = self._failure(error)
+            answer = self._failure(error)
+        response, size, source = answer.sent.response, answer.sent.size, answer.source
         meter, seconds = self._meter, time.perf_counter() - started
         meter.count(source, size, seconds)
         if meter.log is not None:
-            meter.log.add(
-                request.remote, request.method, target, response.status, size, source, seconds
-            )
+            meter.log.add(raw.remote, raw.method, target, response.status, size, source, seconds)
         return response
 
-    async def _answer(self, request: web.BaseRequest, target: str) -> Answer:
-        store, fetcher = self._store, self._fetcher
-        headers = self._forwarded(request.headers, request.remote)
-        if request.method not in ("GET", "HEAD"):
-            return await self._pass(request, target, headers, "method")
-        told = fields.directives(headers)
-        if "no-store" in told or request.body_exists or any(n in headers for n in _FOR_ORIGIN):
-            if "only-if-cached" in told:
-                return self._not_cached()
-            return await self._pass(request, target, headers, "bypass")
+    async def _answer(self, request: _Request) -> _Answer:
+        """Decide and act. If that brings no answer, decide again with what it has shown."""
+        key, headers, method = request.key, request.headers, request.raw.method
+        early = decision.decide_before_lookup(method, headers, has_body=request.raw.body_exists)
+        if isinstance(early, decision.Bypass):
+            return await self._bypass(request, early.reason)
+        if isinstance(early, decision.NotCached):
+            return self._not_cached()
         requests.normalise(headers)
-        joins, unreadable, vary = MAX_JOINS, False, list[str]()
-        for _ in range(MAX_JOINS + 3):
-            stored = None if unreadable else store.find(target, headers)
-            if stored is not None and self._will_do(stored, headers):
-                if answer := await self._hit(request, stored):
-                    return answer
-                unreadable = True
-                continue
-            why = "vary-miss" if target in self._policy.stored else "uri-miss"
-            if stored is not None:
-                why = "stale" if stored.expires <= store.now() else "request"
-            if "only-if-cached" in told:
-                return self._not_cached()
-            if request.method == "HEAD":
-                return await self._pass(request, target, headers, why)
-            if joins and (flight := fetcher.board.under_way(target, headers, vary)):
-                if answer := await self._follow(request, flight, headers, stored, why):
-                    return answer
-                # After a public answer, the right one may be on its way. After any other, more
-                # waiting would only queue up private fetches.
-                head = flight.head or (flight.validated and flight.validated.head)
-                joins = joins - 1 if head and head.shareable and not head.setback else 0
-                vary = [name for name, _ in head.vary] if head else []
-            elif answer := await self._lead(request, target, headers, stored, why):
-                return answer
-            else:
-                unreadable = True
-        return await self._pass(request, target, headers, "miss")
 
-    def _will_do(self, stored: Stored, headers: Headers) -> bool:
-        """Say whether a stored response can answer at once. If it is stale, see to a fresh one."""
-        head, now = stored.head, self._store.now()
-        if stored.doubted:
-            return False
-        if now >= head.expires and head.while_revalidating(headers, now):
-            self._fetcher.refresh(stored, headers)
-            return True
-        return head.satisfies(headers, now)
+        joins_left, entry_is_readable = MAX_JOINS, True
+        vary: list[str] = []
+        for _ in range(MAX_ATTEMPTS):
+            entry = self._store.find(key, headers) if entry_is_readable else None
+            under_way = self._in_flight.find(key, headers, vary) if joins_left else None
+            decided = decision.decide_request(
+                method,
+                headers,
+                entry,
+                self._store.now(),
+                has_variants=self._store.has(key),
+                can_join=under_way is not None,
+            )
+            match decided:
+                case decision.Hit(hit):
+                    answer = await self._hit(request, hit)
+                case decision.Validate(reason) | decision.FetchAnew(reason):
+                    answer = await self._fetch(request, entry, reason)
+                case decision.ServeStale(stale):
+                    self._fetcher.revalidate(stale, headers)
+                    answer = await self._hit(request, stale)
+                case decision.Join(reason):
+                    assert under_way is not None
+                    if answer := await self._join(request, under_way, entry, reason):
+                        return answer
+                    # After a shareable response, such as another variant, the right one may be on
+                    # its way. After any other, waiting again would only queue up private fetches.
+                    head = _head_of(under_way.outcome)
+                    wait_again = head is not None and head.shareable and not head.is_error
+                    joins_left = joins_left - 1 if wait_again else 0
+                    vary = head.vary_names if head else []
+                    continue
+                case decision.Bypass(reason):
+                    return await self._bypass(request, reason)
+                case decision.NotCached():
+                    return self._not_cached()
+            if answer is not None:
+                return answer
+            entry_is_readable = False
+        return await self._bypass(request, Forward.MISS)
 
     async def _hit(
-        self, request: web.BaseRequest, stored: Stored, line: str | None = None
-    ) -> Answer | None:
-        """Return None, having sent nothing, if the body cannot be read."""
-        target, head, now = stored.target, stored.head, self._store.now()
-        headers = self._hit_headers(stored, now, line)
-        size = self._policy.stored.get(target, stored.size)
-        if (sent := await responses.send_stored(request, self._store, stored, headers)) is None:
+        self, request: _Request, entry: CacheEntry, status: str | None = None
+    ) -> _Answer | None:
+        """Answer from the store. Return None, having sent nothing, if the body cannot be read."""
+        now = self._store.now()
+        status = status or self._status.hit(entry.expires - now)
+        if (sent := await self._send_entry(request, entry, status, now)) is None:
             return None
-        self._meter.events["stale_responses"] += now >= head.expires
-        if request.method == "GET":
-            span = head.span(request.headers)
-            # Alone it would have served a stale copy too.
-            anyway = LOCAL if now >= head.expires or target not in self._policy.stored else None
-            part = span and span[1] - span[0]
-            self._policy.ledger.charge(
-                self._policy.note_request(
-                    fingerprint(target),
-                    size,
-                    LOCAL,
-                    now,
-                    head.lifetime,
-                    part=part,
-                    source_alone=anyway,
-                )
-            )
-        return sent, "local"
+        if not entry.is_fresh(now):
+            self._meter.events["stale_responses"] += 1
+        if request.raw.method == "GET":
+            span = entry.head.span(request.raw.headers)
+            self._accounting.charge_hit(entry, now, part=span[1] - span[0] if span else None)
+        return _Answer(sent, "local")
 
-    async def _lead(
-        self,
-        request: web.BaseRequest,
-        target: str,
-        headers: Headers,
-        stale: Stored | None,
-        why: str,
-    ) -> Answer | None:
-        """Start a fetch and answer from it. None if it confirms a copy that cannot be read."""
-        flight = self._fetcher.start(target, headers, stale)
-        with flight.joined() as ticket:
-            await flight.started.wait()
-            if (stored := flight.validated) is not None:
-                line = f"{self._name}; fwd={why}; fwd-status=304; detail=origin"
-                told = self._hit_headers(stored, self._store.now(), line)
-                sent = await responses.send_stored(request, self._store, stored, told)
-                return sent and (sent, "validated")
-            if answer := await self._despite_failure(request, flight, headers, stale, why):
+    async def _fetch(
+        self, request: _Request, stale: CacheEntry | None, reason: Forward
+    ) -> _Answer | None:
+        """Start a fetch and answer from it. None if it confirms an entry that cannot be read."""
+        fetch = self._fetcher.start(request.key, request.headers, stale)
+        with fetch.body.reader() as reader:
+            outcome = await fetch.wait()
+            if isinstance(outcome, Validated):
+                status = self._status.validated(reason)
+                sent = await self._send_entry(request, outcome.entry, status, self._store.now())
+                return None if sent is None else _Answer(sent, "validated")
+            if answer := await self._stale_if_error(request, stale, fetch, reason):
                 return answer
-            return await self._relay(request, flight, ticket, why, adapt=flight.adaptable)
+            if isinstance(outcome, Failed):
+                return self._failure(outcome.error)
+            return await self._relay(request, fetch, outcome, reader, reason, joined=False)
 
-    async def _follow(
-        self,
-        request: web.BaseRequest,
-        flight: Flight,
-        headers: Headers,
-        stale: Stored | None,
-        why: str,
-    ) -> Answer | None:
-        """Answer from another request's fetch, unless what it brings is not for this one."""
-        with flight.joined() as ticket:
-            if not await flight.starts_within(self._fetcher.board.patience(flight)):
+    async def _join(
+        self, request: _Request, fetch: Fetch, stale: CacheEntry | None, reason: Forward
+    ) -> _Answer | None:
+        """Answer from another request's fetch. None if what it brings is not for this one."""
+        with fetch.body.reader() as reader:
+            outcome = await fetch.wait_at_most(self._in_flight.max_wait(fetch))
+            if outcome is None or isinstance(outcome, Validated):
                 return None
-            if answer := await self._despite_failure(request, flight, headers, stale, why):
+            if answer := await self._stale_if_error(request, stale, fetch, reason):
                 return answer
-            if (head := flight.head) is None or not self._fetcher.board.serves(flight, headers):
+            if isinstance(outcome, Failed):
+                return self._failure(outcome.error)
+            if not self._in_flight.serves(fetch, request.headers):
                 return None
-            # It costs nothing more, and alone it would have joined a fetch too.
-            size, now = flight.received if head.length is None else head.length, self._store.now()
-            self._policy.ledger.charge(
-                self._policy.note_request(
-                    fingerprint(flight.target), size, LOCAL, now, head.lifetime, source_alone=LOCAL
-                )
-            )
-            return await self._relay(request, flight, ticket, f"{why}; collapsed", adapt=True)
+            self._accounting.charge_joined(fetch, outcome.head, self._store.now())
+            return await self._relay(request, fetch, outcome, reader, reason, joined=True)
 
-    async def _despite_failure(
-        self,
-        request: web.BaseRequest,
-        flight: Flight,
-        headers: Headers,
-        stale: Stored | None,
-        why: str,
-    ) -> Answer | None:
-        """If the origin has failed, answer with a stale copy that may stand in, or an error."""
-        status = flight.head.status if flight.head else None
-        if flight.validated is not None:
+    async def _stale_if_error(
+        self, request: _Request, stale: CacheEntry | None, fetch: Fetch, reason: Forward
+    ) -> _Answer | None:
+        """If the fetch has brought an error or nothing, answer with an entry that may stand in."""
+        # The entry may have been invalidated while the fetch was under way.
+        if stale is None or (entry := self._store.current(stale)) is None:
             return None
-        stale = stale and self._store.current(stale)  # It may have been invalidated meanwhile.
-        if (
-            stale
-            and not stale.doubted
-            and stale.head.instead_of(status, headers, self._store.now())
-        ):
-            answered = f"; fwd-status={status}" if status else ""
-            line = f"{self._name}; fwd={why}{answered}; detail=stale-if-error"
-            if answer := await self._hit(request, stale, line):
-                return answer
-        return self._failure(flight.error) if status is None else None
+        status = fetch.head.status if fetch.head else None
+        if not decision.stands_in_for_error(entry, status, request.headers, self._store.now()):
+            return None
+        return await self._hit(request, entry, self._status.stale_if_error(reason, status))
 
     async def _relay(
-        self, request: web.BaseRequest, flight: Flight, ticket: object, why: str, *, adapt: bool
-    ) -> Answer:
-        head, line, source = flight.head, f"{self._name}; fwd={why}; detail=origin", "origin"
-        assert head is not None
-        if flight.borrowed:
-            line, source = f"{self._name}; fwd={why}; fwd-status=304; detail=origin", "validated"
-        elif flight.peer is not None:
-            line = f"{responses.cache_name(flight.peer)}; hit, {self._name}; fwd={why}; detail=peer"
-            source = "peer"
-        told = responses.aged(head, self._store.now()) if adapt else CIMultiDict(head.headers)
-        self._finish(told, flight.target, line)
-        return await responses.send(
-            request, head, told, partial(flight.read, ticket), adapt=adapt
-        ), source
+        self,
+        request: _Request,
+        fetch: Fetch,
+        received: Received,
+        reader: Reader,
+        reason: Forward,
+        *,
+        joined: bool,
+    ) -> _Answer:
+        """Send a fetch's response as its body arrives."""
+        if received.source is Source.PEER_VALIDATED:
+            source, status = "validated", self._status.validated(reason, joined=joined)
+        elif received.peer is not None:
+            source, status = "peer", self._status.from_peer(received.peer, reason, joined=joined)
+        else:
+            source, status = "origin", self._status.from_origin(reason, joined=joined)
+        head, like_a_hit = received.head, joined or received.like_a_hit
+        now = self._store.now() if like_a_hit else None
+        headers = responses.for_client(head, self._origin, request.key.target, status, now)
+        body = partial(self._fetcher.read, fetch, reader)
+        sent = await writer.send(request.raw, head, headers, body, like_a_hit=like_a_hit)
+        return _Answer(sent, source)
 
-    async def _pass(
-        self, request: web.BaseRequest, target: str, headers: Headers, why: str
-    ) -> Answer:
-        fetched = await self._passage.forward(request, target, headers)
+    async def _bypass(self, request: _Request, reason: Forward) -> _Answer:
+        response = await self._bypasser.forward(request.raw, request.key, request.headers)
         try:
-            told = CIMultiDict(fetched.head.headers)
-            self._finish(told, target, f"{self._name}; fwd={why}; detail=origin")
-            sent = await responses.send(
-                request, fetched.head, told, lambda *_: fetched.chunks, adapt=False
+            head, status = response.head, self._status.from_origin(reason)
+            headers = responses.for_client(head, self._origin, request.key.target, status, None)
+            sent = await writer.send(
+                request.raw, head, headers, lambda _start, _end: response.chunks, like_a_hit=False
             )
-            return sent, "origin"
+            return _Answer(sent, "origin")
         finally:
-            await fetched.close()
+            await response.close()
 
-    def _hit_headers(self, stored: Stored, now: float, line: str | None = None) -> CIMultiDict[str]:
-        headers, left = responses.aged(stored.head, now), stored.head.expires - now
-        self._finish(headers, stored.target, line or f"{self._name}; hit; ttl={math.floor(left)}")
-        return headers
+    async def _send_entry(
+        self, request: _Request, entry: CacheEntry, status: str, now: float
+    ) -> Sent | None:
+        headers = responses.for_client(entry.head, self._origin, request.key.target, status, now)
+        return await writer.send_entry(request.raw, self._store.bodies, entry, headers)
 
-    def _finish(self, headers: CIMultiDict[str], target: str, line: str) -> None:
-        """Make the two changes that a response gets on its way to a client."""
-        headers["Cache-Status"] = ", ".join([*headers.getall("Cache-Status", ()), line])
-        if "Location" in headers:
-            headers["Location"] = self._origin.for_client(headers["Location"], target)
+    def _not_cached(self) -> _Answer:
+        text = "The object is not in this cache."
+        return _Answer(writer.error_response(504, text, self._status.refused()), "error")
 
-    def _forwarded(self, headers: Headers, client: str | None) -> CIMultiDict[str]:
-        return requests.forwarded(headers, client, confined=bool(self._origin.prefix))
-
-    def _not_cached(self) -> Answer:
-        return responses.refuse(504, "The object is not in this cache.", self._name), "error"
-
-    def _failure(self, error: BaseException | None) -> Answer:
-        line = f"{self._name}; fwd=miss; detail=origin"
+    def _failure(self, error: BaseException) -> _Answer:
         if isinstance(error, TimeoutError):
-            return responses.refuse(504, "The origin did not answer in time.", line), "error"
-        text = "The origin could not be reached, or its answer was broken."
-        return responses.refuse(502, text, line), "error"
+            code, text = 504, "The origin did not answer in time."
+        else:
+            code, text = 502, "The origin could not be reached, or its answer was broken."
+        status = self._status.from_origin(Forward.MISS)
+        return _Answer(writer.error_response(code, text, status), "error")
+
+
+def _head_of(outcome: Outcome | None) -> Head | None:
+    return outcome.head if isinstance(outcome, Received | Validated) else None

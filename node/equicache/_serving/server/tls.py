@@ -12,6 +12,8 @@ _PEM = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re
 
 
 class Certificate:
+    """The node's certificate and key, and the SHA-256 by which peers recognise it."""
+
     def __init__(self, cert_file: Path, key_file: Path) -> None:
         self._files = cert_file, key_file
         self._current, self.digest = self._load()

@@ -4,119 +4,126 @@ import asyncio
 import contextlib
 import hashlib
 import os
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import AsyncGenerator, Callable
 from pathlib import Path
 from typing import BinaryIO
 from weakref import WeakValueDictionary
 
-from equicache._serving.storage import body_file
-from equicache._serving.storage.disk_store import Vault
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.storage.body_file import BLOCK, DamageError, read_blocks
+from equicache._serving.storage.disk_store import DiskStore
 
-MAX_CHECKED = 65_536
-MAX_DIGESTS, MAX_HASHING = 8192, 8  # that are remembered, and being worked out
+MAX_INTACT = 65_536  # files that are remembered as checked
+MAX_DIGESTS = 8192  # that are remembered
+MAX_HASHING = 8  # digests that are worked out at a time
 
 
-class Bodies:
-    def __init__(self, vault: Vault, discard: Callable[[Stored], None]) -> None:
-        self._vault, self._discard = vault, discard
-        # Each file's time and size when it was last found sound.
-        self._checked: OrderedDict[str, tuple[int, int]] = OrderedDict()
-        self._looking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+class BodyReader:
+    """Opens, checks, streams and hashes body files. An entry whose file is damaged is removed."""
+
+    def __init__(self, disk: DiskStore, remove: Callable[[CacheEntry], None]) -> None:
+        self._disk, self._remove = disk, remove
+        # Each file's modification time and size when it was last found intact.
+        self._intact: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        self._checking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._digests: OrderedDict[tuple[str, str], asyncio.Task[bytes]] = OrderedDict()
         self._hashing: list[asyncio.Task[bytes]] = []
-
-    def move_in(self, draft: Path, stored: Stored) -> None:
-        assert stored.file is not None
-        self._found_sound(
-            stored.file, _stamp(draft.rename(self._vault.bodies / stored.file).stat())
-        )
-
-    async def open(self, stored: Stored, *, look_first: bool) -> BinaryIO | None:
-        """Return a large body's file; None if it is damaged, or cannot be read just now.
-
-        Damage that is found halfway can only abort the response, so `look_first` reads a file
-        through, once. A peer has no time for that, and gets the rest from the origin.
-        """
-        assert stored.file is not None
-        file = None
-        try:
-            file = (self._vault.bodies / stored.file).open("rb", buffering=0)
-            stamp = _stamp(os.fstat(file.fileno()))
-            if look_first and self._checked.get(stored.file) != stamp:
-                async with self._looking.setdefault(stored.file, asyncio.Lock()):
-                    if self._checked.get(stored.file) != stamp:
-                        blocks = body_file.read_blocks(
-                            file, stored.size, stored.checksums, 0, stored.size
-                        )
-                        await asyncio.to_thread(deque, blocks, 0)
-                        self._found_sound(stored.file, stamp)
-        except OSError as error:
-            if file is not None:
-                file.close()
-            self._failed(stored, error)
-            return None
-        return file
-
-    async def digest(self, stored: Stored, algorithm: str, seconds: float) -> bytes | None:
-        """Return a body's digest: empty if it cannot be read, and None if that takes longer."""
-        if stored.file is None:
-            return hashlib.new(algorithm, stored.body or b"").digest()
-        if (job := self._digests.get((stored.file, algorithm))) is None:
-            self._hashing = [other for other in self._hashing if not other.done()]
-            if len(self._hashing) >= MAX_HASHING:
-                return None
-            job = self._digests[stored.file, algorithm] = asyncio.create_task(
-                self._hash(stored, algorithm), name="digest"
-            )
-            self._hashing.append(job)
-            if len(self._digests) > MAX_DIGESTS:
-                self._digests.popitem(last=False)
-        await asyncio.wait([job], timeout=seconds)
-        return job.result() if job.done() else None
 
     async def close(self) -> None:
         for job in self._hashing:
             job.cancel()
         await asyncio.gather(*self._hashing, return_exceptions=True)
 
-    async def _hash(self, stored: Stored, algorithm: str) -> bytes:
-        hashed = hashlib.new(algorithm)
-        with contextlib.suppress(OSError):
-            if file := await self.open(stored, look_first=False):
-                with file:
-                    async for block in self.stream(stored, file, 0, None):
-                        hashed.update(block)
-                return hashed.digest()
-        self._digests.pop((stored.file or "", algorithm), None)
-        return b""
+    def note_intact(self, path: Path) -> None:
+        """A file that has just been written needs no check before its first use."""
+        self._remember_intact(path.name, _stamp(path.stat()))
+
+    async def open(self, entry: CacheEntry, *, check_first: bool) -> BinaryIO | None:
+        """Return a large body's file; None if it is damaged, or cannot be read just now.
+
+        Damage that is found halfway can only abort the response. So `check_first` reads the file
+        through, unless it is known to be intact. A peer cannot wait for that, and does not need
+        to: if its body breaks off, it gets the rest from the origin.
+        """
+        name, file = entry.file, None
+        assert name is not None
+        try:
+            file = (self._disk.bodies / name).open("rb", buffering=0)
+            stamp = _stamp(os.fstat(file.fileno()))
+            if check_first and self._intact.get(name) != stamp:
+                async with self._checking.setdefault(name, asyncio.Lock()):
+                    if self._intact.get(name) != stamp:  # Another request may have checked it.
+                        await asyncio.to_thread(_read_through, file, entry)
+                        self._remember_intact(name, stamp)
+        except OSError as error:
+            if file is not None:
+                file.close()
+            self._failed(entry, error)
+            return None
+        return file
 
     async def stream(
-        self, stored: Stored, file: BinaryIO, start: int, end: int | None
+        self, entry: CacheEntry, file: BinaryIO, start: int, end: int | None
     ) -> AsyncGenerator[bytes]:
         try:
-            for block in body_file.read_blocks(
-                file, stored.size, stored.checksums, start, end or stored.size
-            ):
+            for block in read_blocks(file, entry.size, entry.checksums, start, end or entry.size):
                 yield block
-                if len(block) == body_file.BLOCK:
+                if len(block) == BLOCK:  # There may be many more, so let other requests run.
                     await asyncio.sleep(0)
         except OSError as error:
-            self._failed(stored, error)
+            self._failed(entry, error)
             raise
 
-    def _found_sound(self, name: str, stamp: tuple[int, int]) -> None:
-        self._checked[name] = stamp
-        self._checked.move_to_end(name)
-        if len(self._checked) > MAX_CHECKED:
-            self._checked.popitem(last=False)
+    async def digest(self, entry: CacheEntry, algorithm: str, seconds: float) -> bytes | None:
+        """Return a body's digest, or None if that takes longer. The work then goes on.
 
-    def _failed(self, stored: Stored, error: OSError) -> None:
-        lost = isinstance(error, body_file.DamageError | FileNotFoundError)
-        self._vault.fault(f"{'dropping' if lost else 'cannot read'} {stored.target}", error)
-        if lost:
-            self._discard(stored)
+        The digest is empty, and so equal to no other, if the body cannot be read.
+        """
+        if entry.file is None:
+            return hashlib.new(algorithm, entry.body or b"").digest()
+        if (job := self._digests.get((entry.file, algorithm))) is None:
+            self._hashing = [other for other in self._hashing if not other.done()]
+            if len(self._hashing) >= MAX_HASHING:
+                return None
+            job = asyncio.create_task(self._hash(entry, algorithm), name="digest")
+            self._hashing.append(job)
+            self._digests[entry.file, algorithm] = job
+            if len(self._digests) > MAX_DIGESTS:
+                self._digests.popitem(last=False)
+        await asyncio.wait([job], timeout=seconds)
+        return job.result() if job.done() else None
+
+    async def _hash(self, entry: CacheEntry, algorithm: str) -> bytes:
+        assert entry.file is not None
+        hashed = hashlib.new(algorithm)
+        with contextlib.suppress(OSError):
+            if file := await self.open(entry, check_first=False):
+                with file:
+                    async for block in self.stream(entry, file, 0, None):
+                        hashed.update(block)
+                return hashed.digest()
+        self._digests.pop((entry.file, algorithm), None)  # The next request tries again.
+        return b""
+
+    def _remember_intact(self, name: str, stamp: tuple[int, int]) -> None:
+        self._intact[name] = stamp
+        self._intact.move_to_end(name)
+        if len(self._intact) > MAX_INTACT:
+            self._intact.popitem(last=False)
+
+    def _failed(self, entry: CacheEntry, error: OSError) -> None:
+        if isinstance(error, DamageError | FileNotFoundError):
+            self._disk.fault(f"dropping {entry.key.name}", error)
+            self._remove(entry)
+        else:
+            self._disk.fault(f"cannot read {entry.key.name}", error)
+
+
+def _read_through(file: BinaryIO, entry: CacheEntry) -> None:
+    """Raises DamageError if any block is wrong."""
+    for _ in read_blocks(file, entry.size, entry.checksums, 0, entry.size):
+        pass
 
 
 def _stamp(status: os.stat_result) -> tuple[int, int]:

@@ -1,8 +1,7 @@
 """A large response in one file: the body, a description, and a footer that makes it valid.
 
 The file's name is random, so no target ever becomes a path. The footer is written last, and every
-block has a checksum, so a crash or a bad disk can lose an object but never change one. A store of
-version 1 had such a file for every response, and nothing else.
+block has a checksum, so a crash or a bad disk can lose an object but never change one.
 """
 
 import contextlib
@@ -31,18 +30,20 @@ _MAX_DESCRIPTION = 2**26
 
 
 class DamageError(OSError):
-    """The bytes on the disk are proven wrong. Any other error may pass."""
+    """The bytes on the disk are proven wrong. Any other OSError may be temporary."""
 
 
 class Description(Struct, frozen=True):
+    """What follows the body, so that its row can be made again. It is stored by field name."""
+
     origin: str
-    target: str
+    target: str  # the object's name
     head: Head
     checksums: list[int]
 
 
-class Draft:
-    """A file being written. It can be read meanwhile, and even after it was given up."""
+class BodyWriter:
+    """Writes one body file. It can be read meanwhile, and even after the file was deleted."""
 
     def __init__(self, directory: Path) -> None:
         self.path = directory / f"{secrets.token_hex(12)}{SUFFIX}"
@@ -58,7 +59,8 @@ class Draft:
         while rest:
             part = rest[: BLOCK - self.size % BLOCK]
             self._block.update(part)
-            self.size, rest = self.size + len(part), rest[len(part) :]
+            self.size += len(part)
+            rest = rest[len(part) :]
             if self.size % BLOCK == 0:
                 self._checksums.append(self._block.intdigest())
                 self._block.reset()
@@ -67,10 +69,11 @@ class Draft:
         self._file.seek(offset)
         return self._file.read(min(BLOCK, self.size - offset))
 
-    def seal(self, origin: str, target: str, head: Head) -> Description:
+    def seal(self, origin: str, name: str, head: Head) -> Description:
+        """Append the description and the footer."""
         last = [self._block.intdigest()] if self.size % BLOCK else []
         description = Description(
-            origin, target, replace(head, length=self.size), self._checksums + last
+            origin, name, replace(head, length=self.size), self._checksums + last
         )
         data = msgspec.msgpack.encode(description)
         self._file.seek(self.size)
@@ -116,7 +119,7 @@ def read_blocks(
     file: BinaryIO, length: int, checksums: list[int], start: int, end: int
 ) -> Iterator[bytes]:
     """Yield the bytes from `start` to `end`, each block only after checking it."""
-    for number in range(start // BLOCK, -(-end // BLOCK)):
+    for number in range(start // BLOCK, (end + BLOCK - 1) // BLOCK):
         first = file.seek(number * BLOCK)
         block = file.read(min(BLOCK, length - first))
         if xxhash.xxh3_64_intdigest(block) != checksums[number]:

@@ -4,7 +4,10 @@ import time
 
 
 class Clock:
-    """The wall clock, except that it never steps back: it then keeps a lead."""
+    """The wall clock, except that it never steps back, which would make stale objects fresh.
+
+    When the wall clock is set back, this one runs on, and is ahead of it from then on by a `lead`.
+    """
 
     def __init__(self, lead: float = 0.0) -> None:
         self._offset = time.time() + lead - time.monotonic()

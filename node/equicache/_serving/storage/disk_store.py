@@ -1,7 +1,7 @@
-"""The store's folder: it opens and mends it, and makes each change last.
+"""The store's folder: opening and repairing it, and making each change durable.
 
 Only proven damage, an invalidation or an eviction deletes anything. A deletion that the disk
-refuses for now is owed, and tried again until it is done.
+refuses for now stays pending, and is tried again until it is done.
 """
 
 import asyncio
@@ -13,61 +13,64 @@ from itertools import islice
 from pathlib import Path
 
 from equicache._cache.peers.history import History
-from equicache._model.arrays import fingerprint
 from equicache._model.errors import InputError
-from equicache._serving.storage import body_file, recovery
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.key import CacheKey
+from equicache._serving.storage import body_file, legacy, recovery
 from equicache._serving.storage.clock import Clock
 from equicache._serving.storage.index import (
-    BODIES,
-    DRAFTS,
-    NAME,
+    BODIES_FOLDER,
+    INDEX_FILE,
+    SPOOL_FOLDER,
     BrokenIndexError,
     Catalogue,
     Index,
 )
-from equicache._serving.storage.node_state import Accounts, Notes, Standing
-from equicache._serving.storage.rows import Stored
+from equicache._serving.storage.node_state import LedgerTotals, NodeState, SavedState
 from equicache._wire.messages import Run
 
 log = logging.getLogger("equicache")
 
-CONVICTION_S = 7 * 86_400.0
-SLICE = 500  # objects that are deleted without letting a request in
-_STANDING_S = 5.0  # between notes of the time, if nothing else is new
+CONVICTION_S = 7 * 86_400.0  # for which a peer that sent wrong bytes is not relied on
+BATCH = 500  # objects that are handled in one go, while requests wait
+_SAVE_STATE_S = 5.0  # The state has the time in it, so it is saved this often even if unchanged.
 _CLOCK_SLACK_S = 0.5
 _REBUILD_S = 60.0  # between attempts
-_SPARE_BYTES, _SHRINK_BYTES = 2**18, 2**22
+_SPARE_BYTES = 2**18  # of free pages, which the index keeps for the next rows
+_SHRINK_BYTES = 2**22  # of free pages, at most, that are given back in one go
 
 
-class Vault:
+class DiskStore:
+    """Reads and writes cache entries, invalidations and the node's state, and counts faults."""
+
     def __init__(self, folder: Path, origin: str, history: History) -> None:
-        """`history` is the node's own, which this journals. Call `open` next."""
+        """`history` is the node's own, which this keeps a journal of. Call `open` next."""
         self.folder, self.origin, self._history = folder, origin, history
-        self.drafts, self.bodies = folder / DRAFTS, folder / BODIES
-        self.worker = ThreadPoolExecutor(1, "store")  # for writes that may keep a request waiting
+        self.spool_folder, self.bodies = folder / SPOOL_FOLDER, folder / BODIES_FOLDER
+        self.worker = ThreadPoolExecutor(1, "store")  # for writes that would block the event loop
         self.faults = 0
         self.clock = Clock()
-        self.doubted_to = 0  # Rows up to this id must be validated before they are used.
-        self.accounts: Accounts | None = None
+        self.ledger_totals: LedgerTotals | None = None
         self.convicted: dict[str, float] = {}  # peers, each until a time
-        self._owed: dict[int, None] = {}  # objects that count as gone, but still have rows
-        self._owed_runs: list[Run] = []
-        self._noted: object = None
-        self._noted_at = self._rebuild_at = 0.0
+        self._soft_purged_to = 0  # Every row up to this id is soft purged.
+        self._pending: dict[int, None] = {}  # objects that count as gone, but still have rows
+        self._pending_runs: list[Run] = []  # invalidations, to be saved once those rows are gone
+        self._last_saved: object = None  # what the state was then
+        self._saved_at = self._rebuild_at = 0.0
         self._broken = self._unsynced = False
 
     def open(self) -> tuple[Catalogue, tuple[int, list[Run]]]:
         """Return the objects, and the horizon and runs of the invalidations."""
         try:
-            for folder in (self.folder, self.drafts, self.bodies):
+            for folder in (self.folder, self.spool_folder, self.bodies):
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            for draft in self.drafts.iterdir():
-                body_file.delete(draft)
+            for leftover in self.spool_folder.iterdir():
+                body_file.delete(leftover)
             try:
                 return self._load()
             except BrokenIndexError as error:
-                self.fault(f"rebuilding {self.folder / NAME}", error)
-                recovery.rebuild(self.folder / NAME, self.origin)
+                self.fault(f"rebuilding {self.folder / INDEX_FILE}", error)
+                recovery.rebuild(self.folder / INDEX_FILE, self.origin)
                 self._broken = False
                 return self._load(rebuilt=True)
         except OSError as error:
@@ -78,79 +81,90 @@ class Vault:
     def close(self) -> None:
         self.worker.shutdown()
         try:
-            self._pay(len(self._owed))
-            self._note()
+            self._delete_pending(len(self._pending))
+            self._save_state_if_due()
         except OSError as error:
             self.fault("cannot save the store", error)
         self.index.close()
 
     def fault(self, what: str, error: OSError) -> None:
         self.faults += 1
-        self._broken |= isinstance(error, BrokenIndexError)
-        if self.faults.bit_count() == 1:  # A full disk must not flood the log.
+        if isinstance(error, BrokenIndexError):
+            self._broken = True
+        # Log only the 1st, 2nd, 4th, 8th and so on, so that a full disk does not flood the log.
+        if self.faults.bit_count() == 1:
             log.warning(
                 "%s: %s (store faults so far: %d)", what, error.strerror or error, self.faults
             )
 
-    def read(self, target: str) -> list[Stored]:
-        """Return a target's sound responses. Raises OSError."""
-        variants, damaged = self.index.variants(target)
+    def read(self, key: CacheKey) -> list[CacheEntry]:
+        """Return an object's undamaged entries, the latest first. Raises OSError."""
+        variants, damaged = self.index.variants(key)
         if damaged:
-            self.fault(f"dropping {target}", body_file.DamageError("its row is damaged"))
+            self.fault(f"dropping {key.name}", body_file.DamageError("its row is damaged"))
             with self.index.transaction():
                 self.index.delete(damaged)
-        for stored in variants:
-            stored.doubted = stored.id <= self.doubted_to
+        for entry in variants:
+            if entry.id <= self._soft_purged_to:
+                entry.soft_purged = True
         return variants
 
-    def write(self, stored: Stored, replaced: Iterable[Stored], evicted: Iterable[int]) -> None:
-        """Add a response in place of other variants and objects. Raises OSError."""
-        key = fingerprint(stored.target)
+    def write(
+        self, entry: CacheEntry, replaced: Iterable[CacheEntry], evicted: Iterable[int]
+    ) -> None:
+        """Add an entry in place of other variants and objects. Raises OSError."""
+        fingerprint = entry.key.fingerprint
         with self.index.transaction():
-            self.index.delete_objects([*evicted, *([key] if key in self._owed else [])])
-            self.index.delete((other.id for other in replaced), sparing=stored.file)
-            self.index.insert(stored)
-        self._owed.pop(key, None)
+            self.index.delete_objects(evicted)
+            if fingerprint in self._pending:  # Later, that deletion would take the new row too.
+                self.index.delete_objects([fingerprint])
+            self.index.delete((other.id for other in replaced), sparing=entry.file)
+            self.index.insert(entry)
+        self._pending.pop(fingerprint, None)
 
-    def delete(self, keys: list[int], runs: list[Run] | None = None) -> bool:
-        """Delete objects, then save the runs that asked for it. Say whether nothing is owed."""
+    def delete(self, fingerprints: list[int], runs: list[Run] | None = None) -> bool:
+        """Delete objects, then save the runs that asked for it. Say whether nothing is pending."""
         try:
-            if len(keys) <= SLICE:
+            if len(fingerprints) <= BATCH:
+                nothing_pending = not (self._pending or self._pending_runs)
                 with self.index.transaction():
-                    self.index.delete_objects(keys)
+                    self.index.delete_objects(fingerprints)
                     if runs is not None:
-                        self._journal(runs, settled=not (self._owed or self._owed_runs))
-                return not (self._owed or self._owed_runs)
+                        self._journal(runs, complete=nothing_pending)
+                return nothing_pending
         except OSError as error:
             self.fault("cannot delete from the store yet", error)
-        self._owed.update(dict.fromkeys(keys))
-        self._owed_runs += runs or []
-        if len(self._owed_runs) > SLICE:  # On a disk that stays full, say the same in less.
-            self._owed_runs = self._history.whole()
+        self._pending.update(dict.fromkeys(fingerprints))
+        self._pending_runs += runs or []
+        if len(self._pending_runs) > BATCH:
+            # The disk may stay full for long. The whole history says the same, and is bounded.
+            self._pending_runs = self._history.whole()
         return False
 
+    def soft_purge_all(self) -> None:
+        self._soft_purged_to = self.index.last_id
+
     def convict(self, peer: str) -> None:
-        self.convicted[peer], self._unsynced = self.clock.now() + CONVICTION_S, True
+        self.convicted[peer] = self.clock.now() + CONVICTION_S
+        self._unsynced = True
         try:
-            self._note()
+            self._save_state_if_due()
         except OSError as error:
             self.fault("cannot write to the store", error)
 
-    def doubt_all(self) -> None:
-        self.doubted_to = self.index.last_id
-
-    async def tidy(self) -> None:
+    async def keep_house(self) -> None:
         """Call this a few times a second."""
         try:
             if self._broken and time.monotonic() >= self._rebuild_at:
                 self._rebuild()
-            # First, since a log that has been written back has room again even on a full disk.
-            if self._unsynced or self._owed or self.index.log_is_long():
-                self._unsynced, self._noted = False, None  # The next commit cuts the log short.
-                await asyncio.wrap_future(self.worker.submit(self.index.write_back))
-            self._note()
-            while self._owed or self._owed_runs:
-                self._pay(SLICE)
+            # A checkpoint comes first: it frees the write-ahead log, even on a full disk.
+            if self._unsynced or self._pending or self.index.log_is_long():
+                self._unsynced = False
+                self._last_saved = None  # This forces a commit below, which truncates the log.
+                await asyncio.wrap_future(self.worker.submit(self.index.checkpoint))
+            self._save_state_if_due()
+            while self._pending or self._pending_runs:
+                self._delete_pending(BATCH)
                 await asyncio.sleep(0)
             self.index.shrink(keep=_SPARE_BYTES, most=_SHRINK_BYTES)
         except OSError as error:
@@ -158,69 +172,75 @@ class Vault:
             self.fault("cannot write to the store", error)
 
     def _load(self, *, rebuilt: bool = False) -> tuple[Catalogue, tuple[int, list[Run]]]:
-        self.index = index = Index(self.folder / NAME, self.origin)
+        self.index = index = Index(self.folder / INDEX_FILE, self.origin)
         try:
-            self._notes = Notes(index)
-            standing = self._notes.standing()
-            has_run = standing is not None
-            if standing is None:
-                lost = rebuilt or bool(index.notes("standing"))  # Or else the store is new.
-                standing = Standing(0.0, 0.0, 0)
+            self._saved = SavedState(index)
+            state = self._saved.node_state()
+            has_run = state is not None
+            if state is None:
+                # Unless the store is new, the state was lost, and with it what was soft purged.
+                distrust_all = rebuilt or self._saved.has_node_state()
+                state = NodeState(wall=0.0, lead=0.0, soft_purged_to=0)
             else:
-                # If the clock went back while the node was down, nobody knows how long that was.
-                lost = standing.wall > time.time() + _CLOCK_SLACK_S
-            self.clock, self.accounts = Clock(standing.lead), standing.accounts
-            self.doubted_to, self.convicted = standing.doubted_to, standing.convicted
-            index.last_id = max(index.last_id, self.doubted_to)
-            recovery.migrate(self.folder, index, self.clock.now(), self.fault, late=has_run)
-            if lost:
-                self.doubt_all()
-            return index.catalogue(self.doubted_to), self._notes.invalidations()
+                # If the clock went back while the node was down, no entry's age is known.
+                distrust_all = state.wall > time.time() + _CLOCK_SLACK_S
+            self.clock, self.ledger_totals = Clock(state.lead), state.ledger
+            self._soft_purged_to, self.convicted = state.soft_purged_to, state.convicted
+            index.last_id = max(index.last_id, self._soft_purged_to)
+            legacy.migrate(self.folder, index, self.clock.now(), self.fault, late=has_run)
+            if distrust_all:
+                self.soft_purge_all()
+            return index.catalogue(self._soft_purged_to), self._saved.invalidations()
         except BaseException:
             index.close()
             raise
 
     def _rebuild(self) -> None:
-        """The store finds out by itself which objects were lost."""
-        self._rebuild_at, last_id = time.monotonic() + _REBUILD_S, self.index.last_id
-        log.warning("rebuilding %s", self.folder / NAME)
+        """Repair the index while the node runs. `Store.variants` notices which rows were lost."""
+        self._rebuild_at = time.monotonic() + _REBUILD_S
+        path, last_id = self.folder / INDEX_FILE, self.index.last_id
+        log.warning("rebuilding %s", path)
         self.index.close()
-        recovery.rebuild(self.folder / NAME, self.origin)
-        self.index = Index(self.folder / NAME, self.origin)
-        self.index.last_id, self._notes, self._broken = last_id, Notes(self.index), False
-        self._noted, self._owed_runs = None, self._history.whole()
-        self.index.catalogue(self.doubted_to)  # to count the files again
+        recovery.rebuild(path, self.origin)
+        self.index = Index(path, self.origin)
+        self.index.last_id = last_id
+        self._saved, self._broken = SavedState(self.index), False
+        # The state and the journal may have been lost too, so both are saved anew.
+        self._last_saved, self._pending_runs = None, self._history.whole()
+        self.index.catalogue(self._soft_purged_to)  # to count the files again
 
-    def _pay(self, most: int) -> None:
-        keys = list(islice(self._owed, most))
-        last = len(keys) == len(self._owed)
+    def _delete_pending(self, most: int) -> None:
+        fingerprints = list(islice(self._pending, most))
+        is_last_batch = len(fingerprints) == len(self._pending)
         with self.index.transaction():
-            self.index.delete_objects(keys)
-            if last:
-                self._journal(self._owed_runs, settled=True)
-        for key in keys:
-            del self._owed[key]
-        if last:
-            self._owed_runs = []
+            self.index.delete_objects(fingerprints)
+            if is_last_batch:
+                self._journal(self._pending_runs, complete=True)
+        for fingerprint in fingerprints:
+            del self._pending[fingerprint]
+        if is_last_batch:
+            self._pending_runs = []
 
-    def _journal(self, runs: list[Run], *, settled: bool) -> None:
-        self._notes.add_invalidations(runs, self._history if settled else None)
-        self._save_standing()
+    def _journal(self, runs: list[Run], *, complete: bool) -> None:
+        """With `complete`, every invalidation in the history has now been carried out."""
+        self._saved.add_invalidations(runs, self._history if complete else None)
+        self._save_state()
         self._unsynced = True
 
-    def _note(self) -> None:
+    def _save_state_if_due(self) -> None:
         now = self.clock.now()
         for peer in [peer for peer, until in self.convicted.items() if until < now]:
             del self.convicted[peer]
-        state = (self.accounts, len(self.convicted), self.doubted_to, round(now - time.time()))
-        if state != self._noted or now > self._noted_at + _STANDING_S:
+        lead = round(now - time.time())
+        state = (self.ledger_totals, len(self.convicted), self._soft_purged_to, lead)
+        if state != self._last_saved or now > self._saved_at + _SAVE_STATE_S:
             with self.index.transaction():
-                self._save_standing()
-            self._noted, self._noted_at = state, now
+                self._save_state()
+            self._last_saved, self._saved_at = state, now
 
-    def _save_standing(self) -> None:
+    def _save_state(self) -> None:
         wall = time.time()
         lead = max(0.0, self.clock.now() - wall)
-        self._notes.save_standing(
-            Standing(wall, lead, self.doubted_to, self.accounts, self.convicted)
+        self._saved.save_node_state(
+            NodeState(wall, lead, self._soft_purged_to, self.ledger_totals, self.convicted)
         )

@@ -13,16 +13,19 @@ import msgspec
 import numpy as np
 
 from equicache._cache.policy.snapshot import Holdings
-from equicache._model.arrays import Bools, fingerprint, fingerprints
+from equicache._model.arrays import Bools, fingerprints
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.key import CacheKey
 from equicache._serving.storage import body_file, rows
-from equicache._serving.storage.rows import SMALL_BODY, Stored
+from equicache._serving.storage.rows import SMALL_BODY
 
-NAME, BODIES, DRAFTS = "index.sqlite", "bodies", "drafts"
+INDEX_FILE, BODIES_FOLDER, SPOOL_FOLDER = "index.sqlite", "bodies", "drafts"
 ROW = "id, target, file, checksum, description, body"
-_CHECKABLE, _SECONDHAND = 1, 2  # in `flags`
+_LENDABLE, _UNVERIFIED = 1, 2  # the bits of `flags`
+_HIGHEST_VERSION = 99  # A higher number in the file's header is damage, and no later release.
 _PAGE = 4096
 _FILE_OVERHEAD = 2 * _PAGE  # a footer, and the rest of the last block
-_LOG_BYTES = 2**20  # of the write-ahead log, before it is due to be written back
+_LOG_BYTES = 2**20  # of the write-ahead log, before a checkpoint is due
 _SCHEMA = f"""
 PRAGMA page_size = {_PAGE};
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -41,7 +44,7 @@ CREATE INDEX by_expiry ON responses (expires);
 PRAGMA user_version = {body_file.STORE_VERSION};
 COMMIT;
 """
-# A commit survives a kill at once, and a power cut after `write_back`, which a thread can do.
+# A commit survives a kill at once, and a power cut after `checkpoint`, which a thread can do.
 _SETTINGS = f"""
 PRAGMA synchronous = NORMAL;
 PRAGMA wal_autocheckpoint = 16384;
@@ -53,23 +56,29 @@ PRAGMA secure_delete = OFF;
 
 
 class BrokenIndexError(body_file.DamageError):
-    pass
+    """The database file is proven damaged, and must be rebuilt."""
 
 
 class Catalogue(NamedTuple):
+    """What a start needs to know of the stored objects, as columns."""
+
     holdings: Holdings
-    checkable: Bools
-    secondhand: Bools
+    lendable: Bools
+    unverified: Bools
 
 
 class Index:
-    """`bodies` is the folder of the large bodies. A file leaves it before its row is deleted, and
-    comes in after its row is there, so that a kill never leaves one that nothing knows of."""
+    """The rows of cache entries and of notes. Deleting a row deletes its body file too.
+
+    A file leaves the folder `bodies` before its row is deleted, and comes in after its row is
+    there, so that a kill never leaves one that nothing knows of. The column `target` holds an
+    object's name, and `key` its fingerprint.
+    """
 
     def __init__(self, path: Path, origin: str) -> None:
         self.path, self._origin = path, origin
-        self.bodies, self.drafts = path.with_name(BODIES), path.with_name(DRAFTS)
-        self._leaving: list[str] = []
+        self.bodies, self._spool = path.with_name(BODIES_FOLDER), path.with_name(SPOOL_FOLDER)
+        self._leaving: list[str] = []  # the files whose rows this transaction deletes
         self.last_id = 0
         self._origins: dict[str, int] = {}
         self._file_bytes = 0  # `catalogue` counts them.
@@ -101,73 +110,80 @@ class Index:
                 self._db.rollback()
             for name in self._leaving:
                 with contextlib.suppress(OSError):
-                    (self.drafts / name).rename(self.bodies / name)
+                    (self._spool / name).rename(self.bodies / name)
             raise
         for name in self._leaving:
-            body_file.delete(self.drafts / name)
+            body_file.delete(self._spool / name)
 
     # Responses
 
-    def catalogue(self, doubted_to: int) -> Catalogue:
-        """List this origin's objects. Rows up to the id `doubted_to` count as expired."""
-        # A few long texts are read in half the time of many rows. No target has a line break.
-        [(targets, flagged, seconds)] = self._run(
+    def catalogue(self, soft_purged_to: int) -> Catalogue:
+        """List this origin's objects. Rows up to the id `soft_purged_to` count as expired."""
+        # Each column comes as one long text, which takes half the time of reading many rows. No
+        # name has a line break. The size and the two flags share a number.
+        [(joined_names, flagged, seconds)] = self._run(
             "SELECT group_concat(target, char(10)), group_concat(4 * size + flags),"
             " group_concat(CAST(expires AS INTEGER) * (id > ?))"
             " FROM responses INDEXED BY by_key WHERE origin = ?",
-            doubted_to,
+            soft_purged_to,
             self._own,
         )
-        names = targets.split("\n") if targets else []
+        names = joined_names.split("\n") if joined_names else []
         keys = fingerprints(names).view(np.int64)
         try:
             flags, expires = (
                 np.array(msgspec.json.decode(f"[{text or ''}]", type=list[int]), np.int64)
                 for text in (flagged, seconds)
             )
-            # The index is in the order of the keys, which a damaged target would upset.
+            # The index is in the order of the keys, which a damaged name would upset.
             if not len(keys) == len(flags) == len(expires) or (keys[1:] < keys[:-1]).any():
                 raise ValueError
         except (ValueError, OverflowError):
             raise BrokenIndexError("its list of objects is damaged") from None
         sizes = (flags >> 2).clip(0)
-        large = [
-            *sizes[sizes > SMALL_BODY].tolist(),
-            *(n for _, n in self.strangers() if n > SMALL_BODY),
-        ]
+        large = sizes[sizes > SMALL_BODY].tolist()
+        large += [size for _, size in self.foreign_rows() if size > SMALL_BODY]
         self._file_bytes = _on_disk(large)
-        first = np.flatnonzero(np.diff(keys, prepend=keys[:1] ^ 1))  # of each object's variants
+        # An object's variants are neighbours. They are merged into the first one.
+        is_first = np.ones(len(keys), dtype=np.bool_)
+        is_first[1:] = keys[1:] != keys[:-1]
+        first = np.flatnonzero(is_first)
         if len(first) < len(keys):
             names, keys = [names[at] for at in first.tolist()], keys[first]
             sizes, expires = np.add.reduceat(sizes, first), np.maximum.reduceat(expires, first)
             flags = np.bitwise_or.reduceat(flags, first)
         holdings = Holdings(names, keys.view(np.uint64).tolist(), sizes.tolist(), expires.tolist())
-        return Catalogue(holdings, flags & _CHECKABLE > 0, flags & _SECONDHAND > 0)
+        return Catalogue(holdings, (flags & _LENDABLE) != 0, (flags & _UNVERIFIED) != 0)
 
-    def variants(self, target: str, origin: str | None = None) -> tuple[list[Stored], list[int]]:
-        """Return a target's responses, the latest first, and the ids of its damaged rows."""
-        origin, sound, damaged = origin or self._origin, [], []
+    def variants(
+        self, key: CacheKey, origin: str | None = None
+    ) -> tuple[list[CacheEntry], list[int]]:
+        """Return an object's entries, the latest first, and the ids of its damaged rows."""
+        origin = origin or self._origin
+        entries, damaged = [], []
         query = f"SELECT {ROW} FROM responses WHERE origin = ? AND key = ?"
-        for row in self._run(query, self._id_of(origin), _signed(fingerprint(target))):
+        for row in self._run(query, self._id_of(origin), _signed(key.fingerprint)):
             try:
-                sound.append(rows.unpack(origin, row))
+                entries.append(rows.unpack(origin, row))
             except body_file.DamageError:
                 damaged.append(row[0])
-        return sorted((s for s in sound if s.target == target), key=lambda s: -s.id), damaged
+        own = [entry for entry in entries if entry.key == key]  # Fingerprints can collide.
+        return sorted(own, key=lambda entry: -entry.id), damaged
 
-    def insert(self, stored: Stored, origin: str | None = None) -> None:
-        origin, head = origin or self._origin, stored.head
-        if not stored.id:
-            self.last_id = stored.id = self.last_id + 1
-        key = _signed(fingerprint(stored.target))
-        flags = _CHECKABLE * (head.checkable and head.shareable) + _SECONDHAND * stored.secondhand
+    def insert(self, entry: CacheEntry, origin: str | None = None) -> None:
+        """Add a row. An entry that has no id yet gets the next one."""
+        origin = origin or self._origin
+        if not entry.id:
+            self.last_id = entry.id = self.last_id + 1
+        key = _signed(entry.key.fingerprint)
+        flags = (_LENDABLE if entry.lendable else 0) | (_UNVERIFIED if entry.unverified else 0)
         self._run(
             "INSERT INTO responses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(stored.id, self._id_of(origin), key, stored.size, head.expires, flags),
-            *(stored.target, stored.file, *rows.pack(origin, stored), stored.body),
+            *(entry.id, self._id_of(origin), key, entry.size, entry.head.expires, flags),
+            *(entry.key.name, entry.file, *rows.pack(origin, entry), entry.body),
         )
-        self.last_id = max(self.last_id, stored.id)
-        self._file_bytes += _on_disk([stored.size] if stored.file else [])
+        self.last_id = max(self.last_id, entry.id)
+        self._file_bytes += _on_disk([entry.size] if entry.file else [])
 
     def delete(self, ids: Iterable[int], *, sparing: str | None = None) -> None:
         """Delete these rows, and their files but the one named."""
@@ -182,15 +198,19 @@ class Index:
             self._delete(self._run(query, self._own, _signed(key)), None)
 
     def expiring(self, after: tuple[float, int], until: float, most: int) -> list[Any]:
-        """Return `expires, id, target` of the rows that come after the first two of those."""
+        """Return `expires, id, target` of rows that expire by `until`, in that order.
+
+        `after` is the expiry and id of the last row that the caller has seen.
+        """
         return self._run(
             "SELECT expires, id, target FROM responses INDEXED BY by_expiry"
             " WHERE (expires, id) > (?, ?) AND expires <= ? ORDER BY expires, id LIMIT ?",
             *(*after, until, most),
         )
 
-    def strangers(self) -> list[tuple[int, int]]:
+    def foreign_rows(self) -> list[tuple[int, int]]:
         """Return the id and size of each response from another origin."""
+        # Unlike `!=`, two ranges let SQLite skip this origin's part of the index.
         query = "SELECT id, size FROM responses INDEXED BY by_key WHERE origin < ?1 OR origin > ?1"
         return self._run(query, self._own) if len(self._origins) > 1 else []
 
@@ -225,15 +245,15 @@ class Index:
     def log_is_long(self) -> bool:
         return self.path.with_name(f"{self.path.name}-wal").stat().st_size > _LOG_BYTES
 
-    def write_back(self) -> bool:
-        """Put all commits safely on the disk, and say whether that was so. For any one thread."""
+    def checkpoint(self) -> bool:
+        """Sync all commits to the disk, and say whether that worked. It may run in a thread."""
         with _translated():
             _, logged, written = self._syncer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
         return bool(written == logged >= 0)
 
     def _prepare(self) -> None:
         version = self._run("PRAGMA user_version")[0][0]
-        if body_file.STORE_VERSION < version < 100:  # Any other number is damage.
+        if body_file.STORE_VERSION < version <= _HIGHEST_VERSION:
             raise body_file.too_new(self.path, version)
         with _translated():
             self._db.executescript(_SETTINGS + ("" if version else _SCHEMA))
@@ -256,8 +276,10 @@ class Index:
             if isinstance(file, str) and isinstance(size, int):
                 self._file_bytes -= _on_disk([size])
                 if file != sparing and Path(file).name == file:
-                    try:  # A transaction that fails puts it back, and a start clears the drafts.
-                        (self.bodies / file).rename(self.drafts / file)
+                    # The file waits in the spool's folder, which a start clears. A commit deletes
+                    # it from there, and a rollback puts it back.
+                    try:
+                        (self.bodies / file).rename(self._spool / file)
                         self._leaving.append(file)
                     except OSError:
                         body_file.delete(self.bodies / file)
@@ -275,11 +297,13 @@ def _on_disk(sizes: Sequence[int]) -> int:
 
 
 def _signed(key: int) -> int:
-    return key - (key >> 63 << 64)
+    """SQLite's integers are signed, so return the one with the same 64 bits."""
+    return key - 2**64 if key >= 2**63 else key
 
 
 @contextlib.contextmanager
 def _translated() -> Iterator[None]:
+    """Turn SQLite's errors into OSError."""
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError) as error:

@@ -1,4 +1,4 @@
-"""Keeps what the policy has learnt in a file, so that a restart does not make it a novice."""
+"""Saves what the policy has learnt about demand, so that it outlasts a restart."""
 
 import asyncio
 import contextlib
@@ -21,11 +21,15 @@ log = logging.getLogger("equicache")
 
 MAX_OBJECTS = 400_000
 _LEAST_BYTES = 2**19  # of the file's allowance; a capacity in bytes adds a quarter of itself
-_REST_S = (1.0, 600.0)  # between two saves
-_BYTES_PER_S = 100_000  # A large file is saved seldom, to spare the disk.
+# The wait between two saves grows with the file, to spare the disk.
+_SHORTEST_WAIT_S, _LONGEST_WAIT_S = 1.0, 600.0
+_BYTES_PER_S = 100_000
+_CHECKSUM_BYTES = 8  # at the file's start
 
 
-class LearntFile:
+class SnapshotFile:
+    """The file with the policy snapshot: msgpack arrays, with the fields in their order."""
+
     def __init__(self, path: Path, policy: Policy, worker: Executor) -> None:
         self._path, self._policy, self._worker = path, policy, worker
         self._most = MAX_OBJECTS
@@ -33,7 +37,8 @@ class LearntFile:
             allowance = _LEAST_BYTES + policy.entry.capacity // 4
             self._most = min(MAX_OBJECTS, allowance // BYTES_PER_OBJECT)
         self.size = 0
-        self._saved_at, self._saved_clock = time.monotonic(), -1
+        self._saved_at = time.monotonic()
+        self._saved_clock = -1  # the count of requests in the last snapshot
 
     def load(self) -> PolicySnapshot | None:
         try:
@@ -43,38 +48,35 @@ class LearntFile:
         except OSError as error:
             log.warning("%s: %s; demand is learnt anew", self._path, error.strerror)
             return None
-        body = memoryview(data)[8:]
-        if data[:8] != xxhash.xxh3_64_digest(body):
+        body = memoryview(data)[_CHECKSUM_BYTES:]
+        if data[:_CHECKSUM_BYTES] != xxhash.xxh3_64_digest(body):
             log.warning("%s: the file is damaged; demand is learnt anew", self._path)
             return None
         own, heard, *rest = msgspec.msgpack.Decoder(ext_hook=_array).decode(body)
         self.size, self._saved_clock = len(data), own[0]
         return PolicySnapshot(ForecastSnapshot(*own), ForecastSnapshot(*heard), *rest)
 
-    async def save(self, *, now: bool = False) -> None:
-        """Save if there is news, and it is time or `now`. Raises OSError."""
+    async def save(self, *, at_once: bool = False) -> None:
+        """Save if there have been requests, and it is time or `at_once`. Raises OSError."""
         clock = self._policy.shadow.forecast.clock
-        rest = min(_REST_S[0] + self.size / _BYTES_PER_S, _REST_S[1])
-        if (
-            clock
-            and clock != self._saved_clock
-            and (now or time.monotonic() > self._saved_at + rest)
-        ):
+        wait = min(_SHORTEST_WAIT_S + self.size / _BYTES_PER_S, _LONGEST_WAIT_S)
+        due = at_once or time.monotonic() > self._saved_at + wait
+        if due and clock not in (0, self._saved_clock):
             self._saved_at = time.monotonic()
             await asyncio.wrap_future(self._worker.submit(self._write, self._policy.snapshot()))
             self._saved_clock = clock
 
-    def _write(self, learnt: PolicySnapshot) -> None:
+    def _write(self, snapshot: PolicySnapshot) -> None:
         """There is no fsync: a file that a power cut has torn only costs some learning."""
-        own, heard, *rest = _values(learnt.best(self._most))
+        own, heard, *rest = _values(snapshot.best(self._most))
         body = msgspec.msgpack.encode([_values(own), _values(heard), *rest], enc_hook=_extension)
-        draft = self._path.with_suffix(".new")
+        new_file = self._path.with_suffix(".new")
         try:
-            self.size = draft.write_bytes(xxhash.xxh3_64_digest(body) + body)
-            draft.replace(self._path)
+            self.size = new_file.write_bytes(xxhash.xxh3_64_digest(body) + body)
+            new_file.replace(self._path)
         finally:
             with contextlib.suppress(FileNotFoundError):
-                draft.unlink()
+                new_file.unlink()
 
 
 def _values(record: PolicySnapshot | ForecastSnapshot) -> list[Any]:

@@ -1,13 +1,15 @@
-"""One stored response, and its row in the index."""
+"""A cache entry as a row of the index."""
 
 import zlib
-from dataclasses import dataclass
 
 import msgspec
 import xxhash
 from msgspec import Struct
+from msgspec.structs import replace
 
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
 from equicache._serving.storage.body_file import DamageError
 
 SMALL_BODY = 2**16  # Up to this size a body is in its row, and above it in a file.
@@ -26,64 +28,57 @@ _WINDOW_BITS = -11  # raw deflate; a small window makes each call cheap
 
 
 class _Description(Struct, array_like=True):
+    """The part of an entry that has no column of its own."""
+
     head: Head
     checksums: list[int]
-    secondhand: bool
+    unverified: bool
 
 
-@dataclass(slots=True, eq=False)
-class Stored:
-    target: str
-    head: Head
-    body: bytes | None  # if it is small
-    file: str | None  # otherwise, with a checksum for each block
-    checksums: list[int]
-    secondhand: bool  # It may have come from a peer.
-    id: int = 0  # of its row; a later one is greater
-    doubted: bool = False  # An invalidation may have been missed, so it must be validated.
-    reply: tuple[int, bytes] | None = None  # a plain hit, and the age that it states
-
-    @property
-    def size(self) -> int:
-        return self.head.length or 0
-
-    @property
-    def expires(self) -> float:
-        return 0.0 if self.doubted else self.head.expires
-
-    def replaces(self, other: "Stored") -> bool:
-        """Whether the two cannot be variants side by side."""
-        own, theirs = self.head.vary, other.head.vary
-        return own == theirs or [name for name, _ in own] != [name for name, _ in theirs]
+def mark_soft_purged(head: Head) -> Head:
+    """Return the head with which a soft-purged entry is saved. The format has no flag for that."""
+    return replace(head, lifetime=0.0, shareable=False)
 
 
-def pack(origin: str, stored: Stored) -> tuple[bytes, bytes]:
+def is_marked(head: Head) -> bool:
+    return not head.shareable
+
+
+def pack(origin: str, entry: CacheEntry) -> tuple[bytes, bytes]:
     """Return a row's checksum and description."""
-    data = msgspec.msgpack.encode(_Description(stored.head, stored.checksums, stored.secondhand))
+    data = msgspec.msgpack.encode(_Description(entry.head, entry.checksums, entry.unverified))
     deflater = zlib.compressobj(wbits=_WINDOW_BITS, memLevel=4, zdict=_COMMON)
     description = deflater.compress(data) + deflater.flush()
-    return _checksum(origin, stored.target, stored.file, description, stored.body), description
+    return _checksum(origin, entry.key.name, entry.file, description, entry.body), description
 
 
-def unpack(origin: str, row: tuple[object, ...]) -> Stored:
-    """From `id, target, file, checksum, description, body`. Raises DamageError."""
-    match row:
+def unpack(origin: str, row: tuple[object, ...]) -> CacheEntry:
+    """Read `id, target, file, checksum, description, body`. Raises DamageError."""
+    match row:  # In a damaged row, any column can have any type.
         case (
             int(id_),
-            str(target),
+            str(name),
             str() | None as file,
             checksum,
-            bytes(data),
+            bytes(description),
             bytes() | None as body,
-        ):
-            if checksum == _checksum(origin, target, file, data, body):
-                data = zlib.decompressobj(_WINDOW_BITS, _COMMON).decompress(data)
-                own = msgspec.msgpack.decode(data, type=_Description)
-                return Stored(target, own.head, body, file, own.checksums, own.secondhand, id_)
+        ) if checksum == _checksum(origin, name, file, description, body):
+            data = zlib.decompressobj(_WINDOW_BITS, _COMMON).decompress(description)
+            own = msgspec.msgpack.decode(data, type=_Description)
+            return CacheEntry(
+                key=CacheKey.of(name),
+                head=own.head,
+                body=body,
+                file=file,
+                checksums=own.checksums,
+                unverified=own.unverified,
+                soft_purged=is_marked(own.head),
+                id=id_,
+            )
     raise DamageError("its row is damaged")
 
 
-def _checksum(origin: str, target: str, file: str | None, data: bytes, body: bytes | None) -> bytes:
-    digest = xxhash.xxh3_64(f"{origin}\n{target}\n{file}\n".encode() + data)
+def _checksum(origin: str, name: str, file: str | None, data: bytes, body: bytes | None) -> bytes:
+    digest = xxhash.xxh3_64(f"{origin}\n{name}\n{file}\n".encode() + data)
     digest.update(body or b"")
     return digest.digest()

@@ -1,308 +1,301 @@
-"""The objects that a node has: on disk, chosen by its policy, and listed for its peers."""
+"""The store: the objects that a node has, as the rest of the serving code sees them."""
 
 import asyncio
 import contextlib
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from equicache._cache.node import CacheNode
 from equicache._cache.peers.trust import TrustMode
-from equicache._model.arrays import fingerprint
 from equicache._protocols.machine import Evict
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.storage import body_file, node_state
-from equicache._serving.storage.bodies import Bodies
-from equicache._serving.storage.disk_store import SLICE, Vault
-from equicache._serving.storage.index import Catalogue
-from equicache._serving.storage.policy_snapshot import LearntFile
-from equicache._serving.storage.rows import Stored
+from equicache._serving.http.key import CacheKey
+from equicache._serving.storage import node_state
+from equicache._serving.storage.bodies import BodyReader
+from equicache._serving.storage.disk_store import BATCH, DiskStore
+from equicache._serving.storage.listing import Listing
+from equicache._serving.storage.memory import MemoryCache
+from equicache._serving.storage.policy_snapshot import SnapshotFile
+from equicache._serving.storage.rows import is_marked, mark_soft_purged
+from equicache._serving.storage.spool import Spool, SpoolFile
 from equicache._wire.messages import Run
 
 MAX_VARIANTS = 8
-MEMORY_BYTES = 2**26  # for the responses that were last used
-WITHDRAW_S = 0.3  # A fresh object leaves the peers' view this long before it goes stale.
-_MEMORY_OVERHEAD = 2048
-# Twice a capacity in bytes and this much is the most that rows, files and learnt demand may take.
+# Rows, files and the policy snapshot together may take twice a capacity in bytes, and this much.
 _DISK_SLACK = 5 * 2**19
 _ROW_BYTES = 256  # what a typical row adds to its body
 
 
 class Store:
+    """Keeps four things in step: the disk, the memory cache, the policy and the peers' listing.
+
+    The policy decides what is admitted and evicted, and `policy.stored` says what is here.
+    """
+
     def __init__(
         self, folder: Path, origin: str, node: CacheNode, wake: Callable[[], None]
     ) -> None:
-        """`poke` is called whenever the peers have something new to hear."""
-        self.policy, self._directory, self._wake = node.policy, node.directory, wake
-        self.vault = vault = Vault(folder, origin, node.directory.invalidations.history)
-        self.bodies = Bodies(vault, self.remove_variant)
-        self.recent: OrderedDict[str, list[Stored]] = OrderedDict()  # read or written lately
+        """`wake` is called whenever the peers have something new to hear."""
+        self.policy = policy = node.policy
+        directory = node.directory
+        self.disk = disk = DiskStore(folder, origin, directory.invalidations.history)
+        self.memory = MemoryCache()
+        self.bodies = BodyReader(disk, self.remove_variant)
+        spool_limit = policy.entry.capacity if policy.entry.in_bytes else None
+        self.spool = Spool(disk.spool_folder, spool_limit, disk.fault)
         self.evictions = 0
-        self.arriving = 0  # bytes in drafts
-        self._memory = 0
-        self._crowded = False
-        self._loop_time = asyncio.get_running_loop().time
-        self._learnt = LearntFile(folder / "learnt", self.policy, vault.worker)
+        self._may_be_overfull = False
+        self._snapshot = SnapshotFile(folder / "learnt", policy, disk.worker)
 
-        catalogue, invalidations = vault.open()
-        self.now = vault.clock.now
-        self._directory.invalidations.restore(*invalidations)
-        node_state.reopen(self.policy.ledger, self.policy.prices.costs, vault.accounts)
-        self._strangers = vault.index.strangers()
-        self._strangers_room = sum(self.policy.evictor.need(size) for _, size in self._strangers)
+        catalogue, invalidations = disk.open()
+        self.now = disk.clock.now
+        directory.invalidations.restore(*invalidations)
+        node_state.restore_ledger(policy.ledger, policy.prices.costs, disk.ledger_totals)
+        # Rows that a node with another origin left here. They are never served.
+        self._foreign = disk.index.foreign_rows()
+        self._foreign_use = sum(policy.evictor.need(size) for _, size in self._foreign)
         self._folder_bytes = folder.stat().st_size  # It stays as large as version 1 made it.
-        self._list_all(catalogue)
-        gone = set(self.policy.restore(catalogue.holdings, self._learnt.load()))
-        unwanted = [name for name in catalogue.holdings.names if fingerprint(name) in gone]
+        self._listing = Listing(directory, self.now, wake)
+        self._listing.start_with(catalogue)
+        unwanted = policy.restore(catalogue.holdings, self._snapshot.load())
         self.evictions += len(unwanted)
         if node.trust_mode is TrustMode.ORIGIN:  # What a peer once sent unverified may be anything.
-            unwanted += compress(catalogue.holdings.names, catalogue.secondhand.tolist())
-        self._remove(unwanted)
-        self._directory.convicted = vault.convicted
+            unwanted += compress(catalogue.holdings.keys, catalogue.unverified.tolist())
+        self._delete(unwanted)
+        directory.convicted = disk.convicted
 
     async def close(self) -> None:
         await self.bodies.close()
-        await self._save(now=True)
-        self.vault.close()
+        await self._save_policy(at_once=True)
+        self.disk.close()
+
+    async def keep_house(self) -> None:
+        """Call this a few times a second."""
+        await self._save_policy()
+        await self.disk.keep_house()
+        try:
+            while self._relist_expiring() or self._may_be_overfull:
+                if self._may_be_overfull:
+                    self._may_be_overfull = self._trim()
+                await asyncio.sleep(0)
+        except OSError as error:
+            self.disk.fault("cannot tidy the store", error)
 
     # Reading
 
-    def variants(self, target: str) -> list[Stored]:
-        """Return a target's responses, the latest first."""
-        if (variants := self.recent.get(target)) is not None:
-            self.recent.move_to_end(target)
+    def has(self, key: CacheKey) -> bool:
+        return key.name in self.policy.stored
+
+    def variants(self, key: CacheKey) -> list[CacheEntry]:
+        """Return an object's entries, the latest first."""
+        if (variants := self.memory.get(key.name)) is not None:
             return variants
-        if target not in self.policy.stored:
+        if not self.has(key):
             return []
         try:
-            variants = self.vault.read(target)
+            variants = self.disk.read(key)
         except OSError as error:
-            self.vault.fault(f"cannot read {target}", error)
+            self.disk.fault(f"cannot read {key.name}", error)
             return []
-        if not variants:
-            self._remove([target])
+        if variants:
+            self.memory.put(key.name, variants)
         else:
-            self._remember(target, variants)
+            self.remove(key)
         return variants
 
-    def find(self, target: str, request: Headers) -> Stored | None:
-        return next((s for s in self.variants(target) if s.head.matches(request)), None)
+    def find(self, key: CacheKey, request: Headers) -> CacheEntry | None:
+        """Return the variant that matches a request, whether it is fresh or not."""
+        for entry in self.variants(key):
+            if entry.head.matches(request):
+                return entry
+        return None
 
-    def current(self, stored: Stored) -> Stored | None:
-        """Return the response as it is now, or None if it has been invalidated or replaced."""
-        return next((s for s in self.variants(stored.target) if s.id == stored.id), None)
+    def current(self, entry: CacheEntry) -> CacheEntry | None:
+        """Return an entry as it is now, or None if it has been removed or replaced."""
+        return next((other for other in self.variants(entry.key) if other.id == entry.id), None)
 
     # Changing
 
     def keep(
         self,
-        target: str,
+        key: CacheKey,
         head: Head,
-        body: bytes | body_file.Draft,
+        body: bytes | SpoolFile,
         *,
         from_peer: bool,
-        secondhand: bool,
+        unverified: bool,
+        soft_purged: bool,
     ) -> bool:
         """Store a response if the policy wants it, and say whether it did."""
+        if soft_purged:
+            head = mark_soft_purged(head)
         try:
             if isinstance(body, bytes):
                 head = msgspec.structs.replace(head, length=len(body))
-                return self._insert(Stored(target, head, body, None, [], secondhand), from_peer)
-            sealed = body.seal(self.vault.origin, target, head)
-            stored = Stored(target, sealed.head, None, body.path.name, sealed.checksums, secondhand)
-            if kept := self._insert(stored, from_peer):
-                self.bodies.move_in(body.path, stored)
+                entry = CacheEntry(key, head, body, None, [], unverified, soft_purged)
+                return self._insert(entry, from_peer=from_peer)
+            file, sealed = body.seal(self.disk.origin, head)
+            entry = CacheEntry(
+                key, sealed.head, None, file, sealed.checksums, unverified, soft_purged
+            )
+            if not self._insert(entry, from_peer=from_peer):
+                return False
+            self.bodies.note_intact(body.move_to(self.disk.bodies))
         except OSError as error:
-            self.vault.fault(f"cannot store {target}", error)
+            self.disk.fault(f"cannot store {key.name}", error)
             return False
-        return kept
+        return True
 
-    def refresh(self, old: Stored) -> None:
-        """Take a response back with the head that the origin has just given it."""
-        if old.head.shareable:
-            self._rewrite(old)
-        else:  # That head is for one client.
-            self.doubt(old)
+    def refresh(self, entry: CacheEntry) -> None:
+        """Save an entry with the head that the origin has just given it."""
+        if entry.head.shareable:
+            self._rewrite(entry, entry.head, soft_purged=False)
+        else:  # The new head is for one client, so the next must validate the old one again.
+            self.soft_purge(entry)
 
-    def doubt(self, old: Stored) -> None:
-        """Keep a response, but let nobody have it before the origin has confirmed it."""
-        if (held := self.current(old)) and held.head.shareable:
-            if not self._rewrite(replace(held, head=held.head.doubted())):
-                self.remove_variant(held)
+    def soft_purge(self, entry: CacheEntry) -> None:
+        """Keep an entry, but let nobody have it before the origin has confirmed it."""
+        held = self.current(entry)
+        if held is None or is_marked(held.head):
+            return
+        if not self._mark(held):
+            self.remove_variant(held)
 
-    def remove(self, target: str) -> None:
-        if target in self.policy.stored:
-            self._remove([target])
+    def remove(self, key: CacheKey) -> None:
+        if self.has(key):
+            self.memory.drop(key.name)
+            self._delete([key.fingerprint])
 
-    def remove_variant(self, stored: Stored) -> None:
-        variants = self.variants(stored.target)
-        others = [other for other in variants if other.id != stored.id]
+    def remove_variant(self, entry: CacheEntry) -> None:
+        variants = self.variants(entry.key)
+        others = [other for other in variants if other.id != entry.id]
         if len(others) == len(variants):
             return
         if others:
-            with contextlib.suppress(OSError):
-                with self.vault.index.transaction():
-                    self.vault.index.delete([stored.id])
-                self._hold(stored.target, others, from_peer=False)
+            with contextlib.suppress(OSError):  # If the disk refuses, the whole object must go.
+                with self.disk.index.transaction():
+                    self.disk.index.delete([entry.id])
+                self._publish(entry.key, others, from_peer=False)
                 return
-        self._remove([stored.target])
+        self.remove(entry.key)
 
-    def invalidate(self, evict: Evict, *, surely: bool) -> bool:
-        """Drop the objects, or unless `surely`, have them validated before their next use.
+    def invalidate(self, evict: Evict, *, soft: bool) -> bool:
+        """Drop the objects, or with `soft`, have them validated before their next use.
 
         Say whether all invalidations so far are on the disk.
         """
-        names = self.policy.names
-        targets = [names[key] for key in dict.fromkeys(evict.keys) if key in names]
-        if evict.gap or not (surely or self._doubt_each(targets)):
-            self.vault.doubt_all()
-            self.recent.clear()
-            self._memory = 0
-            self._directory.offer_only([], [])
-        return self._remove(targets if surely else [], evict.runs)
+        stored = [key for key in dict.fromkeys(evict.keys) if key in self.policy.names]
+        if evict.gap or (soft and not self._soft_purge_each(stored)):
+            self.disk.soft_purge_all()
+            self.memory.clear()  # Entries learn of it as they are read from the disk again.
+            self._listing.clear()
+        return self._delete([] if soft else stored, evict.runs)
 
-    async def tidy(self) -> None:
-        """Call this a few times a second."""
-        await self._save()
-        await self.vault.tidy()
-        try:
-            while self._withdraw_expiring() or self._crowded:
-                self._crowded = self._crowded and self._make_room()
-                await asyncio.sleep(0)
-        except OSError as error:
-            self.vault.fault("cannot tidy the store", error)
-
-    def _doubt_each(self, targets: list[str]) -> bool:
-        """Say whether that has worked. For very many, it is cheaper to doubt the whole store."""
-        if len(targets) > SLICE:
+    def _soft_purge_each(self, fingerprints: list[int]) -> bool:
+        """Return False if that fails, or if there are so many that marking all is cheaper."""
+        if len(fingerprints) > BATCH:
             return False
-        found = [self.variants(target) for target in targets]
-        usable = (s for variants in found for s in variants if s.head.shareable and not s.doubted)
-        return all(found) and all(self._rewrite(replace(s, head=s.head.doubted())) for s in usable)
+        keys = [CacheKey.of(self.policy.names[fingerprint]) for fingerprint in fingerprints]
+        objects = [self.variants(key) for key in keys]
+        if not all(objects):
+            return False
+        entries = [entry for variants in objects for entry in variants if not entry.soft_purged]
+        return all(self._mark(entry) for entry in entries)
 
-    def _rewrite(self, old: Stored) -> bool:
-        """Save a response's new head. If that fails, the older one stays."""
+    def _mark(self, entry: CacheEntry) -> bool:
+        return self._rewrite(entry, mark_soft_purged(entry.head), soft_purged=True)
+
+    def _rewrite(self, old: CacheEntry, head: Head, *, soft_purged: bool) -> bool:
+        """Give an entry another head. Return False if the disk refuses: the old one then stays."""
         if self.current(old) is None:
             return True
-        stored, variants = replace(old, id=0, doubted=False, reply=None), self.variants(old.target)
-        gone = [s for s in variants if s.id == old.id or stored.replaces(s)]
+        new = replace(old, head=head, soft_purged=soft_purged, id=0, serialised=None)
+        variants = self.variants(old.key)
+        replaced = [entry for entry in variants if entry.id == old.id or new.replaces(entry)]
         try:
-            self.vault.write(stored, gone, ())
+            self.disk.write(new, replaced, evicted=())
         except OSError as error:
-            self.vault.fault(f"cannot update {old.target}", error)
+            self.disk.fault(f"cannot update {old.key.name}", error)
             return False
-        self._hold(old.target, [stored, *(s for s in variants if s not in gone)], from_peer=False)
+        others = [entry for entry in variants if entry not in replaced]
+        self._publish(old.key, [new, *others], from_peer=False)
         return True
 
-    def _insert(self, stored: Stored, from_peer: bool) -> bool:
-        target, old = stored.target, self.variants(stored.target)
+    def _insert(self, entry: CacheEntry, *, from_peer: bool) -> bool:
+        key, old = entry.key, self.variants(entry.key)
         if not old:
-            self.remove(target)  # If it could not be read, its rows must not come back later.
-        variants = [stored, *(other for other in old if not stored.replaces(other))][:MAX_VARIANTS]
+            self.remove(key)  # If it has rows that could not be read, they must not come back.
+        variants = [entry, *(other for other in old if not entry.replaces(other))][:MAX_VARIANTS]
         size = sum(variant.size for variant in variants)
-        keys = self.policy.victims(fingerprint(target), size, from_peer=from_peer)
-        if keys is None:
+        victims = self.policy.victims(key.fingerprint, size, from_peer=from_peer)
+        if victims is None:
             return False
-        victims = [self.policy.names[key] for key in keys]
-        self.vault.write(stored, [other for other in old if other not in variants], keys)
+        self.disk.write(entry, [other for other in old if other not in variants], victims)
         self.evictions += len(victims)
         self._forget(victims)
-        self._hold(target, variants, from_peer=from_peer)
-        self._crowded = self._make_room()
+        self._publish(key, variants, from_peer=from_peer)
+        self._may_be_overfull = self._trim()
         return True
 
-    def _make_room(self) -> bool:
+    def _trim(self) -> bool:
         """Take one step towards the limits that the policy does not see. Say if one was needed."""
-        evictor, vault = self.policy.evictor, self.vault
-        overfull = evictor.in_bytes and (
-            vault.index.footprint() + self._learnt.size + self._folder_bytes
-            > 2 * evictor.capacity + _DISK_SLACK
-        )
-        if self._strangers and (overfull or evictor.used + self._strangers_room > evictor.capacity):
-            # What another origin left behind is worth nothing, so it goes first.
-            id_, size = self._strangers[-1]
-            with vault.index.transaction():
-                vault.index.delete([id_])
-            self._strangers.pop()
-            self._strangers_room -= evictor.need(size)
+        evictor, index = self.policy.evictor, self.disk.index
+        overfull = False
+        if evictor.in_bytes:
+            on_disk = index.footprint() + self._snapshot.size + self._folder_bytes
+            overfull = on_disk > 2 * evictor.capacity + _DISK_SLACK
+        if self._foreign and (overfull or evictor.used + self._foreign_use > evictor.capacity):
+            id_, size = self._foreign[-1]  # These are worth nothing, so they go first.
+            with index.transaction():
+                index.delete([id_])
+            self._foreign.pop()
+            self._foreign_use -= evictor.need(size)
             self.evictions += 1
             return True
-        keys = self.policy.crowded_out(_ROW_BYTES) if overfull else []
-        victims = [self.policy.names[key] for key in keys]
+        victims = self.policy.crowded_out(_ROW_BYTES) if overfull else []
         self.evictions += len(victims)
-        return bool(victims) and self._remove(victims)
+        return bool(victims) and self._delete(victims)
 
-    def _hold(self, target: str, variants: list[Stored], *, from_peer: bool) -> None:
-        self.policy.add(
-            fingerprint(target),
-            target,
-            sum(variant.size for variant in variants),
-            from_peer=from_peer,
-        )
-        self._remember(target, variants)
-        self._list(target, variants)
+    def _publish(self, key: CacheKey, variants: list[CacheEntry], *, from_peer: bool) -> None:
+        """Tell the policy, the memory cache and the peers what the disk now has of an object."""
+        size = sum(variant.size for variant in variants)
+        self.policy.add(key.fingerprint, key.name, size, from_peer=from_peer)
+        self.memory.put(key.name, variants)
+        self._listing.update(key.fingerprint, variants)
 
-    def _remove(self, targets: list[str], runs: list[Run] | None = None) -> bool:
-        self._forget(targets)
-        return self.vault.delete([*map(fingerprint, targets)], runs)
+    def _delete(self, fingerprints: list[int], runs: list[Run] | None = None) -> bool:
+        self._forget(fingerprints)
+        return self.disk.delete(fingerprints, runs)
 
-    def _forget(self, targets: list[str]) -> None:
-        now = self._loop_time()
-        for target in targets:
-            self._memory -= _weight(self.recent.pop(target, []))
-            self.policy.remove(fingerprint(target))
-            self._directory.offer(fingerprint(target), now, fresh=False)
-        self._wake()
+    def _forget(self, fingerprints: list[int]) -> None:
+        """Tell the policy, the memory cache and the peers that these objects are gone."""
+        for fingerprint in fingerprints:
+            if (name := self.policy.names.get(fingerprint)) is not None:
+                self.memory.drop(name)
+                self.policy.remove(fingerprint)
+        self._listing.remove(fingerprints)
 
-    def _remember(self, target: str, variants: list[Stored]) -> None:
-        self._memory += _weight(variants) - _weight(self.recent.pop(target, []))
-        self.recent[target] = variants
-        while self._memory > MEMORY_BYTES:
-            self._memory -= _weight(self.recent.popitem(last=False)[1])
+    def _relist_expiring(self) -> bool:
+        """Stop listing as fresh what is about to go stale. Say whether there may be more."""
+        count = 0
+        for name in self._listing.expiring(self.disk.index, BATCH):
+            count += 1
+            if name in self.policy.stored:
+                key = CacheKey.of(name)
+                variants = self.memory.peek(name) or self.disk.read(key)
+                self._listing.update(key.fingerprint, variants)
+        return count == BATCH
 
-    # What the peers see
-
-    def _list(self, target: str, variants: list[Stored]) -> None:
-        fresh = any(s.expires > self.now() + WITHDRAW_S for s in variants)
-        stale = not fresh and any(s.head.checkable and s.head.shareable for s in variants)
-        self._directory.offer(fingerprint(target), self._loop_time(), fresh=fresh, stale=stale)
-        self._wake()
-
-    def _list_all(self, catalogue: Catalogue) -> None:
-        self._withdrawn_to = (self.now() + WITHDRAW_S, 0)  # an expiry and an id
-        keys = catalogue.holdings.keys
-        fresh = np.array(catalogue.holdings.expires) > self._withdrawn_to[0]
-        stale = catalogue.checkable & ~fresh
-        self._directory.offer_only(*([*compress(keys, mask.tolist())] for mask in (fresh, stale)))
-
-    def _withdraw_expiring(self) -> bool:
-        """Say whether there may be more to do."""
-        rows = self.vault.index.expiring(self._withdrawn_to, self.now() + WITHDRAW_S, SLICE)
-        for expires, id_, target in rows:
-            self._withdrawn_to = (expires, id_)
-            if target in self.policy.stored:
-                self._list(target, self.recent.get(target) or self.vault.read(target))
-        return len(rows) == SLICE
-
-    async def _save(self, *, now: bool = False) -> None:
-        self.vault.accounts = node_state.accounts_of(self.policy.ledger, self.policy.prices.costs)
+    async def _save_policy(self, *, at_once: bool = False) -> None:
+        policy = self.policy
+        self.disk.ledger_totals = node_state.totals_of(policy.ledger, policy.prices.costs)
         try:
-            await self._learnt.save(now=now)
+            await self._snapshot.save(at_once=at_once)
         except OSError as error:
-            self.vault.fault("cannot save what was learnt", error)
-
-
-def _weight(variants: list[Stored]) -> int:
-    """A small body is held twice: as it is, and in a whole reply. So are the headers."""
-    return sum(
-        _MEMORY_OVERHEAD
-        + 2 * (len(s.body or b"") + len(s.target) + sum(100 + len(v) for _, v in s.head.headers))
-        + 40 * len(s.checksums)
-        for s in variants
-    )
+            self.disk.fault("cannot save what was learnt", error)

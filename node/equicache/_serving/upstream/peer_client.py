@@ -1,4 +1,7 @@
-"""Fetching from a peer. `uploads.py` is the other side, and docs/protocol.md has the exchange."""
+"""Fetching from a peer. `server/peer_handler.py` is the other side.
+
+What a peer does is reported to its `Trust`, which decides for how long it is skipped.
+"""
 
 import asyncio
 import contextlib
@@ -6,45 +9,51 @@ import time
 from collections.abc import AsyncGenerator
 
 import aiohttp
+from multidict import CIMultiDict
 
 from equicache._cache.peers.directory import STALE, Directory
 from equicache._cache.peers.peer import Peer, pick_holder
-from equicache._model.arrays import fingerprint
+from equicache._cache.peers.trust import TrustMode
 from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.meter import Meter
-from equicache._serving.upstream import peer_link
-from equicache._serving.upstream.origin_client import (
-    FAILURES,
-    ORIGIN_READ_S,
-    Fetched,
-    Progress,
-    Upstream,
-)
+from equicache._serving.http.key import CacheKey
+from equicache._serving.metrics import Meter
+from equicache._serving.upstream import legacy, peer_link
+from equicache._serving.upstream.origin_client import ORIGIN_READ_S, OriginClient
 from equicache._serving.upstream.peer_link import PeerLink
+from equicache._serving.upstream.peer_protocol import (
+    ACCEPT,
+    ARRIVING,
+    REFUSAL,
+    Accept,
+    Refusal,
+    Role,
+)
+from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
 
-PEER_LEAST_BYTES_PER_S = 2**18
-REFUSAL, ACCEPT = "Equicache-Refusal", "Equicache-Accept"
-ARRIVING, EXPECT = "Equicache-Arriving", "Equicache-Expect"
-_AGAIN_S = 0.05  # at least, between two requests for one object
+MIN_BYTES_PER_S = 2**18  # of a body from a peer's store
+_ASK_AGAIN_S = 0.05  # at least, between two requests while an answer is pending
 
 
-class Peers:
+class PeerClient:
+    """Chooses a peer that lists an object, asks it, and checks what it hands over."""
+
     def __init__(
-        self, directory: Directory, upstream: Upstream, meter: Meter, *, trusting: bool
+        self, directory: Directory, origin: OriginClient, meter: Meter, trust_mode: TrustMode
     ) -> None:
-        self._directory, self._upstream, self._events = directory, upstream, meter.events
-        self._trusting = trusting
+        self._directory, self._origin, self._events = directory, origin, meter.events
+        self._trust_mode = trust_mode
         self._clock = asyncio.get_running_loop().time
         self._links: dict[str, PeerLink] = {}
-        self._retired: list[PeerLink] = []
+        self._retired: list[PeerLink] = []  # to peers that have gone or moved
 
     async def close(self) -> None:
         for link in (*self._links.values(), *self._retired):
             await link.close()
 
-    async def tidy(self) -> None:
+    async def keep_house(self) -> None:
         """Close the links to peers that have gone or moved, once their last body has arrived."""
         for name in self._links.keys() - self._directory.peers.keys():
             self._retired.append(self._links.pop(name))
@@ -52,132 +61,140 @@ class Peers:
             self._retired.remove(link)
             await link.close()
 
-    async def fresh(self, target: str, headers: Headers, role: str) -> Fetched | None:
-        """Ask one peer that lists the object."""
-        holders = self._directory.holders(fingerprint(target), target, self._clock())
-        return await self._ask(holders, target, headers, role, "fresh")
+    def holders(self, key: CacheKey, *, stale: bool = False) -> list[str]:
+        """Return the peers that may be asked for a fresh copy, or else for a stale one."""
+        return self._directory.holders(key.fingerprint, key.name, self._clock(), stale=stale)
 
-    async def arriving(self, target: str, headers: Headers, role: str) -> Fetched | None:
-        """Join a peer's fetch from the origin."""
-        fetchers = self._directory.fetchers(fingerprint(target), target, self._clock())
-        return await self._ask(fetchers, target, headers, role, "arriving")
-
-    async def stale(self, target: str, headers: Headers, role: str) -> Fetched | None:
-        """Ask for a copy that must be validated before its body is used."""
-        if not requests.wants_all(headers):
-            return None
-        holders = self._directory.holders(fingerprint(target), target, self._clock(), stale=True)
-        return await self._ask(holders, target, headers, role, "stale")
-
-    async def _ask(
-        self, names: list[str], target: str, headers: Headers, role: str, accept: str
-    ) -> Fetched | None:
+    async def get(
+        self, key: CacheKey, headers: Headers, role: Role, accept: Accept
+    ) -> UpstreamResponse | None:
+        """Ask one peer on behalf of a request. Return None unless it sends what was accepted."""
+        if accept is Accept.ARRIVING:
+            names = self._directory.fetchers(key.fingerprint, key.name, self._clock())
+        else:
+            names = self.holders(key, stale=accept is Accept.STALE)
         if not names:
             return None
-        name = pick_holder(names, fingerprint(target))
+        name = pick_holder(names, key.fingerprint)
         peer = self._directory.peers[name]
-        anonymous = requests.for_everyone(headers)
-        if not requests.wants_all(headers):
+        if requests.wants_all(headers):
+            anonymous = requests.for_everyone(headers)
+        else:
             anonymous = requests.without(headers, *requests.CONDITIONS, *requests.CREDENTIALS)
-        told = requests.without(anonymous, *requests.ADDRESSES)
-        patience = ORIGIN_READ_S if accept == "arriving" else 0.0
-        if (answer := await self.request(name, target, told, role, accept, patience)) is None:
+        sent = requests.without(anonymous, *requests.ADDRESSES)
+        max_wait = ORIGIN_READ_S if accept is Accept.ARRIVING else 0.0
+        if (answer := await self.request(name, key, sent, role, accept, max_wait)) is None:
             return None
-        response, sent = answer
-        head, arrival = self._upstream.head_of(response, told, sent)
-        # The peer may go by other rules, and has not seen all of the request.
-        usable = head.shareable and head.status != 304 and head.matches(headers)
-        if usable and (
-            head.checkable if accept == "stale" else head.satisfies(headers, arrival.now)
-        ):
-            chunks = self._relay(name, peer, response, head, target, anonymous)
-            return Fetched(head, response, chunks, arrival, name)
-        response.release()
-        return None
+        response, sent_at = answer
+        head, arrival = self._origin.head_of(response, sent, sent_at)
+        if not _answers(head, headers, accept, arrival.now):
+            response.release()
+            return None
+        chunks = self._body(name, peer, response, head, key, anonymous)
+        return UpstreamResponse(head, response, chunks, arrival, Source.PEER, name)
 
     async def request(
-        self, name: str, target: str, told: Headers, role: str, accept: str, patience: float
+        self,
+        name: str,
+        key: CacheKey,
+        headers: Headers,
+        role: Role,
+        accept: Accept,
+        max_wait: float,
     ) -> tuple[aiohttp.ClientResponse, float] | None:
         """Return a peer's response, and when it was asked for; None if it refuses or fails.
 
-        It is asked again for as long as `patience` while it says that it is at work.
+        While it answers "pending", it is asked again for up to `max_wait` seconds.
         """
-        peer, told = self._directory.peers[name], requests.without(told)
-        told[ACCEPT], give_up = accept, self._clock() + patience
-        waited = False
+        peer = self._directory.peers[name]
+        outgoing = CIMultiDict(headers)
+        outgoing[ACCEPT] = accept.value
+        give_up, waited = self._clock() + max_wait, False
         while True:
-            sent, link = time.monotonic(), self._link(name, peer)
-            response = await link.get(target, told, role) if link else None
-            refusal = "failure" if response is None else response.headers.get(REFUSAL)
-            if response is not None and refusal is None:
-                return response, sent
-            if response is not None:
-                response.release()
-            if refusal != "pending" or self._clock() >= give_up:
-                break
+            sent_at, link = time.monotonic(), self._link(name, peer)
+            response = await link.get(key.target, outgoing, role) if link else None
+            if response is None:
+                self.failed(peer)
+                return None
+            if (refusal := response.headers.get(REFUSAL)) is None:
+                return response, sent_at
+            response.release()
+            if refusal != Refusal.PENDING or self._clock() >= give_up:
+                self._refused(peer, key, accept, refusal, waited=waited)
+                return None
             waited = True
-            await asyncio.sleep(sent + _AGAIN_S - time.monotonic())
-        if waited and accept == "digest" and refusal in ("absent", "unsuitable", "busy"):
-            peer.trust.back_off(self._clock())
-        if refusal == "absent" and accept != "arriving":  # A fetch may end without a copy.
-            self._events["false_hits"] += 1
-            peer.denied(fingerprint(target), self._clock())
-            peer.set(fingerprint(target) ^ STALE, False)
-        elif refusal == "busy":
-            peer.trust.busy(self._clock())
-        elif refusal == "pending":
-            peer.trust.back_off(self._clock())
-        elif refusal not in ("absent", "unsuitable"):
-            self.failed(peer)
-        return None
+            await asyncio.sleep(sent_at + _ASK_AGAIN_S - time.monotonic())
 
     def failed(self, peer: Peer) -> None:
         self._events["peer_failures"] += 1
         peer.trust.failed(self._clock())
 
+    def _refused(
+        self, peer: Peer, key: CacheKey, accept: Accept, refusal: str, *, waited: bool
+    ) -> None:
+        now = self._clock()
+        if refusal not in list(Refusal):
+            self.failed(peer)
+            return
+        # A peer that has kept a client waiting for nothing is skipped, but not accused.
+        if refusal == Refusal.PENDING or (waited and accept is Accept.DIGEST):
+            peer.trust.back_off(now)
+        if refusal == Refusal.BUSY:
+            peer.trust.busy(now)
+        # A fetch that it announced may honestly have ended without a copy.
+        elif refusal == Refusal.ABSENT and accept is not Accept.ARRIVING:
+            self._events["false_hits"] += 1
+            peer.denied(key.fingerprint, now)
+            peer.set(key.fingerprint ^ STALE, False)
+
     def _link(self, name: str, peer: Peer) -> PeerLink | None:
         if peer.summary is None or self._directory.peers.get(name) is not peer:
             return None
-        link, greet = self._links.get(name), not (peer.legacy and self._trusting)
-        if link is None or not link.suits(peer.summary, greet=greet):
-            self._retired += [link] if link else []
-            link = self._links[name] = PeerLink(name, peer.summary, greet=greet)
-        return link
+        link, greet = self._links.get(name), legacy.must_greet(peer, self._trust_mode)
+        if link is not None and link.suits(peer.summary, greet=greet):
+            return link
+        if link is not None:
+            self._retired.append(link)
+        self._links[name] = PeerLink(name, peer.summary, greet=greet)
+        return self._links[name]
 
-    async def _relay(
+    async def _body(
         self,
         name: str,
         peer: Peer,
         response: aiohttp.ClientResponse,
         head: Head,
-        target: str,
+        key: CacheKey,
         headers: Headers,
     ) -> AsyncGenerator[bytes]:
         """Yield a peer's body. If the peer stalls or dies, the origin supplies the rest."""
         had, arriving = Progress(0), ARRIVING in response.headers
+        if arriving:
+            chunks = self._at_origins_pace(name, response)
+        else:
+            chunks = at_minimum_rate(response, MIN_BYTES_PER_S)
         try:
-            async for chunk in (
-                self._as_it_comes(name, response)
-                if arriving
-                else briskly(response, PEER_LEAST_BYTES_PER_S)
-            ):
+            async for chunk in chunks:
                 had.add(chunk)
                 yield chunk
         except FAILURES:
             response.close()
-            if not arriving:  # Or else it may be the origin's fault.
+            if not arriving:  # A body that the peer is still fetching may fail at the origin.
                 self.failed(peer)
         else:
             peer.trust.served()
             return
-        async with contextlib.aclosing(self._upstream.rest_of(target, headers, head, had)) as rest:
+        async with contextlib.aclosing(self._origin.rest_of(key, headers, head, had)) as rest:
             async for chunk in rest:
                 yield chunk
 
-    async def _as_it_comes(
+    async def _at_origins_pace(
         self, name: str, response: aiohttp.ClientResponse
     ) -> AsyncGenerator[bytes]:
-        """The peer can be no faster than the origin, so it has as long, while it is a member."""
+        """Yield a body that the peer is still fetching.
+
+        It may pause for as long as the origin may, unless the peer leaves the group meanwhile.
+        """
         give_up = self._clock() + ORIGIN_READ_S
         while True:
             try:
@@ -193,15 +210,24 @@ class Peers:
             give_up = self._clock() + ORIGIN_READ_S
 
 
-async def briskly(response: aiohttp.ClientResponse, bytes_per_s: float) -> AsyncGenerator[bytes]:
-    """Yield a peer's body, and raise TimeoutError if it stalls or falls behind this pace."""
-    wait = peer_link.PEER_WAIT_S
-    patience = 2 * wait
+async def at_minimum_rate(
+    response: aiohttp.ClientResponse, bytes_per_s: float
+) -> AsyncGenerator[bytes]:
+    """Yield a peer's body, and raise TimeoutError if it stalls or falls behind this rate."""
+    longest_pause = peer_link.PEER_WAIT_S
+    credit_s = 2 * longest_pause  # Waiting uses this up, and each byte adds to it.
     while True:
         started = time.monotonic()
-        async with asyncio.timeout(min(patience, wait)):
+        async with asyncio.timeout(min(credit_s, longest_pause)):
             chunk = await response.content.readany()
         if not chunk:
             return
-        patience += len(chunk) / bytes_per_s - (time.monotonic() - started)
+        credit_s += len(chunk) / bytes_per_s - (time.monotonic() - started)
         yield chunk
+
+
+def _answers(head: Head, request: Headers, accept: Accept, now: float) -> bool:
+    """Check a peer's response. The peer may go by other rules, and has not seen the cookie."""
+    if not head.shareable or head.status == 304 or not head.matches(request):
+        return False
+    return head.has_validator if accept is Accept.STALE else head.satisfies(request, now)

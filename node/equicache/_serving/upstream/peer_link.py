@@ -1,57 +1,55 @@
 """Connections to one peer. Each begins with a proof that the other side is a member.
 
 A member chooses its own address, and could name any service that its peers can reach. So until the
-proof has come, nothing goes there but one fixed request.
+proof has come, nothing goes there but one fixed request: the greeting.
 """
 
 import asyncio
 import functools
-import hmac
 import re
 import secrets
 from contextvars import ContextVar
 from typing import Any
-from urllib.parse import quote
 
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
 from aiohttp.http import HttpProcessingError
+from multidict import CIMultiDict
 
-from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
-from equicache._serving.upstream.origin_client import FAILURES, MAX_CONNECTIONS, session, url_of
+from equicache._serving.upstream.peer_protocol import (
+    ASKER,
+    GREETING,
+    NAME,
+    PROOF,
+    Role,
+    asker_field,
+    is_signed,
+    name_field,
+)
+from equicache._serving.upstream.session import FAILURES, MAX_CONNECTIONS, new_session, url_of
 from equicache._wire.messages import StoreSummary
 
 PEER_WAIT_S = 0.5  # to connect, for the proof, for the headers, and for each piece of the body
-GREETING = "/.well-known/equicache"
-ASKER, PROOF, NAME = "Equicache-Peer", "Equicache-Proof", "Equicache-Name"
 _ADDRESS = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\]):[0-9]{1,5}", re.ASCII)
+# The timeout of the request under way. aiohttp has no other way to hand it to the connector.
 _timeout: ContextVar[asyncio.Timeout] = ContextVar("timeout")
 
 
-def signature(key: bytes, role: str, nonce: str, target: str) -> str:
-    return hmac.new(key, f"{role} {nonce} {target}".encode(errors="replace"), "sha256").hexdigest()
-
-
-def signed(given: str, key: bytes, role: str, nonce: str, target: str) -> bool:
-    return given.isascii() and hmac.compare_digest(given, signature(key, role, nonce, target))
-
-
-def name_field(name: str) -> str:
-    return quote(name, safe="")
-
-
 class PeerLink:
+    """A pool of connections to the address that one peer has announced."""
+
     def __init__(self, name: str, summary: StoreSummary, *, greet: bool) -> None:
         self._name, self._key, self._secure = name, summary.key, summary.secure
         self._address = summary.secure.address if summary.secure else summary.address
-        self._terms = _terms(summary, greet)
-        self._session = session(aiohttp.ClientTimeout(), _Connector(self if greet else None))
-        # Just this certificate will do, whoever has signed it.
+        self._settings = _settings(summary, greet)
+        self._session = new_session(aiohttp.ClientTimeout(), _Connector(self if greet else None))
+        # Only the announced certificate is accepted, whoever has signed it.
         self._tls: Any = aiohttp.Fingerprint(summary.secure.certificate) if summary.secure else True
 
     def suits(self, summary: StoreSummary, *, greet: bool) -> bool:
-        return self._terms == _terms(summary, greet)
+        """Whether the link is still right for what the peer announces now."""
+        return self._settings == _settings(summary, greet)
 
     async def close(self) -> None:
         await self._session.close()
@@ -61,12 +59,12 @@ class PeerLink:
         connector: Any = self._session.connector
         return not connector._acquired
 
-    async def get(self, target: str, headers: Headers, role: str) -> aiohttp.ClientResponse | None:
+    async def get(self, target: str, headers: Headers, role: Role) -> aiohttp.ClientResponse | None:
         """Return the peer's answer, if it comes in time and proves that it is the peer's."""
         if not _ADDRESS.fullmatch(self._address):
             return None
-        nonce, outgoing = secrets.token_hex(8), requests.without(headers)
-        outgoing[ASKER] = f"{role} {nonce} {signature(self._key, role, nonce, target)}"
+        nonce, outgoing = secrets.token_hex(8), CIMultiDict(headers)
+        outgoing[ASKER] = asker_field(self._key, role, nonce, target)
         try:
             async with asyncio.timeout(PEER_WAIT_S) as timeout:
                 _timeout.set(timeout)
@@ -76,18 +74,18 @@ class PeerLink:
                 )
         except FAILURES:
             return None
-        if signed(response.headers.get(PROOF, ""), self._key, "reply", nonce, target):
+        if is_signed(response.headers.get(PROOF, ""), self._key, Role.REPLY, nonce, target):
             return response
         response.close()
         return None
 
     async def greet(self, connection: ResponseHandler) -> bool:
         """Raises one of FAILURES without the proof. Says whether the connection can go on."""
-        nonce, key = secrets.token_hex(8), self._key
+        nonce = secrets.token_hex(8)
         lines = [
             f"GET {GREETING} HTTP/1.1",
             f"Host: {self._address}",
-            f"{ASKER}: move {nonce} {signature(key, 'move', nonce, GREETING)}",
+            f"{ASKER}: {asker_field(self._key, Role.PREFETCH, nonce, GREETING)}",
         ]
         connection.set_response_params(auto_decompress=False)
         assert connection.transport is not None
@@ -96,31 +94,35 @@ class PeerLink:
             answer, body = await connection.read()
         except (HttpProcessingError, aiohttp.EofStream):
             raise ConnectionError("the address does not speak HTTP") from None
+        signed = is_signed(answer.headers.get(PROOF, ""), self._key, Role.REPLY, nonce, GREETING)
         # Keys and certificates are known to all members, so one could announce another's.
         named = self._secure is None or answer.headers.get(NAME) == name_field(self._name)
-        if not (named and signed(answer.headers.get(PROOF, ""), key, "reply", nonce, GREETING)):
+        if not (signed and named):
             raise ConnectionError("the address is not the member's")
         return body.at_eof() and not connection.should_close
 
 
 class _OneAnswerEach(ResponseHandler):
-    """aiohttp would queue any number of responses that nobody has asked for."""
+    """Cuts off a peer that answers unasked. aiohttp would queue any number of such responses."""
 
-    _asked = False
+    _answer_due = False
 
-    def set_response_params(self, **given: Any) -> None:  # before each request
-        self._asked = True
+    def set_response_params(self, **given: Any) -> None:
+        """aiohttp calls this before each request."""
+        self._answer_due = True
         super().set_response_params(**given)
 
     def feed_data(self, data: Any, size: int = 0) -> None:
-        if not self._asked:
+        if not self._answer_due:
             self.abort()
             return
-        self._asked = data[0].code < 200
+        self._answer_due = data[0].code < 200  # After a 1xx, the final response is still to come.
         super().feed_data(data, size)
 
 
 class _Connector(aiohttp.TCPConnector):
+    """Greets the peer on each new connection, before aiohttp sends a request on it."""
+
     def __init__(self, greeter: PeerLink | None) -> None:
         super().__init__(limit=MAX_CONNECTIONS)
         self._factory: Any = functools.partial(_OneAnswerEach, loop=self._loop)
@@ -129,31 +131,32 @@ class _Connector(aiohttp.TCPConnector):
     async def _create_connection(self, *given: Any, **more: Any) -> ResponseHandler:
         connection = await super()._create_connection(*given, **more)
         try:
-            place = _place(connection)
-            _more_time()
+            greeted_at = _remote_address(connection)
+            _restart_timeout()
             if self._greeter is not None and not await self._greeter.greet(connection):
-                # Something in front of the peer takes one request a connection. The next must at
-                # least lead to the same place, whatever the peer's DNS says by then.
+                # Something in front of the peer takes only one request on a connection. The next
+                # must at least lead to the same address, whatever the peer's DNS says by then.
                 connection.abort()
-                _more_time()
+                _restart_timeout()
                 connection = await super()._create_connection(*given, **more)
-                if place is None or _place(connection) != place:
+                if greeted_at is None or _remote_address(connection) != greeted_at:
                     raise ConnectionError("the address has moved")
-            _more_time()
+            _restart_timeout()
         except BaseException:
             connection.abort()
             raise
         return connection
 
 
-def _more_time() -> None:
+def _restart_timeout() -> None:
+    """Connecting, the greeting and the request each have PEER_WAIT_S of their own."""
     if not (timeout := _timeout.get()).expired():
         timeout.reschedule(asyncio.get_running_loop().time() + PEER_WAIT_S)
 
 
-def _place(connection: ResponseHandler) -> object:
-    return connection.transport and connection.transport.get_extra_info("peername")
+def _remote_address(connection: ResponseHandler) -> object:
+    return connection.transport.get_extra_info("peername") if connection.transport else None
 
 
-def _terms(summary: StoreSummary, greet: bool) -> object:
+def _settings(summary: StoreSummary, greet: bool) -> object:
     return summary.address, summary.secure, summary.key, greet

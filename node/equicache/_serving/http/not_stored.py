@@ -1,0 +1,21 @@
+"""Why a response does not go into the store."""
+
+from enum import StrEnum
+
+
+class NotStored(StrEnum):
+    """`cacheability.py` finds the first group in the response, and `decision.py` the second."""
+
+    STATUS = "status"
+    PRIVATE = "private"
+    NO_STORE = "no-store"
+    NO_LIFETIME = "no-lifetime"  # It could neither be served as it is, nor be validated.
+    VARY_STAR = "vary-star"
+    SET_COOKIE = "set-cookie"
+    NO_LENGTH = "no-length"  # Only a close marks its end, so a broken body would look whole.
+
+    PARTIAL = "partial"  # a 206 or a 304
+    COOKIE = "cookie"  # The origin saw a client's cookie.
+    ERROR = "error"  # It would take the place of a good copy.
+    INVALIDATED = "invalidated"  # since the request was sent
+    NOT_ADMITTED = "not-admitted"  # The policy values it below what it would evict.

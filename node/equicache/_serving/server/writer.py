@@ -1,0 +1,129 @@
+"""Writes a response to a client or a peer: whole, as a range, or as "not modified"."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from collections.abc import AsyncGenerator, Callable
+from functools import partial
+
+from aiohttp import web
+from aiohttp.http import StreamWriter
+from msgspec import Struct
+from multidict import CIMultiDict
+
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.head import Head
+from equicache._serving.storage.bodies import BodyReader
+from equicache._serving.upstream.session import FAILURES
+
+CLIENT_WRITE_S = 60.0
+Body = Callable[[int, int | None], AsyncGenerator[bytes]]  # from an offset to another, or the end
+
+
+class Sent(Struct, frozen=True):
+    """A response for aiohttp to finish, and how many bytes of the object it has carried."""
+
+    response: web.StreamResponse
+    size: int = 0
+
+
+class _Verbatim(web.StreamResponse):
+    """aiohttp would make up a content type and a server where the origin gave none."""
+
+    async def _prepare_headers(self) -> None:
+        absent = [name for name in ("Content-Type", "Server") if name not in self.headers]
+        await super()._prepare_headers()
+        for name in absent:
+            self.headers.popall(name, None)
+
+
+async def send(
+    request: web.BaseRequest, head: Head, headers: CIMultiDict[str], body: Body, *, like_a_hit: bool
+) -> Sent:
+    """With `like_a_hit`, the client's conditions and range are applied to the response."""
+    status, reason, length = head.status, head.reason, head.length
+    start, end = 0, None
+    if like_a_hit and head.unchanged_for(request.headers):
+        status, reason = 304, None
+    elif like_a_hit and request.method == "GET" and (span := head.span(request.headers)):
+        start, end = span
+        if start == end:
+            return _unsatisfiable(head, headers)
+        headers["Content-Range"] = f"bytes {start}-{end - 1}/{length}"
+        status, reason, length = 206, None, end - start
+    response = _Verbatim(status=status, reason=reason, headers=headers)
+    has_body = status not in (204, 304)
+    # HTTP/1.0 has no chunks, so only a close can mark the end of a body of unknown length.
+    ends_with_close = length is None and request.version < (1, 1)
+    if has_body and length is not None:
+        response.content_length = length
+    elif has_body and ends_with_close:
+        response.force_close()
+    written = 0
+    try:
+        await response.prepare(request)
+        writer, connection = request.writer, request.protocol
+        assert isinstance(writer, StreamWriter)
+        if has_body and request.method != "HEAD":
+            async with contextlib.aclosing(body(start, end)) as chunks:
+                async for chunk in chunks:
+                    await writer.write(chunk, drain=False)
+                    # A timer costs more than most writes, so there is one only for a real wait.
+                    if connection.writing_paused:
+                        async with asyncio.timeout(CLIENT_WRITE_S):
+                            await writer.drain()
+                    written += len(chunk)
+    except FAILURES:
+        _break_off(request, reset=ends_with_close)
+    return Sent(response, written)
+
+
+async def send_entry(
+    request: web.BaseRequest,
+    bodies: BodyReader,
+    entry: CacheEntry,
+    headers: CIMultiDict[str],
+    *,
+    check_first: bool = True,
+) -> Sent | None:
+    """Return None, having sent nothing, if the body cannot be read. See `BodyReader.open`."""
+    if entry.body is not None:
+        body = partial(_from_memory, entry.body)
+        return await send(request, entry.head, headers, body, like_a_hit=True)
+    if (file := await bodies.open(entry, check_first=check_first)) is None:
+        return None
+    with file:
+        body = partial(bodies.stream, entry, file)
+        return await send(request, entry.head, headers, body, like_a_hit=True)
+
+
+def error_response(status: int, text: str, cache_status: str) -> Sent:
+    headers = {"Cache-Status": cache_status, "Cache-Control": "no-store"}
+    return Sent(web.Response(status=status, text=text + "\n", headers=headers))
+
+
+async def _from_memory(body: bytes, start: int, end: int | None) -> AsyncGenerator[bytes]:
+    yield body[start:end]
+
+
+def _unsatisfiable(head: Head, headers: CIMultiDict[str]) -> Sent:
+    """Answer 416, with none of the headers that describe the object."""
+    kept = {n: value for n, value in headers.items() if n.startswith(("Cache-Status", "Equicache"))}
+    kept["Content-Range"] = f"bytes */{head.length}"
+    return Sent(web.Response(status=416, headers=kept))
+
+
+def _break_off(request: web.BaseRequest, *, reset: bool) -> None:
+    """Once the head is out, only a broken connection can tell the client of a failure.
+
+    Where a close would mean that the body is complete, it takes a TCP reset.
+    """
+    if (transport := request.transport) is not None:
+        if reset:
+            with contextlib.suppress(OSError, AttributeError):  # The socket may be gone already.
+                linger_for_zero_seconds = struct.pack("ii", 1, 0)
+                transport.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, linger_for_zero_seconds
+                )
+        transport.abort()

@@ -1,0 +1,58 @@
+"""What the peers are told that the store has."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from itertools import compress
+
+import numpy as np
+
+from equicache._cache.peers.directory import Directory
+from equicache._serving.http.entry import CacheEntry
+from equicache._serving.storage.index import Catalogue, Index
+
+WITHDRAW_S = 0.3  # An object stops being listed as fresh this long before it goes stale.
+
+
+class Listing:
+    """Lists each stored object in the directory: as fresh, as stale but lendable, or not at all."""
+
+    def __init__(
+        self, directory: Directory, now: Callable[[], float], wake: Callable[[], None]
+    ) -> None:
+        """`wake` is called whenever the peers have something new to hear."""
+        self._directory, self._now, self._wake = directory, now, wake
+        self._loop_time = asyncio.get_running_loop().time
+        # The expiry and id of the last row that `expiring` has returned.
+        self._withdrawn_to = (now() + WITHDRAW_S, 0)
+
+    def start_with(self, catalogue: Catalogue) -> None:
+        keys = catalogue.holdings.keys
+        fresh = np.array(catalogue.holdings.expires) > self._withdrawn_to[0]
+        stale = catalogue.lendable & ~fresh
+        self._directory.offer_only(
+            list(compress(keys, fresh.tolist())), list(compress(keys, stale.tolist()))
+        )
+
+    def update(self, fingerprint: int, variants: list[CacheEntry]) -> None:
+        soon = self._now() + WITHDRAW_S
+        fresh = any(entry.is_fresh(soon) for entry in variants)
+        stale = not fresh and any(entry.lendable for entry in variants)
+        self._directory.offer(fingerprint, self._loop_time(), fresh=fresh, stale=stale)
+        self._wake()
+
+    def remove(self, fingerprints: list[int]) -> None:
+        now = self._loop_time()
+        for fingerprint in fingerprints:
+            self._directory.offer(fingerprint, now, fresh=False)
+        self._wake()
+
+    def clear(self) -> None:
+        self._directory.offer_only([], [])
+
+    def expiring(self, index: Index, most: int) -> Iterator[str]:
+        """Yield the names of the next entries that are about to go stale. Raises OSError."""
+        for expires, id_, name in index.expiring(
+            self._withdrawn_to, self._now() + WITHDRAW_S, most
+        ):
+            self._withdrawn_to = (expires, id_)
+            yield name

@@ -1,0 +1,60 @@
+"""A response from the origin or a peer, whose body is still to be read."""
+
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import aiohttp
+import xxhash
+
+from equicache._serving.http.cacheability import Arrival
+from equicache._serving.http.head import Head
+from equicache._serving.storage.spool import SpoolFile
+
+
+class Source(Enum):
+    """Where a body comes from, and who vouches for it."""
+
+    ORIGIN = auto()
+    PEER = auto()  # The head and the body rest on the peer's word.
+    PEER_VALIDATED = auto()  # a peer's stale copy, whose validator the origin has confirmed
+    PEER_VERIFIED = auto()  # The head is the origin's, and the body has the origin's digest.
+
+    @property
+    def is_peer_hit(self) -> bool:
+        """Whether the origin was sent no GET, and so never saw the client's own request."""
+        return self in (Source.PEER, Source.PEER_VERIFIED)
+
+    @property
+    def is_unverified(self) -> bool:
+        """Whether a peer could have sent any bytes that it liked."""
+        return self in (Source.PEER, Source.PEER_VALIDATED)
+
+
+@dataclass(slots=True)
+class UpstreamResponse:
+    """A head, and the body as it arrives. Close it to give the connection back."""
+
+    head: Head
+    raw: aiohttp.ClientResponse
+    chunks: AsyncGenerator[bytes]
+    arrival: Arrival
+    source: Source = Source.ORIGIN
+    peer: str | None = None  # that sends the body
+    spooled: SpoolFile | None = None  # A large verified body is here, and not in `chunks`.
+
+    async def close(self) -> None:
+        await self.chunks.aclose()
+        self.raw.release()
+
+
+class Progress:
+    """Which bytes of a body a reader has had, so that another source can go on from there."""
+
+    def __init__(self, start: int) -> None:
+        self.start = self.offset = start
+        self.digest = xxhash.xxh3_128()
+
+    def add(self, chunk: bytes) -> None:
+        self.digest.update(chunk)
+        self.offset += len(chunk)
