@@ -19,7 +19,7 @@ from equicache._wire.messages import MAX_MARKS, Run
 from support.caching import Caches
 from support.simulated import each_seed
 
-PURGE, RECALL, ORDER = 13, 16, 25
+PURGE, SYNC_REPLY, ORDER = 13, 16, 25  # tags on the wire
 
 
 def test_a_copy_that_is_invalidated_and_fetched_again_at_once_stays_visible():
@@ -32,9 +32,9 @@ def test_a_copy_that_is_invalidated_and_fetched_again_at_once_stays_visible():
     assert caches["b"].get("/x") == (1, PEER)
 
 
-def test_a_copy_whose_news_overtook_the_invalidation_becomes_visible():
+def test_a_copy_whose_announcement_overtook_the_invalidation_becomes_visible():
     caches = Caches()
-    caches.group.deaf["c"] = {PURGE, RECALL}
+    caches.group.deaf["c"] = {PURGE, SYNC_REPLY}
     caches["a"].put("/x")
     caches.wait(0.1)
     caches["b"].get("/x")
@@ -48,7 +48,7 @@ def test_a_lost_invalidation_is_made_up_for_and_the_stale_copy_is_not_asked_for_
     caches = Caches()
     caches["b"].get("/x")
     caches.wait(1)
-    caches.group.deaf["b"] = {PURGE, RECALL}
+    caches.group.deaf["b"] = {PURGE, SYNC_REPLY}
     caches["a"].put("/x")
     caches.wait(0.1)
     assert caches["b"].get("/x") == (0, LOCAL) and caches["c"].get("/x") == (1, ORIGIN)
@@ -63,7 +63,7 @@ def test_a_peer_that_was_away_is_not_asked_until_it_has_caught_up():
     caches["b"].host.linked = False
     caches.wait(8)
     caches["a"].put("/x")
-    caches.group.deaf["b"] = {PURGE, RECALL}
+    caches.group.deaf["b"] = {PURGE, SYNC_REPLY}
     caches["b"].host.linked = True
     caches.wait(15)
     assert "b" in caches["c"].directory.suppliers() and caches["c"].get("/x") == (1, ORIGIN)
@@ -84,8 +84,8 @@ def test_a_node_that_missed_more_than_is_kept_validates_all_and_drops_no_more(mi
     assert caches["b"].get("/sound") == (0, LOCAL if missed == MAX_MARKS else ORIGIN)
 
 
-@pytest.mark.parametrize("teller", "ac")
-def test_an_invalidation_outlives_every_life_that_heard_of_it(teller):
+@pytest.mark.parametrize("informant", "ac")
+def test_an_invalidation_outlives_every_incarnation_that_heard_of_it(informant):
     caches = Caches()
     for name in ("/x", "/sound"):
         caches["b"].get(name)
@@ -94,10 +94,10 @@ def test_an_invalidation_outlives_every_life_that_heard_of_it(teller):
     caches.wait(1)
     for name in "ac":
         caches.kill(name)
-    for name in ("b", teller):
+    for name in ("b", informant):
         caches.start(name)
         caches.wait(3)
-    assert caches[teller].get("/x")[0] == 1 and list(caches["b"].versions) == ["/sound"]
+    assert caches[informant].get("/x")[0] == 1 and list(caches["b"].versions) == ["/sound"]
 
 
 def test_a_restart_applies_no_invalidation_twice():
@@ -120,7 +120,7 @@ def test_a_purge_reaches_an_absent_member_through_its_peers(prefix):
     caches.kill("c")
     assert caches.purge("/news" if prefix else "/news/1", prefix=prefix) == ["a", "b"]
     assert [list(caches[name].versions) for name in "ab"] == [["/other"]] * 2
-    caches.group.deaf["c"] = {RECALL}
+    caches.group.deaf["c"] = {SYNC_REPLY}
     caches.start("c")
     caches.wait(5)
     assert "/news/1" in caches["c"].versions and caches["a"].get("/news/1") == (1, ORIGIN)
@@ -134,13 +134,13 @@ def test_a_purge_names_who_did_not_acknowledge_and_passes_over_a_node_without_a_
     caches.group.start(Entry("plain", "plain", 5))
     caches.wait(3)
     caches["b"].get("/x")
-    caches.group.deaf["b"] = {ORDER, RECALL}
+    caches.group.deaf["b"] = {ORDER, SYNC_REPLY}
     with pytest.raises(GroupError, match=r"purge: b \(no answer\); a did"):
         caches.purge("/x")
     assert caches["b"].get("/x") == (0, LOCAL) and caches["a"].get("/x") == (1, ORIGIN)
 
 
-def test_old_streams_are_forgotten_without_losing_news(monkeypatch):
+def test_old_streams_are_forgotten_without_losing_invalidations(monkeypatch):
     monkeypatch.setattr(history_module, "MAX_STREAMS", 8)
     caches = Caches()
     caches["a"].put("/early")
@@ -208,8 +208,10 @@ def test_a_short_history_agrees_with_a_complete_one(monkeypatch, seed):
             [run], rest = history.after({stream: after}), complete[stream][after:last]
             assert [run] == twin.after({stream: after}) and run.sequence == last
             assert run.marks == rest[len(rest) - len(run.marks) :]
-            spared = {key for key in range(9) if history.spared(key, {stream: after}, [stream])}
-            assert spared == (set(range(9)) - set(rest) if run.marks == rest else set())
+            unaffected = {
+                key for key in range(9) if history.unaffected(key, {stream: after}, [stream])
+            }
+            assert unaffected == (set(range(9)) - set(rest) if run.marks == rest else set())
 
 
 @pytest.mark.parametrize("stream", ["the author's", "far in the future"])
@@ -224,7 +226,7 @@ def test_a_member_that_lies_about_the_history_silences_nobody(stream, monkeypatc
     )
     for number in streams:
         liar.history.add(Run(number, 10**6, [], ordered=False))
-        liar.untold.add(number)
+        liar.unannounced.add(number)
     caches.wait(5)
     caches["b"].get("/x")
     caches["a"].put("/x")

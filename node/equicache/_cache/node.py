@@ -20,8 +20,8 @@ from equicache._wire import messages as m
 from equicache._wire.endpoint import Endpoint, Incoming, Send
 from equicache._wire.topics import OPERATOR
 
-CHECK_S = 0.5
-PERMANENT_S = 5.0  # between looks for permanent objects that are missing
+CHECK_S = 0.5  # between reviews of the members and their trust
+PERMANENT_CHECK_S = 5.0  # between checks for permanent objects that are missing
 
 
 class _ServingInterests(Interests):
@@ -38,23 +38,24 @@ class _ServingInterests(Interests):
         self._trust_mode, self._verifications = trust_mode, verifications
         self._policy, self._directory, self._memory = policy, directory, memory
         self._peers: list[str] = []
-        self._ignored: set[str] = set()  # in the last epoch
+        self._ignored: set[str] = set()  # the peers that the last epoch did not count on
 
     @property
     def outdated(self) -> bool:
-        """Whether a peer of the last epoch has since become useful, or useless."""
-        return self._useless() != self._ignored
+        """Whether a peer of the last epoch has since become a supplier, or ceased to be one."""
+        return self._non_suppliers() != self._ignored
 
     def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
         self._peers = [name for name in members if name != entry.name]
-        self._ignored = self._useless()
+        self._ignored = self._non_suppliers()
         if self._trust_mode is TrustMode.ORIGIN:
             given = priced_without_trust(given, self._policy.prices.costs)
         return Stance(entry, given, len(self._directory.listed), self._ignored)
 
     def shown(self, outcome: m.Outcome) -> m.Outcome:
-        """What is stored, and what is still to be fetched as far as there is free room for it."""
-        evictor, chosen = self._policy.evictor, list(self._policy.stored)
+        """What is stored, and what is still to be fetched as far as the free capacity allows."""
+        evictor = self._policy.evictor
+        chosen = list(self._policy.stored)
         free = evictor.capacity - evictor.used
         for name, size in self.missing(outcome.placement):
             if evictor.need(size) <= free:
@@ -81,18 +82,19 @@ class _ServingInterests(Interests):
         )
 
     def missing(self, names: Iterable[str]) -> list[Prefetch]:
-        absent, demand = [n for n in names if n not in self._policy.stored], self._memory.demand
+        """Return a Prefetch for each of these objects that is not stored."""
+        absent = [name for name in names if name not in self._policy.stored]
         if not absent:
             return []
-        sizes = demand.sizes_of(absent).clip(0)
+        sizes = self._memory.demand.sizes_of(absent).clip(0)  # An unknown size is negative.
         return [*map(Prefetch, absent, sizes.tolist())]
 
-    def _useless(self) -> set[str]:
+    def _non_suppliers(self) -> set[str]:
         return set(self._peers) - self._directory.suppliers().keys()
 
 
 class CacheNode:
-    """Joins a member of the group, a policy and a directory into one machine."""
+    """Joins a member of the group, a policy and a directory into one state machine."""
 
     def __init__(
         self,
@@ -127,9 +129,9 @@ class CacheNode:
         )
         assert self.member.coordinator is not None
         self.membership = self.member.coordinator.membership
-        self._priced = memory.demand
+        self._priced_demand = memory.demand  # the injected demand that the policy knows
         self.policy.prices.give(memory.demand)
-        self._next_check = self._next_look = 0.0
+        self._next_check = self._next_permanent_check = 0.0
 
     @property
     def deadline(self) -> float:
@@ -138,15 +140,15 @@ class CacheNode:
     def step(self, event: Event, now: float) -> list[Action]:
         self.directory.invalidations.set_time(now)
         actions = self.member.step(event, now)
-        if (demand := self.member.memory.demand) is not self._priced:
-            self._priced = demand
+        if (demand := self.member.memory.demand) is not self._priced_demand:
+            self._priced_demand = demand
             self.policy.prices.give(demand)
         if any(isinstance(action, SavePlacement) for action in actions):
             self._adopt_placement(now)
         if isinstance(event, Incoming) and isinstance(event.body, m.ServingBody):
             self._receive(event.sender, event.incarnation, event.body, now)
         elif isinstance(event, Incoming) and isinstance(event.body, m.Order):
-            refusal = self.directory.invalidations.order(event.body.run)
+            refusal = self.directory.invalidations.apply_order(event.body.run)
             self._outbox.append(Send(OPERATOR, m.Ack(event.body.run.stream, refusal)))
         elif isinstance(event, Incoming) and isinstance(event.body, m.Beat):
             if event.sender in self.membership.peers and event.sender not in self.directory.peers:
@@ -166,10 +168,10 @@ class CacheNode:
     def _drain(self) -> list[Action]:
         actions = self._outbox.copy()
         self._outbox.clear()
-        return [self._evicting(a) if isinstance(a, Evict) else a for a in actions]
+        return [self._complete_eviction(a) if isinstance(a, Evict) else a for a in actions]
 
-    def _evicting(self, evict: Evict) -> Evict:
-        """Add the stored objects that a prefix covers, and tell the cache without peers."""
+    def _complete_eviction(self, evict: Evict) -> Evict:
+        """Add the stored objects that a prefix covers, and evict from the shadow cache too."""
         policy, keys = self.policy, evict.keys
         if evict.prefixes:
             keys = keys + [k for k, name in policy.names.items() if name.startswith(evict.prefixes)]
@@ -178,9 +180,8 @@ class CacheNode:
 
     def _receive(self, sender: str, incarnation: int, body: m.ServingBody, now: float) -> None:
         directory, endpoint = self.directory, self._endpoint
-        if (sender, incarnation) == (endpoint.name, endpoint.incarnation) and isinstance(
-            body, m.Purge
-        ):
+        is_echo = sender == endpoint.name and incarnation == endpoint.incarnation
+        if is_echo and isinstance(body, m.Purge):
             directory.invalidations.count_echoed = body.sequence
         if sender not in directory.peers or directory.peers[sender].incarnation != incarnation:
             self._follow_members()
@@ -192,7 +193,7 @@ class CacheNode:
                 endpoint.traffic.dropped += 1
 
     def _check(self, now: float) -> None:
-        """Take stock of whom we trust, and ask for an epoch if that has changed."""
+        """Ask for an epoch if the suppliers have changed, and fetch missing permanent objects."""
         member, directory = self.member, self.directory
         self._next_check = now + CHECK_S
         self._follow_members()
@@ -203,12 +204,12 @@ class CacheNode:
         member.distrusts = directory.distrusted
         if self._interests.outdated and member.current and not member.epoch.unfinished:
             self._outbox += member.want_epoch(now)
-        if now >= self._next_look and member.outcome is not None:
-            self._next_look = now + PERMANENT_S
+        if now >= self._next_permanent_check and member.outcome is not None:
+            self._next_permanent_check = now + PERMANENT_CHECK_S
             self._outbox += self._interests.missing(member.entry.permanent)
 
     def _adopt_placement(self, now: float) -> None:
-        """The owner has asked for these objects, so they are fetched without a request."""
+        """After an epoch, check the capacities that peers announced, and prefetch the placement."""
         game = self.member.epoch.game
         assert isinstance(game, Negotiation)
         for name, peer in self.directory.peers.items():

@@ -25,7 +25,7 @@ Digests = Annotated[dict[Name, U64], Meta(max_length=16)]
 
 
 class Record(Struct, array_like=True):
-    """Never changed once made: the simulated network shares one among all who receive it."""
+    """A body, or a part of one. Never change one: simulated receivers share the same object."""
 
 
 class Part(Record, tag=0):
@@ -40,6 +40,7 @@ class Part(Record, tag=0):
 # Membership
 
 
+# The kind of message that a member owes, and what it can be accused of.
 Debt = Literal["epoch", "opening", "turn", "answer", "contact", "pledge", "share"]
 Fault = Debt | Literal["link"]
 MAX_AWAITED = 64
@@ -60,39 +61,46 @@ class Activity(Record):
     steps: Count  # rises whenever the sender gets further
     wait: Wait | None
     computing: Count  # the seconds for which it may now fall silent
-    accuses: Annotated[dict[Name, tuple[U64, Fault]], Meta(max_length=MAX_NODES)]  # with a life
+    # The members that it blames for a stall, each with its incarnation and its fault.
+    accuses: Annotated[dict[Name, tuple[U64, Fault]], Meta(max_length=MAX_NODES)]
 
 
 class Beat(Record, tag=1):
+    """A node's heartbeat."""
+
     sequence: Count
     joined: bool
     rules: Digests
     revision: Count  # rises whenever the sender wants a new epoch
     paused: bool  # an injection is under way
     ballot: U64  # of the epoch that the sender plays or last played
-    committed: Count
+    committed: Count  # the number of the last epoch that it finished
     activity: Activity | None = None
 
 
 class Bye(Record, tag=2):
-    pass
+    """The sender has left. This is its MQTT last will, and is also sent on a clean stop."""
 
 
 class Taken(Record, tag=3):
-    """Tells the process with this life that its name is in use."""
+    """Tells the process with this incarnation that its name is in use."""
 
     incarnation: U64
 
 
 class Seat(Record):
+    """One member's place in an epoch."""
+
     name: Name
     incarnation: U64
     revision: Count
 
 
 class Epoch(Record, tag=4):
-    ballot: U64
-    attempt: Count
+    """Starts a negotiation among the seated members."""
+
+    ballot: U64  # the epoch's id, which every message of its game repeats
+    attempt: Count  # rises with each Epoch that this sender announces
     number: Count
     seats: Annotated[tuple[Seat, ...], Meta(min_length=1, max_length=MAX_NODES)]
 
@@ -101,7 +109,10 @@ class Epoch(Record, tag=4):
 
 
 class Opening(Record, tag=5):
-    """Phases DT and 0 together: the pair that decides turns, and the initial placement."""
+    """A member's first message: what decides the order of turns, and its initial placement.
+
+    It joins phases DT and 0 of Laoutaris et al.
+    """
 
     ballot: U64
     capacity: Count
@@ -109,16 +120,20 @@ class Opening(Record, tag=5):
     classic: bool  # greedy start, unit sizes and group-wide costs: one round is enough
     watches: Names | None  # None stands for every member
     placement: Summary
-    distant: bool | None = None  # its round trips cost more than bytes do
+    distant: bool | None = None  # its link is slow, so all should ask ahead of their turns
 
 
 class Move(Record):
+    """A change to a member's placement."""
+
     evicted: Summary
     inserted: Summary
     kept: Summary  # what the sender still holds although `evicted` finds it
 
 
 class Turn(Record, tag=6):
+    """A member's turn in the game, with its move if it makes one."""
+
     ballot: U64
     index: Count
     digest: U64  # the sum of the sender's fingerprints after the turn
@@ -128,6 +143,8 @@ class Turn(Record, tag=6):
 
 
 class Ask(Record, tag=7):
+    """Asks a peer whether it really holds some objects. `confirm.py` has the encoding."""
+
     ballot: U64
     id: Count
     width: Annotated[int, Meta(ge=1, le=8)]
@@ -136,6 +153,8 @@ class Ask(Record, tag=7):
 
 
 class Answer(Record, tag=8):
+    """The reply to an Ask: a bit for each object, and a checksum of those that are held."""
+
     ballot: U64
     id: Count
     held: bytes
@@ -143,13 +162,15 @@ class Answer(Record, tag=8):
 
 
 class Need(Record, tag=9):
-    """Asks for a message again: one that has an index by that, or else the opening."""
+    """Asks for a lost message again: the one with this index, or with None the Opening."""
 
     ballot: U64
     index: Count | None
 
 
 class Meet(Record, tag=10):
+    """What a PSEPHOS user tells another at a contact."""
+
     ballot: U64
     index: Count
     shuffles: Count  # changes whenever the cache does
@@ -180,6 +201,8 @@ class Share(Record, tag=18):
 
 
 class Vote(Record, tag=19):
+    """Whether the sender accepts the proposed pact."""
+
     ballot: U64
     index: Count
     accepts: bool
@@ -195,7 +218,7 @@ Positions = Annotated[list[tuple[Count, Count]], Meta(max_length=MAX_STREAMS)]
 
 
 def weight(mark: int | str) -> int:
-    """Return how many of the MAX_MARKS that are remembered a fingerprint or a prefix takes."""
+    """Return how much a fingerprint or a prefix counts towards the limit MAX_MARKS."""
     return 1 + len(mark.encode()) // 8 if isinstance(mark, str) else 1
 
 
@@ -213,7 +236,7 @@ class StoreSummary(Record, tag=11):
     address: Text
     key: Annotated[bytes, Meta(max_length=64)]
     stored: Summary
-    secure: Secure | None = None  # `address` is then empty, so that no released node asks.
+    secure: Secure | None = None  # `address` is then empty, so that no legacy node asks.
 
 
 class SummaryDelta(Record, tag=12):
@@ -222,9 +245,9 @@ class SummaryDelta(Record, tag=12):
     version: Count
     added: Summary
     removed: Summary
-    purges: Count  # the sequence of its last invalidation
-    applied: Positions | None = None  # those that have changed, or all of them
-    tally: U64 = 0  # the sum of all its positions, by which a lost change shows
+    purges: Count  # the sender's count of invalidations, as in its Purges
+    applied: Positions | None = None  # its positions: those that have changed, or all of them
+    position_sum: U64 = 0  # of all its positions, so that a receiver notices a lost change
     horizon: Count = 0  # it has forgotten the streams up to this one
     fetching: Annotated[bytes, Meta(max_length=8 * MAX_FETCHING)] = b""  # from the origin, now
 
@@ -238,7 +261,7 @@ class Purge(Record, tag=13):
 
 
 class Resync(Record, tag=14):
-    """Asks for a `Stock`, and for the invalidations after `purges`."""
+    """Asks for a StoreSummary, and for the invalidations after `purges`."""
 
     purges: Count
 
@@ -256,11 +279,11 @@ class SyncRequest(Record, tag=15):
     """Asks for the invalidations after these positions."""
 
     positions: Positions
-    overview: bool  # and for all of the recipient's positions, in its next Restock
+    announce_all: bool  # also asks for all of the recipient's positions, in its next SummaryDelta
 
 
 class SyncReply(Record, tag=16):
-    """All that the sender still has of the streams that were wanted."""
+    """All that the sender still has of the invalidations that were asked for."""
 
     runs: Annotated[list[Run], Meta(max_length=MAX_STREAMS)]
 
@@ -312,12 +335,16 @@ class Rows(Record):
 
 
 class Inject(Record, tag=20):
+    """Demand from the operator, for one node. It is applied once for each `batch`."""
+
     batch: U64
     replace: bool
     rows: Rows
 
 
 class Ack(Record, tag=21):
+    """Confirms that an Inject or an Order is applied and saved, or says why it is refused."""
+
     batch: U64
     refusal: Text | None
 
@@ -330,6 +357,8 @@ class Pause(Record, tag=22):
 
 
 class Query(Record, tag=23):
+    """Asks for a Report; with `full`, for one that has the outcome."""
+
     nonce: U64
     full: bool
 
@@ -341,6 +370,8 @@ class Order(Record, tag=25):
 
 
 class Certificate(Record):
+    """A node's cost after an epoch, and how much a change of placement could still save it."""
+
     cost: Amount
     cost_alone: Amount
     regret: Amount
@@ -369,6 +400,8 @@ class Accord(Record):
 
 
 class Outcome(Record):
+    """What an epoch gave one node."""
+
     placement: list[Object]
     ending: Ending
     order: Names = ()  # sent only by its first member
@@ -379,6 +412,8 @@ class Outcome(Record):
 
 
 class Ledger(Record):
+    """What a serving node's requests have cost, and would have cost without peers."""
+
     requests: Count
     cost: Amount
     cost_alone: Amount
@@ -406,6 +441,8 @@ class Terms(Record):
 
 
 class Report(Record, tag=24):
+    """A node's state, for the operator."""
+
     nonce: U64
     pid: Count
     kind: Name

@@ -1,8 +1,9 @@
 """The invalidations that a node knows of, whoever made them.
 
-They come in streams: one for each life of a node that invalidates anything, and one for each purge
-of the operator. A stream is numbered without holes, so one position says how much of it a node has
-applied, and any member can hand another the rest.
+They come in streams: one for each incarnation of a node that invalidates anything, and one for each
+purge of the operator. A stream's number is the time at which it began. Its entries are numbered
+from 1 without gaps, so one position says how much of it a node has applied, and any member can hand
+another the rest.
 """
 
 from collections import Counter, deque
@@ -11,40 +12,48 @@ from typing import NamedTuple
 
 from equicache._wire.messages import MAX_MARKS, MAX_STREAMS, Run, weight
 
-Mark = int | str  # a fingerprint, or a prefix
+Mark = int | str  # what an invalidation covers: one object's fingerprint, or a prefix of targets
 
 
 class _Entry(NamedTuple):
+    """One invalidation, and its place in its stream."""
+
     stream: int
     sequence: int
     mark: Mark
 
 
 class History:
+    """A bounded log of invalidations, with this node's position in each stream."""
+
     def __init__(self) -> None:
-        self.positions: dict[int, int] = {}
-        self.horizon = 0  # Streams are numbered by their birth. Those up to here are forgotten.
-        # The operator's purges have a log of their own, so that traffic cannot push them out.
+        self.positions: dict[int, int] = {}  # by stream, the last entry that has been applied
+        self.horizon = 0  # The streams up to this number are forgotten.
+        # By `Run.ordered`: the operator's purges have a log of their own, so that invalidations by
+        # requests cannot push them out.
         self._logs: dict[bool, deque[_Entry]] = {False: deque(), True: deque()}
         self._weights = {False: 0, True: 0}
-        self._lost: dict[int, int] = {}  # by stream, the last entry that is in no log
-        self._last_prefix: dict[int, int] = {}  # by stream
+        self._lost: dict[int, int] = {}  # by stream, the last entry that was missed or dropped
+        self._last_prefix: dict[int, int] = {}  # by stream, the last entry that is a prefix
         self._by_key: dict[int, dict[int, int]] = {}  # in each stream, the key's last entry
-        self._ordered: Counter[Mark] = Counter()
-        self._ordered_prefixes: tuple[str, ...] | None = None  # None until they are next needed
+        self._operator_marks: Counter[Mark] = Counter()  # an index of the operator's log
+        self._operator_prefixes: tuple[str, ...] | None = None  # None until they are next needed
 
     def __contains__(self, key: int) -> bool:
         return key in self._by_key
 
     def lacks(self, stream: int, sequence: int) -> bool:
+        """Say whether this position is new. Nothing in a forgotten stream is."""
         return stream > self.horizon and sequence > self.positions.get(stream, -1)
 
     def gap_before(self, run: Run) -> bool:
+        """Say whether entries are missing between our position and the run's first."""
         return run.sequence - len(run.marks) > self.positions.get(run.stream, 0)
 
     def add(self, run: Run) -> Run:
         """Take in a run that it `lacks`, and return the part that was new."""
-        stream, first = run.stream, run.sequence - len(run.marks) + 1
+        stream = run.stream
+        first = run.sequence - len(run.marks) + 1
         if self.gap_before(run):
             self._lost[stream] = first - 1
         known = max(0, self.positions.get(stream, 0) - first + 1)
@@ -52,7 +61,7 @@ class History:
         for sequence, mark in enumerate(run.marks[known:], first + known):
             self._append(_Entry(stream, sequence, mark), run.ordered)
         if len(self.positions) > MAX_STREAMS:
-            self.forget(sorted(self.positions)[MAX_STREAMS // 4])
+            self.forget(sorted(self.positions)[MAX_STREAMS // 4])  # the oldest quarter
         return Run(stream, run.sequence, run.marks[known:], run.ordered)
 
     def forget(self, horizon: int) -> None:
@@ -62,7 +71,7 @@ class History:
                 del table[stream]
 
     def after(self, positions: Mapping[int, int]) -> list[Run]:
-        """Return, for each of these streams that has gone further, what is left of the rest."""
+        """Return the entries after these positions that are still kept, as one run per stream."""
         runs = {
             stream: Run(stream, self.positions[stream], [], ordered=False)
             for stream, last in positions.items()
@@ -77,28 +86,35 @@ class History:
 
     def whole(self) -> list[Run]:
         """Return runs from which an empty history learns all of this one, in the same order."""
-        runs = [Run(stream, self._lost.get(stream, 0), [], False) for stream in self.positions]
+        # Each stream begins with an empty run, which skips the entries that are no longer kept.
+        runs = [
+            Run(stream, self._lost.get(stream, 0), [], ordered=False) for stream in self.positions
+        ]
         for ordered, log in self._logs.items():
             for stream, sequence, mark in log:
                 if stream in self.positions and sequence > self._lost.get(stream, 0):
-                    if (runs[-1].stream, bool(runs[-1].marks)) != (stream, True):
+                    if runs[-1].stream != stream or not runs[-1].marks:
                         runs.append(Run(stream, sequence, [], ordered))
                     runs[-1].marks.append(mark)
                     runs[-1].sequence = sequence
         return runs
 
-    def spared(self, key: int, applied: Mapping[int, int], streams: Iterable[int]) -> bool:
-        """Say whether the object is surely in none of these streams after the given positions."""
+    def unaffected(self, key: int, applied: Mapping[int, int], streams: Iterable[int]) -> bool:
+        """Say whether no entry of these streams after the `applied` positions can cover the key.
+
+        A prefix might cover it, and so might an entry that is lost.
+        """
         tables = (self._by_key.get(key, {}), self._lost, self._last_prefix)
         return all(
             applied.get(stream, 0) >= table.get(stream, 0) for stream in streams for table in tables
         )
 
-    def purged(self, key: int, name: str) -> bool:
+    def purged_by_operator(self, key: int, name: str) -> bool:
         """Say whether the operator has ever purged this target, as far as is remembered."""
-        if self._ordered_prefixes is None:
-            self._ordered_prefixes = tuple(mark for mark in self._ordered if isinstance(mark, str))
-        return key in self._ordered or name.startswith(self._ordered_prefixes)
+        if self._operator_prefixes is None:
+            marks = self._operator_marks
+            self._operator_prefixes = tuple(mark for mark in marks if isinstance(mark, str))
+        return key in self._operator_marks or name.startswith(self._operator_prefixes)
 
     def _append(self, entry: _Entry, ordered: bool) -> None:
         stream, sequence, mark = entry
@@ -107,13 +123,13 @@ class History:
         else:
             self._by_key.setdefault(mark, {})[stream] = sequence
         self._logs[ordered].append(entry)
-        self._weigh(mark, ordered, 1)
+        self._account_for(mark, ordered, 1)
         while self._weights[ordered] > MAX_MARKS:
             self._drop_oldest(ordered)
 
     def _drop_oldest(self, ordered: bool) -> None:
         stream, sequence, mark = self._logs[ordered].popleft()
-        self._weigh(mark, ordered, -1)
+        self._account_for(mark, ordered, -1)
         if stream in self.positions:
             self._lost[stream] = max(sequence, self._lost.get(stream, 0))
         if isinstance(mark, int) and self._by_key.get(mark, {}).get(stream) == sequence:
@@ -121,10 +137,11 @@ class History:
             if not self._by_key[mark]:
                 del self._by_key[mark]
 
-    def _weigh(self, mark: Mark, ordered: bool, sign: int) -> None:
+    def _account_for(self, mark: Mark, ordered: bool, sign: int) -> None:
+        """Update the totals for a mark that enters its log (`sign` 1) or leaves it (-1)."""
         self._weights[ordered] += sign * weight(mark)
         if ordered:
-            self._ordered[mark] += sign
-            self._ordered_prefixes = None
-            if not self._ordered[mark]:
-                del self._ordered[mark]
+            self._operator_marks[mark] += sign
+            self._operator_prefixes = None
+            if not self._operator_marks[mark]:
+                del self._operator_marks[mark]

@@ -1,209 +1,227 @@
-"""Spreads invalidations, and keeps a node from taking a stale copy back from a peer.
+"""Spreads invalidations, and keeps a node from taking an invalidated copy back from a peer.
 
-A node announces its own at once. It also says how far it has got in every stream of the history,
-and fetches what it lacks from any peer that is further. A released node does neither: it hears each
-life's own invalidations from that life alone, by a count that runs beside the stream.
+A node broadcasts its own invalidations at once, in a Purge. Its SummaryDeltas say how far it has
+got in every stream of the history. When a peer is further, the node sends it a SyncRequest for the
+rest. Nodes of the first release know no streams; `legacy.py` has the rules for them.
 """
 
-from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
 from math import inf
 from statistics import median_low
 
-import numpy as np
-
+from equicache._cache.peers import legacy
 from equicache._cache.peers.history import History, Mark
 from equicache._cache.peers.peer import Peer
 from equicache._protocols.machine import Action, Evict
 from equicache._wire.endpoint import INCARNATION_SHIFT, Send
 from equicache._wire.messages import (
-    MAX_MARKS,
     MAX_STREAMS,
+    Positions,
     Purge,
     Run,
     SummaryDelta,
     SyncReply,
     SyncRequest,
 )
-from equicache._wire.summaries import pack_keys, unpack_keys
+from equicache._wire.summaries import unpack_keys
 
-COUNTED = 4096  # A released node keeps so many of its own, and drops its store if it lacks more.
-_ANSWER_S = 0.1
-_HOUR = 3_600_000 << INCARNATION_SHIFT
+_REPLY_INTERVAL_S = 0.1  # the least time between two SyncReplies to one peer
+_MAX_CLOCK_SKEW = 3_600_000 << INCARNATION_SHIFT  # an hour, as a difference of stream numbers
 
 
 class Invalidations:
+    """Applies invalidations from any source, and keeps the history in step with the peers'.
+
+    Its messages, and an `Evict` for whatever the store must drop, go to `outbox`.
+    """
+
     def __init__(self, incarnation: int, peers: Mapping[str, Peer], outbox: list[Action]) -> None:
         self.history = History()
-        self.untold: set[int] = set()  # streams whose position the peers have yet to hear
-        self.count = self.count_echoed = 0
+        self.unannounced: set[int] = set()  # streams whose position the peers have yet to hear
+        self.count_echoed = 0  # the `count` in our last Purge that the broker has sent back to us
         self._peers, self._outbox = peers, outbox
-        self._incarnation = self._stream = incarnation
-        self._counted: deque[int] = deque(maxlen=COUNTED)
-        self._count_sent = 0
-        self._born, self._young = (
-            inf,
-            incarnation,
-        )  # `_young` is the number of a life that began now
+        self._incarnation = incarnation
+        self._stream = incarnation  # the one that this node's own invalidations go into
+        self._log = legacy.CountedLog()
+        self._started_at = inf
+        self._stream_if_new = incarnation  # the number of a stream that began now
 
     @property
-    def tally(self) -> int:
-        return _tally(self.history.positions)
+    def count(self) -> int:
+        """The sequence number for this node's Purges: how many keys it has counted so far."""
+        return self._log.count
 
     @property
     def unsent(self) -> bool:
-        return self._count_sent < self.count
+        """Whether `flush` has anything to send."""
+        return self._log.unsent > 0
+
+    @property
+    def position_sum(self) -> int:
+        return _position_sum(self.history.positions)
 
     def set_time(self, now: float) -> None:
-        self._born = min(self._born, now)
-        self._young = self._incarnation + (int(1000 * (now - self._born)) << INCARNATION_SHIFT)
+        self._started_at = min(self._started_at, now)
+        uptime_ms = int(1000 * (now - self._started_at))
+        self._stream_if_new = self._incarnation + (uptime_ms << INCARNATION_SHIFT)
 
     def restore(self, horizon: int, runs: Iterable[Run]) -> None:
-        """Take in what an earlier life saved."""
-        history, keys = self.history, []
+        """Load the history that was saved before a restart."""
+        history = self.history
         history.forget(horizon)
+        keys = []
         for run in runs:
-            # A run with a hole before it was saved ahead of its turn, and will be fetched again.
-            if history.lacks(run.stream, run.sequence) and not (
-                run.marks and history.gap_before(run)
-            ):
-                keys += [mark for mark in history.add(run).marks if isinstance(mark, int)]
-        self._tell_released(keys[-(COUNTED - 1) :])  # They may have been away at the time.
+            if run.marks and history.gap_before(run):
+                continue  # It was saved before its predecessors, and a peer will send it again.
+            if history.lacks(run.stream, run.sequence):
+                keys += _keys_in(history.add(run).marks)
+        self._tell_legacy_peers(legacy.to_repeat_after_restart(keys))
 
     def make(self, keys: list[int], *, reported_by_peer: bool = False) -> None:
-        """Invalidate objects. `flush` then tells the peers."""
+        """Invalidate objects, in this node's own stream. `flush` then tells the peers."""
         positions = self.history.positions
         if self.history.horizon and not self.unsent:
-            # Old streams are forgotten, so go on under a young number.
-            if self._stream <= median_low(positions or [self.history.horizon]) < self._young:
-                self._stream = self._young
-        self._counted.extend(keys)
-        self.count += len(keys)
+            # The oldest streams are being forgotten. Move to a new one before that reaches ours.
+            middle = median_low(positions or [self.history.horizon])
+            if self._stream <= middle < self._stream_if_new:
+                self._stream = self._stream_if_new
+        self._log.add(keys)
         last = positions.get(self._stream, 0) + len(keys)
-        self._apply(
-            [Run(self._stream, last, [*keys], ordered=False)],
-            anyway=keys,
-            reported_by_peer=reported_by_peer,
-        )
+        run = Run(self._stream, last, [*keys], ordered=False)
+        self._apply([run], always_evict=keys, reported_by_peer=reported_by_peer)
 
-    def order(self, run: Run) -> str | None:
-        """Apply the operator's purge, or say why not."""
+    def apply_order(self, run: Run) -> str | None:
+        """Apply the operator's purge. Return the reason if it cannot be acknowledged."""
         if self.history.lacks(run.stream, run.sequence):
-            self._tell_released([mark for mark in run.marks if isinstance(mark, int)])
-        # A peer may have passed it on already, and a repeat may mean that it was not saved.
-        self._apply([run], anyway=run.marks, reported_by_peer=False)
+            self._tell_legacy_peers(_keys_in(run.marks))
+        # Evict even if the run is known: so far we may have only a peer's word for it, and the
+        # operator repeats an Order that we failed to save.
+        self._apply([run], always_evict=run.marks, reported_by_peer=False)
         if run.stream <= self.history.horizon:
             return "it cannot tell absent members, as the operator's clock is too far behind"
         return None
 
     def flush(self) -> None:
+        """Broadcast this node's own invalidations that have not been sent yet."""
         if self.unsent:
-            position = self._stream, self.history.positions.get(self._stream, 0)
-            self._outbox.append(
-                Send(None, Purge(self.count, self._since(self._count_sent), position))
-            )
-            self._count_sent = self.count
+            position = (self._stream, self.history.positions.get(self._stream, 0))
+            self._outbox.append(Send(None, self._log.take_unsent(position)))
 
-    def news(self) -> list[tuple[int, int]]:
-        positions, streams, self.untold = self.history.positions, self.untold, set()
+    def take_unannounced(self) -> Positions:
+        """Return the positions for the next SummaryDelta."""
+        positions = self.history.positions
+        streams, self.unannounced = self.unannounced, set()
         return [(stream, positions[stream]) for stream in streams if stream in positions]
 
-    def meet(self, peer: Peer) -> None:
+    def add_peer(self, peer: Peer) -> None:
+        """Assume that a new peer is behind in every stream, and tell it all our positions."""
         peer.behind = set(self.history.positions)
-        self.untold.update(self.history.positions)
+        self.unannounced.update(self.history.positions)
 
-    def cleared(self, key: int, peer: Peer) -> bool:
-        """Say whether the peer's copy of an object, if it has one, is from after the last news."""
+    def copy_is_current(self, key: int, peer: Peer) -> bool:
+        """Say whether the peer's copy, if any, is newer than every known invalidation of it."""
         if peer.legacy:
-            return key not in self.history or key in peer.announced
-        return not peer.behind or self.history.spared(key, peer.applied, peer.behind)
+            return legacy.copy_is_current(peer, key, self.history)
+        return not peer.behind or self.history.unaffected(key, peer.applied, peer.behind)
 
-    # From peers
+    # Messages from peers
 
-    def hear(
-        self, sender: str, peer: Peer, body: SummaryDelta, added: list[int], now: float
+    def on_delta(
+        self, sender: str, peer: Peer, delta: SummaryDelta, added: list[int], now: float
     ) -> None:
-        history = self.history
-        peer.legacy = body.applied is None
-        if body.applied is None:
-            if len(peer.announced) > 2 * MAX_MARKS:
-                peer.announced.clear()
-            peer.announced.update(key for key in added if key in history)
+        """Follow the peer's positions, and ask for what it has and we lack."""
+        peer.legacy = legacy.is_legacy(delta)
+        if peer.legacy:
+            legacy.note_announced(peer, added, self.history)
             return
-        if body.horizon > peer.horizon:
-            peer.horizon = body.horizon
-            peer.applied = {s: last for s, last in peer.applied.items() if s > peer.horizon}
-            if self._open_to(body.horizon, 0):  # It has forgotten streams that we never saw.
-                self._apply(
-                    [Run(body.horizon, 0, [], ordered=False)], gap=True, reported_by_peer=True
-                )
-        for stream, last in body.applied:  # Messages can overtake each other.
-            if stream > peer.horizon and (
-                stream in peer.applied or len(peer.applied) < MAX_STREAMS
-            ):
-                peer.applied[stream] = max(last, peer.applied.get(stream, 0))
-                peer.ahead.add(stream)
-        ours, theirs = history.positions, peer.applied
-        peer.behind = {
-            s for s in peer.behind if s > peer.horizon and theirs.get(s, 0) < ours.get(s, 0)
-        }
-        peer.ahead = {s for s in peer.ahead if theirs.get(s) and self._open_to(s, theirs[s])}
-        overview = body.tally != _tally(theirs)
-        if not (peer.ahead or overview):
-            if now >= peer.asking.deadline:
-                peer.asking.stop()
-        elif peer.asking.begin(now) or peer.asking.due(now):
-            peer.awaited = True
+        if delta.horizon > peer.horizon:
+            self._advance_horizon(peer, delta.horizon)
+        self._update_positions(peer, delta.applied or [])
+        # If the sums differ, we have missed a delta, and do not know all of the peer's positions.
+        announce_all = delta.position_sum != _position_sum(peer.applied)
+        if not (peer.ahead or announce_all):
+            if now >= peer.sync_retry.deadline:
+                peer.sync_retry.stop()
+        elif peer.sync_retry.begin(now) or peer.sync_retry.due(now):
+            peer.awaiting_sync_reply = True
+            ours = self.history.positions
             wanted = [(stream, ours.get(stream, 0)) for stream in sorted(peer.ahead)]
-            self._outbox.append(Send(sender, SyncRequest(wanted, overview)))
+            self._outbox.append(Send(sender, SyncRequest(wanted, announce_all)))
 
-    def answer(self, sender: str, peer: Peer, want: SyncRequest, now: float) -> None:
-        if now - peer.recalled_at >= _ANSWER_S:
-            peer.recalled_at = now
-            if want.overview:
-                self.untold.update(self.history.positions)
-            if runs := self.history.after(dict(want.positions)):
+    def on_sync_request(self, sender: str, peer: Peer, request: SyncRequest, now: float) -> None:
+        if now - peer.sync_answered_at >= _REPLY_INTERVAL_S:
+            peer.sync_answered_at = now
+            if request.announce_all:
+                self.unannounced.update(self.history.positions)
+            if runs := self.history.after(dict(request.positions)):
                 self._outbox.append(Send(sender, SyncReply(runs)))
 
-    def answer_released(self, sender: str, after: int) -> None:
-        if after < self.count:
-            self._outbox.append(Send(sender, Purge(self.count, self._since(after))))
-
-    def recalled(self, peer: Peer, recall: SyncReply) -> None:
-        if any(len(run.marks) > run.sequence for run in recall.runs):
+    def on_sync_reply(self, peer: Peer, reply: SyncReply) -> None:
+        if any(len(run.marks) > run.sequence for run in reply.runs):
             raise ValueError("a run is longer than its stream")
-        if peer.awaited:  # A prefix costs a pass over the store, so we set the pace.
-            peer.awaited = False
-            self._apply(
-                [r for r in recall.runs if self._open_to(r.stream, r.sequence)],
-                reported_by_peer=True,
-            )
+        # A prefix costs a pass over the whole store, so a reply that we did not ask for is ignored.
+        if peer.awaiting_sync_reply:
+            peer.awaiting_sync_reply = False
+            runs = [run for run in reply.runs if self._accepts(run.stream, run.sequence)]
+            self._apply(runs, reported_by_peer=True)
 
-    def purged(self, peer: Peer, purge: Purge) -> None:
+    def on_resync(self, sender: str, count: int) -> None:
+        """Repeat our invalidations after `count`. Only legacy peers ask for any."""
+        if (purge := self._log.missed_since(count)) is not None:
+            self._outbox.append(Send(sender, purge))
+
+    def on_purge(self, peer: Peer, purge: Purge) -> None:
         keys = unpack_keys(purge.keys).tolist()
-        stream, last = purge.position or (peer.incarnation, purge.sequence)
-        if len(keys) > min(last, COUNTED):
+        stream, last = purge.position or legacy.position_of(peer, purge)
+        if len(keys) > min(last, legacy.MAX_COUNTED):
             raise ValueError("a Purge has too many keys")
-        run, history = Run(stream, last, keys, ordered=False), self.history
-        new = keys[max(0, len(keys) - (purge.sequence - peer.purges)) :]
+        run = Run(stream, last, keys, ordered=False)
+        unseen = purge.sequence - peer.purges
+        new_keys = keys[max(0, len(keys) - unseen) :]
         peer.purges = max(peer.purges, purge.sequence)
         if purge.position is not None:
-            # Another member may have lied about this stream, but not about the sender's count.
-            fits = self._open_to(stream, last) and not history.gap_before(run)
-            self._apply([run] if fits else [], anyway=new, reported_by_peer=True)
-        elif stream <= history.horizon:
-            self.make(new, reported_by_peer=True)  # A released node cannot move to a new stream.
-        elif not history.gap_before(run) or len(keys) == COUNTED:
-            self._apply([run], reported_by_peer=True)  # Otherwise the rest is asked for.
+            # Another member may have lied about this stream, so that the run seems known. Nobody
+            # can forge the sender's count, so whatever is new by that count is evicted regardless.
+            fits = self._accepts(stream, last) and not self.history.gap_before(run)
+            self._apply([run] if fits else [], always_evict=new_keys, reported_by_peer=True)
+        elif legacy.must_adopt(run, self.history):
+            self.make(new_keys, reported_by_peer=True)
+        elif legacy.can_apply(run, self.history):
+            self._apply([run], reported_by_peer=True)
 
-    def heard_from(self, peer: Peer) -> int:
-        """Return how many of a released peer's own invalidations have been applied."""
-        return self.history.positions.get(peer.incarnation, peer.purges)
+    def _advance_horizon(self, peer: Peer, horizon: int) -> None:
+        """The peer has forgotten the streams up to `horizon`."""
+        peer.horizon = horizon
+        peer.applied = {stream: last for stream, last in peer.applied.items() if stream > horizon}
+        if self._accepts(horizon, 0):
+            # We never saw the last of them, so we have missed invalidations for good.
+            self._apply([Run(horizon, 0, [], ordered=False)], gap=True, reported_by_peer=True)
 
-    def _open_to(self, stream: int, sequence: int) -> bool:
-        """Whether to take a peer's word for a stream. One from the future would bury all others."""
-        credible = stream != self._stream and stream < self._young + _HOUR
+    def _update_positions(self, peer: Peer, positions: Positions) -> None:
+        """Record the peer's positions, and in which streams it is behind us or ahead of us."""
+        ours, theirs = self.history.positions, peer.applied
+        for stream, last in positions:
+            if stream > peer.horizon and (stream in theirs or len(theirs) < MAX_STREAMS):
+                theirs[stream] = max(last, theirs.get(stream, 0))  # Deltas can come out of order.
+                peer.ahead.add(stream)
+        peer.behind = {
+            stream
+            for stream in peer.behind
+            if stream > peer.horizon and theirs.get(stream, 0) < ours.get(stream, 0)
+        }
+        peer.ahead = {
+            stream
+            for stream in peer.ahead
+            if theirs.get(stream) and self._accepts(stream, theirs[stream])
+        }
+
+    def _accepts(self, stream: int, sequence: int) -> bool:
+        """Say whether a position that a peer reports is new to us, and credible.
+
+        We know our own stream best. Streams from the future are refused because the lowest numbers
+        are forgotten first, so forged ones would push all real ones out.
+        """
+        credible = stream != self._stream and stream < self._stream_if_new + _MAX_CLOCK_SKEW
         return credible and self.history.lacks(stream, sequence)
 
     def _apply(
@@ -211,39 +229,43 @@ class Invalidations:
         runs: list[Run],
         *,
         reported_by_peer: bool,
-        anyway: Sequence[Mark] = (),
+        always_evict: Sequence[Mark] = (),
         gap: bool = False,
     ) -> None:
-        history, saved = self.history, []
+        """Add what is new in the runs to the history, and have the store evict and save it.
+
+        `gap` says that invalidations were missed for good, so that all copies must be validated.
+        """
+        history = self.history
+        added = []
         for run in runs:
             if history.lacks(run.stream, run.sequence):
                 if history.gap_before(run):
                     gap = True
-                    saved.append(
-                        history.add(Run(run.stream, run.sequence - len(run.marks), [], False))
-                    )
-                saved.append(history.add(run))
-        marks = dict.fromkeys([*anyway, *(mark for run in saved for mark in run.marks)])
-        keys = [mark for mark in marks if isinstance(mark, int)]
-        streams = {run.stream for run in saved}
-        self.untold |= streams
+                    # An empty run records the gap, so that `restore` accepts the run after it.
+                    gap_end = run.sequence - len(run.marks)
+                    added.append(history.add(Run(run.stream, gap_end, [], ordered=False)))
+                added.append(history.add(run))
+        marks = dict.fromkeys([*always_evict, *(mark for run in added for mark in run.marks)])
+        keys = _keys_in(marks)
+        streams = {run.stream for run in added}
+        self.unannounced |= streams
         for peer in self._peers.values():
             peer.behind |= streams
-            peer.announced.difference_update(keys)
-        if saved or marks:
+        legacy.note_invalidated(self._peers, keys)
+        if added or marks:
             prefixes = tuple(mark for mark in marks if isinstance(mark, str))
-            self._outbox.append(Evict(keys, prefixes, gap, saved, reported_by_peer))
+            self._outbox.append(Evict(keys, prefixes, gap, added, reported_by_peer))
 
-    def _tell_released(self, keys: list[int]) -> None:
-        """Count these, but announce nothing: a released peer sees the count rise, and asks."""
+    def _tell_legacy_peers(self, keys: list[int]) -> None:
         self.flush()
-        self._counted.extend(keys)
-        self.count = self._count_sent = self.count + len(keys)
-
-    def _since(self, count: int) -> bytes:
-        keys = islice(self._counted, max(0, len(self._counted) - (self.count - count)), None)
-        return pack_keys(np.fromiter(keys, np.uint64))
+        self._log.add_without_broadcast(keys)
 
 
-def _tally(positions: Mapping[int, int]) -> int:
+def _keys_in(marks: Iterable[Mark]) -> list[int]:
+    """Return the fingerprints, without the prefixes."""
+    return [mark for mark in marks if isinstance(mark, int)]
+
+
+def _position_sum(positions: Mapping[int, int]) -> int:
     return sum(positions.values()) % 2**64

@@ -11,44 +11,54 @@ from equicache._protocols.machine import Retry
 from equicache._wire.messages import StoreSummary
 from equicache._wire.summaries import contains
 
-LEAST_EDITS = 256  # A new Stock is sent after this many edits, or a quarter of its size.
+# A node sends a new StoreSummary after this many edits, or a quarter of its size if that is more.
+MIN_EDITS_PER_SUMMARY = 256
+_SPARE_EDITS = 4 * MIN_EDITS_PER_SUMMARY  # kept for a peer, beyond the size of its summary
+_FIRST_SYNC_RETRY_S = 0.25
+_LONGEST_SYNC_RETRY_S = 4.0
 
 
 @dataclass
 class Peer:
-    """A peer's store as far as we know: its last Stock, and the edits since."""
+    """A peer's store as far as we know: its last StoreSummary, and the edits since."""
 
     incarnation: int
     summary: StoreSummary | None = None
-    version: int = 0
-    count: float = 0
-    edits: dict[int, bool] = field(default_factory=dict)
+    version: int = 0  # of the last summary or delta that was applied
+    count: float = 0  # how many entries it lists; an estimate, if the summary is a filter
+    edits: dict[int, bool] = field(default_factory=dict)  # whether it now holds each key
     fetching: frozenset[int] = frozenset()  # what it is getting from the origin just now
     trust: Trust = field(default_factory=Trust)
-    asked_at: float = -inf
-    answered_at: float = -inf
-    # Invalidations: its positions, and the streams in which they may differ from ours.
-    applied: dict[int, int] = field(default_factory=dict)
-    horizon: int = 0
-    behind: set[int] = field(default_factory=set)
-    ahead: set[int] = field(default_factory=set)
-    asking: Retry = field(default_factory=lambda: Retry(0.25, 4.0))
-    awaited: bool = False  # a Recall from it
-    recalled_at: float = -inf
-    purges: int = 0  # the count of its own, as far as it has told us itself
-    # A released peer gives no positions, so only announcing an object shows that its copy is new.
-    legacy: bool = False
-    announced: set[int] = field(default_factory=set)
+    resync_sent_at: float = -inf
+    resync_answered_at: float = -inf
+
+    # Invalidations
+    applied: dict[int, int] = field(default_factory=dict)  # its position in each stream
+    horizon: int = 0  # It has forgotten the streams up to this one.
+    behind: set[int] = field(default_factory=set)  # streams in which it may be behind us
+    ahead: set[int] = field(default_factory=set)  # streams in which it is ahead of us
+    sync_retry: Retry = field(
+        default_factory=lambda: Retry(_FIRST_SYNC_RETRY_S, _LONGEST_SYNC_RETRY_S)
+    )
+    awaiting_sync_reply: bool = False
+    sync_answered_at: float = -inf
+    purges: int = 0  # the highest count in any Purge from it
+
+    # For `legacy.py`
+    legacy: bool = False  # It is a node of the first release.
+    reannounced: set[int] = field(default_factory=set)  # keys stored since their invalidation
 
     @property
     def serves(self) -> bool:
+        """Whether it has announced an address to fetch from."""
         return self.summary is not None and bool(self.summary.address or self.summary.secure)
 
     def holds(self, keys: Keys) -> Bools:
+        """Say for each key whether it is listed: by its edit if it has one, else by the summary."""
         if self.summary is None:
             return np.zeros(len(keys), dtype=np.bool_)
-        found = contains(self.summary.stored, keys).tolist()
-        return np.array([*map(self.edits.get, keys.tolist(), found)], dtype=np.bool_)
+        in_summary = contains(self.summary.stored, keys).tolist()
+        return np.array([*map(self.edits.get, keys.tolist(), in_summary)], dtype=np.bool_)
 
     def denied(self, key: int, now: float) -> None:
         """It lacked an object that it seemed to list."""
@@ -56,8 +66,12 @@ class Peer:
         self.trust.denied(now)
 
     def set(self, key: int, held: bool) -> None:
-        if len(self.edits) > 4 * LEAST_EDITS + (self.summary.stored.count if self.summary else 0):
-            self.summary, self.edits = None, {}  # Its next reminder brings a fresh Stock.
+        """Record an edit."""
+        summarised = self.summary.stored.count if self.summary else 0
+        if len(self.edits) > summarised + _SPARE_EDITS:
+            # Start over, to bound the memory. Its next delta makes us ask for a new summary.
+            self.summary = None
+            self.edits = {}
         self.edits[key] = held
 
 

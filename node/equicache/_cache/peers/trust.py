@@ -1,15 +1,28 @@
-"""The check on honesty (Laoutaris et al., Section 6): whether to rely on one peer."""
+"""Whether to rely on one peer: backoff after a failure, and distrust after repeated ones.
+
+This is the check on honesty of Laoutaris et al., Section 6.
+"""
 
 from enum import StrEnum
 from math import inf
 
+# How long a peer is skipped. After a failure that is FIRST_BACKOFF_S, and it doubles with each
+# further one, up to LONGEST_BACKOFF_S. A success, or a restart of the peer, resets it.
+FIRST_BACKOFF_S = 5.0
+LONGEST_BACKOFF_S = 30.0
+BUSY_BACKOFF_S = 1.0  # for a peer that is over its upload limit; this does not double
+
+# A peer that collects this many strikes is distrusted, and not asked for anything for DISTRUST_S.
 STRIKES = 8.0
-OUTAGE_STRIKES = 3.0
-UNFILLED_EPOCHS = 3
-FIRST_REST_S = 5.0
-LONGEST_REST_S = 30.0
-BUSY_REST_S = 1.0
 DISTRUST_S = 600.0
+DENIAL_STRIKES = 1.0  # It lacked an object that it listed.
+OUTAGE_STRIKES = 3.0  # It failed to answer, or broke off.
+
+# So is one that, in this many epochs in a row, announces a capacity far above what it lists: more
+# than so many times the number of its objects, plus the slack.
+UNFILLED_EPOCHS = 3
+_CAPACITY_FACTOR = 2
+_CAPACITY_SLACK = 8
 
 
 class TrustMode(StrEnum):
@@ -20,60 +33,71 @@ class TrustMode(StrEnum):
 
 
 class Trust:
-    """One peer's record. A failure earns it a short rest, and repeated ones our distrust."""
+    """One peer's record of failures, which says whether it may be asked now."""
 
     def __init__(self) -> None:
         self._strikes = 0.0
-        self._unfilled = 0
-        self._rest = FIRST_REST_S
-        self._resting_until = self._distrusted_until = -inf
+        self._unfilled_epochs = 0
+        self._next_backoff_s = FIRST_BACKOFF_S
+        self._skipped_until = -inf
+        self._distrusted_until = -inf
         self._reason = ""
 
     def usable(self, now: float) -> bool:
-        return now >= self._resting_until and now >= self._distrusted_until
+        return now >= self._skipped_until and now >= self._distrusted_until
 
     def distrust(self, now: float) -> str | None:
+        """Return the reason, if the peer is distrusted now."""
         return self._reason if now < self._distrusted_until else None
 
     def looked_up(self, false_positive_rate: float) -> None:
-        """Excuse twice the denials that the peer's filter is expected to cause."""
+        """A lookup in its Bloom filter may cause a blameless denial. Excuse twice that chance."""
         self._strikes = max(0.0, self._strikes - 2 * false_positive_rate)
 
     def served(self) -> None:
+        """It supplied an object, which halves its strikes and resets the backoff."""
         self._strikes /= 2
-        self._rest = FIRST_REST_S
+        self._next_backoff_s = FIRST_BACKOFF_S
 
     def busy(self, now: float) -> None:
-        self._resting_until = max(self._resting_until, now + BUSY_REST_S)
+        """It is over its upload limit, which earns no strike."""
+        self._skipped_until = max(self._skipped_until, now + BUSY_BACKOFF_S)
 
     def back_off(self, now: float) -> None:
-        """It has wasted our time, which may be no fault of its own."""
-        self._resting_until = now + self._rest
-        self._rest = min(2 * self._rest, LONGEST_REST_S)
+        """Skip it for a while, without a strike: the delay may be no fault of its own."""
+        self._skipped_until = now + self._next_backoff_s
+        self._next_backoff_s = min(2 * self._next_backoff_s, LONGEST_BACKOFF_S)
 
     def restarted(self) -> None:
-        """The outage that earned it a rest is over. Strikes and distrust stay."""
-        self._rest, self._resting_until = FIRST_REST_S, -inf
+        """Its outage is over, so end the backoff. Strikes and distrust stay."""
+        self._next_backoff_s = FIRST_BACKOFF_S
+        self._skipped_until = -inf
 
     def denied(self, now: float) -> None:
-        self._strike(1.0, now)
+        """It lacked an object that it listed."""
+        self._strike(DENIAL_STRIKES, now)
 
     def failed(self, now: float) -> None:
-        if now >= self._resting_until:  # Requests that fail together are one outage.
+        """A request to it failed. Further failures during the backoff count as the same outage."""
+        if now >= self._skipped_until:
             self.back_off(now)
             self._strike(OUTAGE_STRIKES, now)
 
     def announced(self, capacity: int, listed: float, now: float) -> None:
-        """A serving node announces as its capacity the number of objects that it lists."""
-        self._unfilled = self._unfilled + 1 if capacity > 2 * listed + 8 else 0
-        if self._unfilled >= UNFILLED_EPOCHS:
-            self._condemn(f"announced a capacity of {capacity} but stores {listed:.0f}", now)
+        """Check its capacity in an epoch. An honest peer announces as many objects as it lists."""
+        if capacity > _CAPACITY_FACTOR * listed + _CAPACITY_SLACK:
+            self._unfilled_epochs += 1
+        else:
+            self._unfilled_epochs = 0
+        if self._unfilled_epochs >= UNFILLED_EPOCHS:
+            self._start_distrust(f"announced a capacity of {capacity} but stores {listed:.0f}", now)
 
     def _strike(self, weight: float, now: float) -> None:
         self._strikes += weight
         if self._strikes >= STRIKES:
             self._strikes = 0.0
-            self._condemn("keeps failing to serve what it lists", now)
+            self._start_distrust("keeps failing to serve what it lists", now)
 
-    def _condemn(self, reason: str, now: float) -> None:
-        self._reason, self._distrusted_until = reason, now + DISTRUST_S
+    def _start_distrust(self, reason: str, now: float) -> None:
+        self._reason = reason
+        self._distrusted_until = now + DISTRUST_S

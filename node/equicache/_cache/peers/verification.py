@@ -18,6 +18,8 @@ _SIZES = {"sha256": 32, "sha512": 64}
 
 
 class Digest(NamedTuple):
+    """The SHA-256 or SHA-512 of a body."""
+
     algorithm: str  # as hashlib names it
     value: bytes
 
@@ -49,12 +51,17 @@ class VerificationCounts:
 def digest_in(target: str) -> Digest | None:
     """Return the digest by which an OCI registry or an apt repository names this object."""
     match = _IN_TARGET.fullmatch(target)
-    return Digest.parse(f"{(match[1] or match[2]).lower()}:{match[3]}") if match else None
+    if match is None:
+        return None
+    oci_algorithm, apt_algorithm, digits = match.groups()
+    algorithm = (oci_algorithm or apt_algorithm).lower()
+    return Digest.parse(f"{algorithm}:{digits}")
 
 
 def priced_without_trust(demand: Demand, costs: Costs) -> Demand:
-    """In the game, a peer's copy helps only where the name alone shows that it can be verified."""
+    """Price a peer's copy like the origin's, unless the object's name has a digest to verify."""
     prices = np.broadcast_to(access_costs(demand, costs).reshape(3, -1), (3, len(demand))).copy()
-    unproven = np.array([digest_in(name) is None for name in demand.names], dtype=np.bool_)
-    prices[1, unproven] = prices[2, unproven]
-    return replace(demand, costs=prices) if unproven.any() else demand
+    _, remote, origin = prices  # views of its rows
+    unverifiable = np.array([digest_in(name) is None for name in demand.names], dtype=np.bool_)
+    remote[unverifiable] = origin[unverifiable]
+    return replace(demand, costs=prices) if unverifiable.any() else demand
