@@ -1,4 +1,4 @@
-"""Serving nodes that keep asking for epochs, as released ones do under traffic, on the simulated network."""
+"""Serving nodes that keep asking for epochs, as legacy ones do under traffic, on the simulated network."""
 
 import random
 from collections import defaultdict
@@ -50,10 +50,8 @@ class Busy:
         """The nodes have about the same rate, so the order of turns keeps changing."""
         for _ in range(int(seconds / 0.01)):
             host = self.group.hosts[self._rng.choice(NAMES)]
-            member, request = (
-                host.machine.member,
-                Demand([f"/{self._rng.randrange(40)}"], np.ones(1)),
-            )
+            member = host.machine.member
+            request = Demand([f"/{self._rng.randrange(40)}"], np.ones(1))
             member.memory.demand = member.memory.demand.plus(request)
             if self._rng.random() < 0.1 and member.current and not member.epoch.unfinished:
                 self.group.network.perform(host, member.want_epoch(self.group.network.now))

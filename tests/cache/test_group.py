@@ -42,7 +42,7 @@ def test_traffic_starts_no_epoch():
     assert live_result(caches.group.settle()).epoch == epoch
 
 
-def test_injected_demand_is_fetched_into_a_full_cache_and_each_move_is_charged():
+def test_injected_demand_is_fetched_into_a_full_cache_and_each_prefetch_is_charged():
     caches = Caches("ab", capacity=4, permanent=("/logo",))
     for number in range(40):
         caches["a"].get(f"/{number % 8}")
@@ -83,18 +83,18 @@ def test_leaving_and_returning_does_not_erase_distrust(restart):
     assert list(live_result(caches.group.settle()).nodes["b"].distrusted_by) == ["a"]
 
 
-@pytest.mark.parametrize("useless", [False, True])
-def test_the_game_does_not_count_on_a_useless_peer(useless):
-    caches = distrusting() if useless else Caches("ab")
+@pytest.mark.parametrize("distrusted", [False, True])
+def test_the_game_does_not_count_on_a_distrusted_peer(distrusted):
+    caches = distrusting() if distrusted else Caches("ab")
     demand = Demand([f"/o{n}" for n in range(40)], np.linspace(2, 1, 40))
     caches.group.inject({"b": Demand(demand.names[:20], demand.rate[:20])})
     caches.group.settle()
     caches.group.inject({"a": demand})
     node = live_result(caches.group.settle()).nodes["a"]
-    assert (node.cost == pytest.approx(node.cost_alone)) == useless
+    assert (node.cost == pytest.approx(node.cost_alone)) == distrusted
 
 
-def test_a_copy_is_not_cheap_when_only_a_useless_peer_has_the_object():
+def test_a_copy_is_not_cheap_when_only_a_distrusted_peer_has_the_object():
     caches = distrusting()
     keys = list(caches["b"].policy.names)
     assert not any(caches["a"].directory.supplied(keys))
@@ -138,7 +138,7 @@ def play(seed):
     assert shown.equilibrium and list(shown.nodes) == list(names)
     for name, shell in caches.items():
         assert shell.versions == {target: caches.origin[target] for target in shell.versions}
-        assert shell.policy.ledger.cost == shell.paid and not shell.doubted
+        assert shell.policy.ledger.cost == shell.paid and not shell.soft_purged
         for other in (caches[o].directory for o in names if o != name):
             seen = (
                 name in other.holders(fingerprint(target), target, network.now)

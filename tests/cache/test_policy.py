@@ -52,7 +52,7 @@ def test_a_forecast_learns_the_rates_of_steady_traffic():
     assert [forecast.rate(key, 0) for key in range(80, 300)] == pytest.approx(found[80:], rel=0.3)
 
 
-def test_a_forecast_remembers_in_bounded_memory_and_follows_a_change_of_taste():
+def test_a_forecast_remembers_in_bounded_memory_and_follows_a_change_in_popularity():
     forecast, rng = Forecast(10), random.Random(0)
     for favourite in (1, 2):
         for _ in range(10_000):
@@ -63,7 +63,7 @@ def test_a_forecast_remembers_in_bounded_memory_and_follows_a_change_of_taste():
 
 
 @pytest.mark.parametrize("in_bytes", [False, True])
-def test_without_peers_the_ledger_is_even(in_bytes):
+def test_without_peers_the_cost_equals_the_cost_alone(in_bytes):
     policy, rng = policy_with(2000 if in_bytes else 20, in_bytes=in_bytes), random.Random(0)
     for _ in range(3000):
         number = int(rng.paretovariate(0.4)) % 500
@@ -99,17 +99,20 @@ def test_per_byte_a_large_object_soon_displaces_small_ones_that_were_seen_once()
 @pytest.mark.parametrize("seed", range(4))
 def test_a_greedy_peer_costs_at_most_two_refills_in_any_run_of_requests(seed):
     """The peer is useful now and then, and keeps asking for whatever the node needs least."""
-    room, rng = 20, random.Random(seed)
-    policy, refill, best, lowest = policy_with(room), room * 10, 0, 0
+    capacity = 20
+    rng = random.Random(seed)
+    policy = policy_with(capacity)
+    refill = capacity * 10
+    best = lowest = 0
     for number in range(4000):
-        name = str(rng.randrange(room)) if rng.random() < 0.7 else f"once {number}"
+        name = str(rng.randrange(capacity)) if rng.random() < 0.7 else f"once {number}"
         ask(policy, name, miss=PEER if number % 2000 < 100 else ORIGIN)
         for junk in [name for name in policy.stored if name.startswith("once")] * (1 + seed % 2):
             policy.served_peer(fingerprint(junk))
         saved = policy.ledger.cost_alone - policy.ledger.cost
         best, lowest = max(best, saved), min(lowest, policy.ledger.balance)
         assert saved >= best - 2 * refill - 10 and saved >= -refill - 10
-    assert lowest < 0  # It did give room away, until its veto.
+    assert lowest < 0  # It did give capacity to the group, until its veto.
     assert policy.stored.keys() == {policy.names[key] for key in policy.shadow.expires}
 
 
@@ -118,8 +121,10 @@ def test_permanent_and_blacklisted_objects_and_weights_keep_their_meaning():
     policy.prices.give(Demand(["cheap", "dear"], np.zeros(2), weight=np.array([0.01, 100])))
     ask(policy, "logo")
     for number in range(300):
-        for name in ["secret", "cheap", "plain", *["dear"] * (number % 10 == 0)]:
+        for name in ("secret", "cheap", "plain"):
             ask(policy, name)
+        if number % 10 == 0:
+            ask(policy, "dear")
     assert policy.stored.keys() == {"logo", "plain", "dear"}
 
 
@@ -134,7 +139,7 @@ def test_alone_an_object_would_have_expired_or_been_invalidated_too():
     assert (policy.ledger.cost, policy.ledger.cost_alone) == (12, 30)
 
 
-def test_false_positives_condemn_nobody_but_an_unfilled_capacity_does():
+def test_false_positives_cause_no_distrust_but_an_unfilled_capacity_does():
     trust, rng = Trust(), random.Random(0)
     for _ in range(20_000):
         trust.looked_up(0.01)

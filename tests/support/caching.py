@@ -18,25 +18,27 @@ class Shell:
     """What `_serving` is to a real node. An object's content is its version at the origin."""
 
     def __init__(self, caches, host, before=None):
-        """`before` is the shell of an earlier life, whose disk this takes over."""
+        """`before` is the shell of an earlier incarnation, whose disk this takes over."""
         self._caches, self.host, self.node = caches, host, host.machine
         self.policy, self.directory = self.node.policy, self.node.directory
-        self.versions, self.refuses = {}, False
+        self.versions = {}  # the stored objects, by name
+        self.refuses = False  # whether it denies its peers what it lists
         self.paid = 0  # counted here, outside the node
-        self.journal, self.doubted = [], set()
+        self.journal = []  # the saved runs of invalidations
+        self.soft_purged = set()  # stored, but not to be used before they are fetched again
         if before is not None:
-            self.versions, self.journal, self.doubted = (
-                before.versions,
-                before.journal,
-                before.doubted,
-            )
+            self.versions = before.versions
+            self.journal = before.journal
+            self.soft_purged = before.soft_purged
             self.directory.invalidations.restore(0, self.journal)
             names, ones = list(self.versions), [1] * len(self.versions)
             keys = [*map(fingerprint, names)]
             self.policy.restore(
                 Holdings(names, keys, ones, [inf] * len(names)), before.policy.snapshot()
             )
-            self.directory.offer_only([fingerprint(n) for n in names if n not in self.doubted], [])
+            self.directory.offer_only(
+                [fingerprint(n) for n in names if n not in self.soft_purged], []
+            )
         others = host.perform
         host.perform = lambda a: self._perform(a) if isinstance(a, Evict | Prefetch) else others(a)
 
@@ -46,9 +48,10 @@ class Shell:
 
     def get(self, name):
         """Return the version, and where it came from."""
-        version, source = None if name in self.doubted else self.versions.get(name), LOCAL
+        version = None if name in self.soft_purged else self.versions.get(name)
+        source = LOCAL
         if version is None:
-            version, source = self._fetch(name, moving=False)
+            version, source = self._fetch(name, prefetch=False)
         self.policy.ledger.charge(self.policy.note_request(fingerprint(name), 1, source))
         if source != LOCAL:
             self._keep(name, version, source)
@@ -60,17 +63,17 @@ class Shell:
             self.host, self.node.invalidate([*map(fingerprint, names)], self._now)
         )
 
-    def _fetch(self, name, moving):
+    def _fetch(self, name, prefetch):
         if holders := self.directory.holders(fingerprint(name), name, self._now):
             chosen = pick_holder(holders, fingerprint(name))
             other, peer = self._caches[chosen], self.directory.peers[chosen]
             if not (other.host.up and other.host.linked and self.host.linked):
                 peer.trust.failed(self._now)
-            elif other.refuses or name not in other.versions or name in other.doubted:
+            elif other.refuses or name not in other.versions or name in other.soft_purged:
                 peer.denied(fingerprint(name), self._now)
             else:
                 peer.trust.served()
-                if not moving:
+                if not prefetch:
                     other.policy.served_peer(fingerprint(name))
                 self.paid += 1
                 return other.versions[name], PEER
@@ -84,7 +87,7 @@ class Shell:
                 self._drop(self.policy.names[victim])
             self.policy.add(fingerprint(name), name, 1, from_peer=source == PEER)
             self.versions[name] = version
-            self.doubted.discard(name)
+            self.soft_purged.discard(name)
             self.directory.offer(fingerprint(name), self._now, fresh=True)
             self._caches.group.network.perform(self.host, [])
         assert len(self.versions) <= self.policy.entry.capacity
@@ -98,12 +101,13 @@ class Shell:
         if isinstance(action, Evict):
             for name in [n for n in self.versions if fingerprint(n) in action.keys]:
                 self._drop(name)
-            for name in self.versions if action.gap else ():
-                self.doubted.add(name)
-                self.directory.offer(fingerprint(name), self._now, fresh=False)
+            if action.gap:
+                for name in self.versions:
+                    self.soft_purged.add(name)
+                    self.directory.offer(fingerprint(name), self._now, fresh=False)
             self.journal += action.runs
         elif action.name not in self.versions and self.policy.wants(fingerprint(action.name), 1):
-            version, source = self._fetch(action.name, moving=True)
+            version, source = self._fetch(action.name, prefetch=True)
             self.policy.ledger.charge(
                 self.policy.note_prefetch(fingerprint(action.name), 1, source)
             )
@@ -111,7 +115,7 @@ class Shell:
 
 
 class Caches(dict):
-    """The shells by name."""
+    """A serving group and its origin. It maps each node's name to its shell."""
 
     def __init__(self, names="abc", capacity=20, seed=0, rules=None, lines=None, **entry):
         self.group, self.origin = LiveGroup(rules or Rules(), seed), Counter()

@@ -32,12 +32,12 @@ def each_seed(play, first, count):
             raise AssertionError(f"the schedule with seed {seed} failed") from error
 
 
-class Released:
+class LegacyMember:
     """A member of the first release, with its events and actions translated."""
 
     def __init__(self, rules, entry, endpoint, memory):
         member = release.module("_protocols.member").Member
-        self._member = member(_Rules(rules), entry, endpoint, memory, live=True, pid=1)
+        self._member = member(_LegacyRules(rules), entry, endpoint, memory, live=True, pid=1)
         self._events, self.memory = release.module("_protocols.machine"), memory
 
     @property
@@ -56,7 +56,9 @@ class Released:
         return [getattr(machine, type(action).__name__, Send)(*action) for action in actions]
 
 
-class _Rules:
+class _LegacyRules:
+    """Today's rules, with the `digests` method that the first release expects of them."""
+
     def __init__(self, rules):
         self._rules = rules
 
@@ -68,7 +70,10 @@ class _Rules:
 
 
 class LiveGroup:
-    """`mute` and `deaf` hold, by node, the tags of the messages that it cannot send or receive."""
+    """A group of long-lived nodes, their disks and an operator, on one simulated network.
+
+    `mute` and `deaf` hold, by node, the tags of the messages that it cannot send or receive.
+    """
 
     def __init__(self, rules, seed=0, faults=None, delay=0.002):
         self.rules, self.network = rules, Network(seed, faults, delay=delay)
@@ -85,14 +90,18 @@ class LiveGroup:
         self.network.publish = unless_mute
 
     def start(self, entry, rules=None, *, kind="plain", keep=True, line=None, interests=None):
-        """`kind` is plain, serving or released. Without `keep`, the node is a stranger's."""
+        """Start a node whose `kind` is plain, serving or released (a legacy node).
+
+        Without `keep` it gets an empty disk of its own, and is left out of `hosts` and `notes`.
+        """
         self._count += 1
-        rules, name, incarnation = rules or self.rules, entry.name, self._count
+        rules = rules or self.rules
+        name, incarnation = entry.name, self._count
         disk = self.disks.setdefault(name, Memory()) if keep else Memory()
         endpoint, memory = Endpoint("default", name, incarnation, SMALL_PAYLOAD), copy.copy(disk)
         if kind == "released":
             endpoint = release.module("_wire.endpoint").Endpoint("default", name, incarnation)
-            node = Released(rules, entry, endpoint, memory)
+            node = LegacyMember(rules, entry, endpoint, memory)
         elif kind == "serving":
             node = CacheNode(rulebook(rules), entry, endpoint, memory, pid=1, origin="o", key=b"")
             node.directory.address = f"{name}:80"

@@ -15,14 +15,18 @@ AGES = 64
 LAST_AGE = AGES - 2
 LONGEST_WAIT = 2**31 - 4
 CLASS_STEP = 1.5  # Each class has this many times the count of the one before.
-# How many requests it takes to weigh as much as the guess: for a whole row or column, for a cell.
-_DOUBT, _CELL_DOUBT = 3.0, 15.0
-_GUESS_SHARE = 0.15  # It always keeps this much say, which steadies the order of objects.
+# A fit corrects a prior. The prior weighs as much as this many requests:
+_PRIOR_REQUESTS = 3.0  # in a whole row or column
+_CELL_PRIOR_REQUESTS = 15.0  # around one cell
+_PRIOR_SHARE = 0.15  # its least share in the result, which steadies the order of objects
+# How much a cell's neighbours count when it is smoothed.
+_NEXT_AGE_WEIGHT = 0.5
+_NEXT_CLASS_WEIGHT = 0.3
 
-_EDGES = np.ceil(2 ** (np.arange(-1, AGES) / 2) - 2).clip(1)
+_EDGES = np.ceil(2 ** (np.arange(-1, AGES) / 2) - 2).clip(1)  # each age's shortest wait
 _WIDTH = np.diff(_EDGES)  # how many waits an age has
 _MIDDLE = _EDGES[:-1] + _WIDTH / 2
-COUNTS = CLASS_STEP ** np.arange(CLASSES)[:, None]
+COUNTS = CLASS_STEP ** np.arange(CLASSES)[:, None]  # each class's typical count
 
 
 def class_of(count: float) -> int:
@@ -35,29 +39,34 @@ def fit(ended: Floats, waiting: Ints, memory: float) -> Floats:
     `ended` counts the waits that ended at each age, and `waiting` those that still go on.
     `memory` is the time over which the classes' counts were taken.
     """
+    # A cell's exposure is the time that objects spent in it: all of its width for those that went
+    # on to a greater age, and about half for those that got no further.
     reached = ended + waiting
     beyond = reached[:, ::-1].cumsum(axis=1)[:, ::-1] - reached
     exposure = beyond * _WIDTH + reached * (_WIDTH + 1) / 2
-    # Most cells have few requests. So begin with a guess: the class's mean rate, which fades once
-    # an object is overdue. Correct it by whole columns, then by whole rows, then by each cell's
-    # neighbourhood, each as far as its requests bear out.
-    rate = guess = (COUNTS - 0.7) / (memory + COUNTS * _MIDDLE / 4)
+    # Most cells have few requests. So begin with a prior: the class's mean rate, which fades once
+    # an object is overdue. Scale it by observed over expected requests: in whole columns, then in
+    # whole rows, then in each cell's neighbourhood.
+    rate = prior = (COUNTS - 0.7) / (memory + COUNTS * _MIDDLE / 4)
     for axis in (0, 1):
         expected = (exposure * rate).sum(axis, keepdims=True)
-        rate = rate * (ended.sum(axis, keepdims=True) + _DOUBT) / (expected + _DOUBT)
-    rate *= (_blurred(ended) + _CELL_DOUBT) / (_blurred(exposure * rate) + _CELL_DOUBT)
-    # At the same age, more requests cannot be a worse sign: take the middle of the two envelopes.
+        observed = ended.sum(axis, keepdims=True)
+        rate = rate * (observed + _PRIOR_REQUESTS) / (expected + _PRIOR_REQUESTS)
+    observed, expected = _smoothed(ended), _smoothed(exposure * rate)
+    rate *= (observed + _CELL_PRIOR_REQUESTS) / (expected + _CELL_PRIOR_REQUESTS)
+    # At the same age, a higher class must not have a lower rate. So take the geometric mean of the
+    # nearest such tables above and below.
     upper = np.maximum.accumulate(rate, axis=0)
     lower = np.minimum.accumulate(rate[::-1], axis=0)[::-1]
-    fitted: Floats = np.sqrt(upper * lower) ** (1 - _GUESS_SHARE) * guess**_GUESS_SHARE
+    fitted: Floats = np.sqrt(upper * lower) ** (1 - _PRIOR_SHARE) * prior**_PRIOR_SHARE
     return fitted
 
 
-def _blurred(table: Floats) -> Floats:
+def _smoothed(table: Floats) -> Floats:
     wide = table.copy()
-    wide[:, 1:] += 0.5 * table[:, :-1]
-    wide[:, :-1] += 0.5 * table[:, 1:]
+    wide[:, 1:] += _NEXT_AGE_WEIGHT * table[:, :-1]
+    wide[:, :-1] += _NEXT_AGE_WEIGHT * table[:, 1:]
     tall = wide.copy()
-    tall[1:] += 0.3 * wide[:-1]
-    tall[:-1] += 0.3 * wide[1:]
+    tall[1:] += _NEXT_CLASS_WEIGHT * wide[:-1]
+    tall[:-1] += _NEXT_CLASS_WEIGHT * wide[1:]
     return tall

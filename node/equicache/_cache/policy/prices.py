@@ -14,17 +14,21 @@ Amount = TypeVar("Amount", float, Floats | float)
 
 
 class Terms(NamedTuple, Generic[Amount]):
+    """What an object's value depends on, apart from traffic: for one object, or as arrays."""
+
     demand: Amount  # injected; it counts as so many requests that are never forgotten
-    near: Amount  # what a local hit saves against a peer
-    far: Amount  # and against the origin
+    saving_vs_peer: Amount  # of one local hit
+    saving_vs_origin: Amount
 
 
 class Prices:
+    """Looks up objects' terms. Those without injected demand have the group's costs."""
+
     def __init__(self, entry: Entry, costs: Costs) -> None:
         self.costs = costs
         self.permanent = frozenset(fingerprints(entry.permanent).tolist())
         self.blacklist = frozenset(fingerprints(entry.blacklist).tolist())
-        self._usual = Terms(0.0, costs.remote - costs.local, costs.origin - costs.local)
+        self._default = Terms(0.0, costs.remote - costs.local, costs.origin - costs.local)
         self.give(Demand.empty())
 
     def give(self, demand: Demand) -> None:
@@ -38,23 +42,23 @@ class Prices:
 
     def of(self, key: int) -> Terms[float]:
         if not len(self._keys):
-            return self._usual
+            return self._default
         return Terms(*(float(np.ravel(column)[0]) for column in self.of_all([key])))
 
     def of_all(self, keys: Sequence[int]) -> Terms[Floats | float]:
         if not len(self._keys):
-            return Terms(*self._usual)
+            return Terms(*self._default)
         wanted = np.array(keys, dtype=np.uint64)
         at = self._keys.searchsorted(wanted).clip(max=len(self._keys) - 1)
-        usual = np.array(self._usual)[:, None]
-        return Terms(*np.where(self._keys[at] == wanted, self._table[:, at], usual))
+        default = np.array(self._default)[:, None]
+        return Terms(*np.where(self._keys[at] == wanted, self._table[:, at], default))
 
     def units(self, size: int) -> int:
         """Return how many times a request for so many bytes pays its cost."""
         return size if self.costs.per == "byte" else 1
 
     def with_permanent(self, values: Floats, keys: Sequence[int]) -> Floats:
-        """Nothing can outbid a permanent object."""
+        """Give permanent objects an infinite value, in place, so that they are never evicted."""
         if self.permanent:
             values[[key in self.permanent for key in keys]] = np.inf
         return values

@@ -13,10 +13,12 @@ from equicache._model.rules import Entry
 
 
 class ShadowCache:
+    """Runs the policy on the node's own requests alone, and stores no bodies."""
+
     def __init__(self, entry: Entry, prices: Prices) -> None:
         self.evictor = SampledEvictor(entry, prices.costs, self._values)
         self.forecast = Forecast(self.evictor.slots)  # of the node's own requests
-        self.expires: dict[int, float] = {}  # of each object on the shelf
+        self.expires: dict[int, float] = {}  # of each object that it holds
         self._prices = prices
 
     def victims(self, key: int, size: int) -> list[int] | None:
@@ -27,9 +29,11 @@ class ShadowCache:
         if (excess := evictor.excess(key, size)) <= 0:
             return []
         victims, loss = evictor.cheapest(excess, key)
-        demand, _, far = prices.of(key)
-        rate = forecast.rate(key, evictor.horizon(size)) + (demand and demand / forecast.memory)
-        worth = inf if key in prices.permanent else rate * far * prices.units(size)
+        injected, _, saving_vs_origin = prices.of(key)
+        rate = forecast.rate(key, evictor.horizon(size))
+        if injected:
+            rate += injected / forecast.memory
+        worth = inf if key in prices.permanent else rate * saving_vs_origin * prices.units(size)
         return victims if victims and worth >= loss else None
 
     def add(self, key: int, size: int, expires: float) -> None:
@@ -41,6 +45,6 @@ class ShadowCache:
         self.expires.pop(key, None)
 
     def _values(self, keys: list[int]) -> Floats:
-        demand, _, far = self._prices.of_all(keys)
-        rates = self.forecast.rates(keys) + demand / self.forecast.memory
-        return self._prices.with_permanent(rates * far, keys)
+        injected, _, saving_vs_origin = self._prices.of_all(keys)
+        rates = self.forecast.rates(keys) + injected / self.forecast.memory
+        return self._prices.with_permanent(rates * saving_vs_origin, keys)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from equicache._model.arrays import Floats, Ints, Keys
 
-BYTES_PER_OBJECT = 96  # at most, over all the arrays of a `Learnt`
+BYTES_PER_OBJECT = 96  # at most, over all the arrays of a `PolicySnapshot`
 
 
 class Holdings(NamedTuple):
@@ -22,7 +22,10 @@ class Holdings(NamedTuple):
 
 @dataclass(frozen=True)
 class ForecastSnapshot:
-    """A forecast: its life table, and columns with a row for each object."""
+    """A forecast: its life table, and columns with a row for each object.
+
+    Both snapshots are saved by position, so the order of their fields must not change.
+    """
 
     clock: int
     history: Floats
@@ -34,27 +37,30 @@ class ForecastSnapshot:
 
     def best(self, most: int) -> "ForecastSnapshot":
         """Keep the objects that are most likely to be asked for again."""
-        promise = self.count / (self.clock - self.last + 1)
-        at = np.flatnonzero(promise)
+        hotness = self.count / (self.clock - self.last + 1)
+        at = np.flatnonzero(hotness)
         if len(at) > most:
-            at = np.sort(np.argpartition(-promise, most)[:most])
+            at = np.sort(np.argpartition(-hotness, most)[:most])
         columns = (self.key[at], self.last[at], self.count[at], self.gap[at], self.row[at])
         return ForecastSnapshot(self.clock, self.history, *columns)
 
 
 @dataclass(frozen=True)
 class PolicySnapshot:
-    own: ForecastSnapshot
-    heard: ForecastSnapshot
-    pace: float
-    copies: Keys
-    # How the cache without peers differs from the store: what it lacks, and what it has instead.
+    """A policy's two forecasts, and what it knows about its objects beyond the store's index."""
+
+    own: ForecastSnapshot  # of the node's own requests
+    heard: ForecastSnapshot  # of the group's, as far as the node hears of them
+    pace: float  # how many requests it hears of for each of its own
+    copies: Keys  # stored objects that came from a peer
+    # How the shadow cache differs from the store: what it lacks, and what it has instead.
     extra: Keys
     instead: Keys
     instead_sizes: Ints
     instead_expires: Floats
 
     def best(self, most: int) -> "PolicySnapshot":
+        """Cut it down to about `most` objects in each part, to bound the size of its file."""
         return replace(
             self,
             own=self.own.best(most),
