@@ -59,7 +59,7 @@ def test_much_demand_and_a_long_report_cross_a_thin_link(lab, broker):
     assert len(relay.streams[0][1]) < 1.2 * 1.3e6  # It was sent once.
 
 
-def test_a_node_outlasts_the_released_operator_which_sends_all_at_once(lab):
+def test_a_node_outlasts_the_legacy_operator_which_sends_all_at_once(lab):
     broker = lab.broker("mosquitto")
     relay = lab.relay(broker, rate=200_000)
     node = lab.node("a", lab.scenario(""), relay.url, "--capacity", 1)

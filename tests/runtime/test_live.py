@@ -167,16 +167,16 @@ def test_state_is_locked_and_a_damaged_file_is_reported_and_kept(lab):
     assert "the state of node 'n0'" in cli("node", "n1", *given, check=2).stderr
     for name in ("demand.state", "placement.state"):
         file = lab.folder / "state" / name
-        sound = file.read_bytes()
+        intact = file.read_bytes()
         for content, cause in (
-            (sound[:-1], "damaged"),
+            (intact[:-1], "damaged"),
             (b"", "damaged"),
-            (sound.replace(b" 1 ", b" 2 ", 1), "version 2"),
+            (intact.replace(b" 1 ", b" 2 ", 1), "version 2"),
         ):
             file.write_bytes(content)
             error = cli("node", "n0", *given, check=2).stderr
             assert name in error and cause in error and file.read_bytes() == content
-        file.write_bytes(sound)
+        file.write_bytes(intact)
 
 
 def test_three_kinds_of_group_share_one_broker(lab):

@@ -80,7 +80,7 @@ def test_a_shared_prefix_is_noticed():
     assert confirm.read(confirm.answer(confirm.ask(1, 0, ours, 20), theirs), ours) is None
 
 
-def test_pieces_arrive_in_any_order_and_a_resend_fills_the_holes():
+def test_pieces_arrive_in_any_order_and_a_resend_fills_the_gaps():
     sender, receiver = Endpoint("g", "a", 1, max_payload=512), Endpoint("g", "b", 1)
     body = m.Opening(1, 2, 3.0, True, None, summaries.listed(keys(500)))
     topic, payloads = sender.encode(Send(None, body))
@@ -146,10 +146,8 @@ def garble(value, rng):
 @pytest.mark.parametrize("k", [None, 2])
 def test_well_framed_nonsense_from_a_member_stops_no_node(k):
     for seed in range(42):
-        game, rng = (
-            random_game(seed, (3, 3), (80, 80), (20, 25), costs=(0, 1, 10), k=k),
-            random.Random(seed),
-        )
+        game = random_game(seed, (3, 3), (80, 80), (20, 25), costs=(0, 1, 10), k=k)
+        rng = random.Random(seed)
         group = LiveGroup(game.rules("bloom", 0.3), seed)
         liar = [group.start(game.entry(node)) for node in game.rates][seed % 3]
         group.wait(3)

@@ -18,6 +18,8 @@ DEFAULT_KEEPALIVE_S = 60
 
 
 class Broker(Struct, frozen=True):
+    """Where a broker is, and how to connect and log in to it."""
+
     host: str
     port: int
     tls: bool = False
@@ -62,26 +64,27 @@ def parse_broker(
         parts = None
     if not parts or parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
         raise InputError("the broker's URL must look like mqtt://HOST:PORT or mqtts://HOST:PORT")
-    env = os.environ
-    password = unquote(parts.password) if parts.password else env.get("EQUICACHE_PASSWORD") or None
-    if password is None and (file := env.get("EQUICACHE_PASSWORD_FILE")):
+    password = unquote(parts.password) if parts.password else _setting("EQUICACHE_PASSWORD")
+    if password is None and (file := _setting("EQUICACHE_PASSWORD_FILE")):
         try:
             password = Path(file).read_text(encoding="utf-8").strip()
         except (OSError, UnicodeError) as error:
             raise InputError(f"EQUICACHE_PASSWORD_FILE: cannot read {file}: {error}") from None
-    user = unquote(parts.username) if parts.username else env.get("EQUICACHE_USERNAME") or None
+    user = unquote(parts.username) if parts.username else _setting("EQUICACHE_USERNAME")
+    if not user and password:
+        user = username
     tls = parts.scheme == "mqtts"
     broker = Broker(
         host=parts.hostname,
         port=port or (8883 if tls else 1883),
         tls=tls,
-        username=user or (username if password else None),
+        username=user,
         password=password,
-        ca_file=ca_file or env.get("EQUICACHE_CA_FILE") or None,
+        ca_file=ca_file or _setting("EQUICACHE_CA_FILE"),
         max_payload=max_payload(),
-        keepalive=_whole("EQUICACHE_KEEPALIVE", DEFAULT_KEEPALIVE_S, 1, 65_535),
-        cert_file=cert_file or env.get("EQUICACHE_CERT_FILE") or None,
-        key_file=key_file or env.get("EQUICACHE_KEY_FILE") or None,
+        keepalive=_integer_setting("EQUICACHE_KEEPALIVE", DEFAULT_KEEPALIVE_S, 1, 65_535),
+        cert_file=cert_file or _setting("EQUICACHE_CERT_FILE"),
+        key_file=key_file or _setting("EQUICACHE_KEY_FILE"),
     )
     if broker.key_file and not broker.cert_file:
         raise InputError("--key-file needs --cert-file")
@@ -93,16 +96,23 @@ def parse_broker(
             "write mqtts:// for TLS",
             broker,
         )
-    broker.tls_context()
+    broker.tls_context()  # Report unreadable files now, and not at the first connection.
     return broker
 
 
 def max_payload() -> int:
-    return _whole("EQUICACHE_MAX_PAYLOAD", DEFAULT_MAX_PAYLOAD, MIN_MAX_PAYLOAD, MAX_PAYLOAD)
+    return _integer_setting(
+        "EQUICACHE_MAX_PAYLOAD", DEFAULT_MAX_PAYLOAD, MIN_MAX_PAYLOAD, MAX_PAYLOAD
+    )
 
 
-def _whole(variable: str, default: int, least: int, most: int) -> int:
-    text = os.environ.get(variable) or str(default)
+def _setting(variable: str) -> str | None:
+    """Read an environment variable. An empty one counts as unset."""
+    return os.environ.get(variable) or None
+
+
+def _integer_setting(variable: str, default: int, least: int, most: int) -> int:
+    text = _setting(variable) or str(default)
     if not text.isdecimal() or len(text) > 20 or not least <= int(text) <= most:
         raise InputError(f"{variable} must be from {least} to {most}")
     return int(text)

@@ -35,8 +35,12 @@ _MODULE = "equicache._runtime.broker"
 
 
 class Passwords(BaseAuthPlugin):
+    """An amqtt plugin that checks each client against its `NAME.password` file."""
+
     @dataclass
     class Config:
+        """The folder of the password files. Without one, every client is let in."""
+
         directory: str = field(default="")
 
     async def authenticate(self, *, session: Session) -> bool:
@@ -54,9 +58,11 @@ def _password(directory: Path, name: str | None) -> bytes:
 
 
 class AccessRules(BaseTopicPlugin):
+    """An amqtt plugin that keeps each member to its own topics."""
+
     @dataclass
     class Config:
-        pass
+        """This plugin has no settings."""
 
     async def topic_filtering(
         self,
@@ -73,6 +79,8 @@ class AccessRules(BaseTopicPlugin):
 
 
 class _Broker(Broker):
+    """amqtt's broker, with faster delivery at QoS 0 and a check on last wills."""
+
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         self._filters = lru_cache(maxsize=65_536)(self._matching)
@@ -126,9 +134,8 @@ def create_credentials(directory: Path, members: Iterable[str]) -> None:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name in (OPERATOR_ACCOUNT, *members):
             if not (file := directory / f"{name}.password").exists():
-                with os.fdopen(
-                    os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w"
-                ) as out:
+                descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+                with os.fdopen(descriptor, "w") as out:
                     out.write(secrets.token_urlsafe(24) + "\n")
     except OSError as error:
         raise InputError(f"{directory}: cannot keep credentials here: {error.strerror}") from None

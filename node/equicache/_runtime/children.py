@@ -14,6 +14,7 @@ Child = subprocess.Popen[bytes]
 
 @contextlib.contextmanager
 def child(module: str) -> Iterator[Child]:
+    """Run a module of this package as a process. On exit, stop it, by force after STOP_S."""
     root = Path(__file__).parents[2]
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     if not root.name.endswith("-packages"):  # A child would not find the package by itself.

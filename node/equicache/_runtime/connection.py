@@ -27,7 +27,7 @@ _QUIET = logging.Logger("equicache.mqtt", logging.CRITICAL)
 
 
 class BrokerError(GroupError):
-    """`reached` says that the broker is there, so the cause may lie in what we sent."""
+    """A connection failed. With `reached` the broker is there, so what we sent may be the cause."""
 
     def __init__(self, text: str, *, reached: bool) -> None:
         super().__init__(text)
@@ -35,6 +35,8 @@ class BrokerError(GroupError):
 
 
 class Receiver(Protocol):
+    """Whatever a connection hands its incoming messages to."""
+
     def arrived(self, topic: str, payload: bytes) -> None: ...
 
     def receiving(self) -> None:
@@ -48,7 +50,7 @@ class Connection(aiomqtt.Client):
     each pass of the loop, and raise if the socket has been closed in the meantime.
     """
 
-    def __init__(self, broker: Broker, patience: float, will: tuple[str, bytes] | None) -> None:
+    def __init__(self, broker: Broker, timeout_s: float, will: tuple[str, bytes] | None) -> None:
         super().__init__(
             broker.host,
             broker.port,
@@ -57,22 +59,26 @@ class Connection(aiomqtt.Client):
             identifier=f"eq{secrets.token_hex(10)}",
             tls_context=broker.tls_context(),
             will=aiomqtt.Will(*will) if will else None,
-            timeout=patience,
+            timeout=timeout_s,
             keepalive=broker.keepalive,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,
         )
         self.receiver: Receiver | None = None
-        self.lag = 0.0
+        self.lag = 0.0  # the round trip to the broker, in seconds
         self.reached = self.subscribed = False
         self._inbox: list[Callable[[], None]] = []
         self._pings: deque[Callable[[], None] | None] = deque()
         self._failure: asyncio.Future[Exception] = self._loop.create_future()
         paho: Any = self._client
-        self._paho, paho.connect_timeout, paho.on_publish = paho, patience, None
+        self._paho = paho
+        paho.connect_timeout = timeout_s
+        paho.on_publish = None
         # Every ping is noted, the keepalive's too, since replies can only be told apart by order.
-        self._send_ping, paho._send_pingreq = paho._send_pingreq, self.ping
-        self._handle_pong, paho._handle_pingresp = paho._handle_pingresp, self._pong
+        self._send_ping = paho._send_pingreq
+        self._handle_pong = paho._handle_pingresp
+        paho._send_pingreq = self.ping
+        paho._handle_pingresp = self._pong
 
     def send(self, topic: str, payload: bytes) -> None:
         self._paho.publish(topic, payload)
@@ -96,7 +102,8 @@ class Connection(aiomqtt.Client):
     async def listen(self, filters: Sequence[str]) -> None:
         started = self._loop.time()
         codes: Any = await self.subscribe([(topic, 0) for topic in filters])
-        self.lag, self.subscribed = self._loop.time() - started, True
+        self.lag = self._loop.time() - started
+        self.subscribed = True
         for topic, code in zip(filters, codes, strict=False):
             if code.is_failure:
                 raise _RefusedError(f"refuses a subscription to {topic}")
@@ -107,7 +114,7 @@ class Connection(aiomqtt.Client):
         with contextlib.suppress(Exception):
             self._paho._sock_close()
         if self._connected.done() and not self._connected.cancelled():
-            self._connected.exception()  # Or asyncio would print it.
+            self._connected.exception()  # Retrieve it, or asyncio would log it as unhandled.
 
     def _read(self) -> None:
         paho = self._paho
@@ -127,7 +134,9 @@ class Connection(aiomqtt.Client):
         if isinstance(sock, ssl.SSLSocket) and sock.pending():
             self._loop.call_soon(self._read)
         elif sock is not None and paho._in_packet["command"] and self.receiver is not None:
-            paho._ping_t = 0  # A pong is queued behind this packet: the link is not dead.
+            # A packet is partly read, so the link is alive. Cancel the keepalive's timeout, since
+            # the reply to its ping may be queued behind that packet.
+            paho._ping_t = 0
             self.guarded(self.receiver.receiving)
 
     def guarded(self, call: Callable[[], object]) -> None:
@@ -148,7 +157,7 @@ class Connection(aiomqtt.Client):
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         if (receiver := self.receiver) is not None:
-            self._paho._ping_t = 0
+            self._paho._ping_t = 0  # The link is alive, so cancel the keepalive's timeout.
             self._inbox.append(lambda: receiver.arrived(message.topic, message.payload))
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
@@ -181,15 +190,15 @@ class Connection(aiomqtt.Client):
 
 
 class _RefusedError(Exception):
-    pass
+    """The broker has refused a subscription."""
 
 
 @contextlib.asynccontextmanager
 async def connect(
-    broker: Broker, filters: Sequence[str], patience: float, will: tuple[str, bytes] | None = None
+    broker: Broker, filters: Sequence[str], timeout_s: float, will: tuple[str, bytes] | None = None
 ) -> AsyncIterator[Connection]:
     """Yield a subscribed connection. Whatever goes wrong with it raises BrokerError."""
-    connection = Connection(broker, patience, will)
+    connection = Connection(broker, timeout_s, will)
     try:
         async with connection:
             await connection.listen(filters)
@@ -197,10 +206,13 @@ async def connect(
     except (aiomqtt.MqttError, _RefusedError, OSError, UnicodeError) as error:
         if (task := asyncio.current_task()) and task.cancelling():
             raise asyncio.CancelledError from None
-        text, reached = _explain(broker, connection, error), connection.reached
-        mute = not (connection.subscribed or isinstance(error, MqttConnectError | _RefusedError))
-        if mute and (reached or broker.tls) and (hint := await asyncio.to_thread(tls_hint, broker)):
-            text, reached = f"cannot connect to the broker at {broker!r}: {hint}", False
+        text = _explain(broker, connection, error)
+        reached = connection.reached
+        spoke_mqtt = connection.subscribed or isinstance(error, MqttConnectError | _RefusedError)
+        if not spoke_mqtt and (reached or broker.tls):
+            if hint := await asyncio.to_thread(tls_hint, broker):
+                text = f"cannot connect to the broker at {broker!r}: {hint}"
+                reached = False
         raise BrokerError(text, reached=reached) from None
     finally:
         connection.close()
@@ -209,10 +221,10 @@ async def connect(
 def _explain(broker: Broker, connection: Connection, error: Exception) -> str:
     if isinstance(error, _RefusedError):
         return f"the broker at {broker!r} {error}: check this account's access rules"
-    deed = "lost" if connection.subscribed else "cannot connect to"
-    text = f"{deed} the broker at {broker!r}: {error}"
+    verb = "lost" if connection.subscribed else "cannot connect to"
+    text = f"{verb} the broker at {broker!r}: {error}"
     if isinstance(error, MqttConnectError) and error.rc == "Client identifier not valid":
-        # MQTT 3.1.1 has no code for this, and Mosquitto uses that one.
+        # MQTT 3.1.1 has no code for a keepalive that is too long, so Mosquitto sends this one.
         text += (
             f"; it may not allow a keepalive of {broker.keepalive} s: "
             "set EQUICACHE_KEEPALIVE to its max_keepalive or less"

@@ -25,10 +25,10 @@ REMINDER_S = 300.0  # before one outage is logged again, or one size tested agai
 
 
 class Service(Protocol):
-    """A further shell around the same machine."""
+    """What runs beside the broker's connection, such as the proxy, and shares its machine."""
 
     def perform(self, action: Action) -> bool:
-        """Say whether what had to be saved is on the disk."""
+        """Carry out an action. Return False if something that had to be saved was not."""
 
     def jobs(self) -> list[Coroutine[None, None, None]]: ...
 
@@ -41,23 +41,25 @@ class Daemon:
     ) -> None:
         self.link = Link(broker, endpoint, machine, self._perform, long_lived=True)
         self._broker, self._endpoint = broker, endpoint
-        self._tested = (0, -inf)  # the payload size that was last tried on the broker, and when
+        self._tested_size = 0  # the payload size that was last tried on the broker
+        self._tested_at = -inf
         endpoint.max_payload = min(endpoint.max_payload, SMALL_PAYLOAD)
         self._state = state
         self._service: Service | None = None
         self._stop = asyncio.Event()
         self._refusal: str | None = None
-        self._unsaved: str | None = None
+        self._save_error: str | None = None
         if sys.platform != "win32":
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
 
     def health_error(self) -> str | None:
-        return self._unsaved if self.link.connected else "not in touch with the group"
+        return self._save_error if self.link.connected else "not in touch with the group"
 
     async def run(self, service: Service | None) -> None:
         """Return after SIGTERM or SIGINT; raise InputError if the group refuses this node."""
-        self._service, jobs = service, service.jobs() if service else []
+        self._service = service
+        jobs = service.jobs() if service else []
         await until_one_ends(
             self._stay_connected(), self._watch_resends(), self._stop.wait(), *jobs
         )
@@ -67,23 +69,27 @@ class Daemon:
 
     async def _stay_connected(self) -> None:
         clock, endpoint = asyncio.get_running_loop().time, self._endpoint
-        complaint, complained_at = None, -inf
+        last_warning = None
+        warned_at = -inf
         while True:
             try:
                 await self.link.run()
             except BrokerError as error:
                 text = str(error)
                 if error.reached and not self.link.echoed:
-                    hint = name_hint([endpoint.name, endpoint.group])
-                    text += f"; {hint}" if hint else ""
-                if self.link.echoed or text != complaint or clock() > complained_at + REMINDER_S:
+                    if hint := name_hint([endpoint.name, endpoint.group]):
+                        text += f"; {hint}"
+                # If the connection had worked, this is a new outage.
+                if self.link.echoed or text != last_warning or clock() > warned_at + REMINDER_S:
                     log.warning("%s; trying again every %g s", text, RECONNECT_S)
-                    complaint, complained_at = text, clock()
+                    last_warning = text
+                    warned_at = clock()
                 if error.reached:
                     await self._fit_payloads()
             await asyncio.sleep(RECONNECT_S)
 
     async def _watch_resends(self) -> None:
+        """A large payload that had to be sent twice may have been dropped for its size."""
         while True:
             await self.link.resent.wait()
             await self._fit_payloads()
@@ -92,11 +98,13 @@ class Daemon:
 
     async def _fit_payloads(self) -> None:
         """If the broker refuses what we have been sending for its size, say so and send less."""
-        endpoint, size = self._endpoint, min(self.link.largest, self._endpoint.max_payload)
+        endpoint = self._endpoint
+        size = min(self.link.largest, endpoint.max_payload)
         now = asyncio.get_running_loop().time()
-        if size <= self._tested[0] and now < self._tested[1] + REMINDER_S:
+        if size <= self._tested_size and now < self._tested_at + REMINDER_S:
             return
-        self._tested = (size, now)
+        self._tested_size = size
+        self._tested_at = now
         if passed := await size_limit(self._broker, endpoint.group, endpoint.name, size):
             log.warning(
                 "%s. This node sends less meanwhile", describe_limit(self._broker, size, passed)
@@ -112,15 +120,16 @@ class Daemon:
             elif isinstance(action, SaveDemand | SavePlacement) and self._state is not None:
                 try:
                     self._state.save(action)
-                    self._unsaved = None
+                    self._save_error = None
                 except OSError as error:
                     problem = f"cannot save its state in {self._state.path}: {error.strerror}"
-                    if problem != self._unsaved:
+                    if problem != self._save_error:
                         log.warning("%s", problem)
-                    failed, self._unsaved = True, problem
-            elif self._service is not None:
-                failed |= not self._service.perform(action)
+                    self._save_error = problem
+                    failed = True
+            elif self._service is not None and not self._service.perform(action):
+                failed = True
+        if not failed:
+            return actions
         # What is not on the disk must not be acknowledged.
-        return [
-            a for a in actions if not (failed and isinstance(a, Send) and isinstance(a.body, Ack))
-        ]
+        return [a for a in actions if not (isinstance(a, Send) and isinstance(a.body, Ack))]

@@ -5,7 +5,7 @@ import ssl
 
 from equicache._runtime.address import Broker
 
-PATIENCE_S = 1.0
+TIMEOUT_S = 1.0
 
 
 def tls_hint(broker: Broker) -> str | None:
@@ -13,10 +13,11 @@ def tls_hint(broker: Broker) -> str | None:
     context = broker.tls_context()
     if context is None:  # Nothing is sent over this, so any certificate will do.
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE
     try:
         with (
-            socket.create_connection((broker.host, broker.port), PATIENCE_S) as plain,
+            socket.create_connection((broker.host, broker.port), TIMEOUT_S) as plain,
             context.wrap_socket(plain, server_hostname=broker.host) as secure,
         ):
             if broker.tls:
@@ -25,11 +26,9 @@ def tls_hint(broker: Broker) -> str | None:
     except ssl.SSLError as error:
         alert = "ALERT" in (error.reason or "")
         if broker.tls and not isinstance(error, ssl.SSLCertVerificationError):
-            return (
-                _refusal(broker, error.reason)
-                if alert
-                else "the port may not speak TLS: try mqtt://"
-            )
+            if alert:
+                return _refusal(broker, error.reason)
+            return "the port may not speak TLS: try mqtt://"
         if broker.tls or not alert:
             return None
     except (OSError, UnicodeError):

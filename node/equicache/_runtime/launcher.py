@@ -26,6 +26,7 @@ from equicache._wire.endpoint import Traffic
 
 T = TypeVar("T")
 BROKER_START_S = 30.0
+_CANCEL_S = 2.0  # for the loop's thread to finish after an interrupt
 
 
 def launch(
@@ -35,7 +36,11 @@ def launch(
     progress: Progress,
     started: Callable[[], None],
 ) -> tuple[Reports, Traffic]:
-    """`started` is called when the negotiation begins. From then on, a processor is mostly idle."""
+    """Run a group to its end, and return its reports.
+
+    `started` is called when the negotiation begins. The nodes then mostly wait for each other, so
+    the caller can use a processor for other work.
+    """
     with contextlib.ExitStack() as stack:
         embedded = None if broker else stack.enter_context(child("broker"))
         spawner = stack.enter_context(child("spawner"))
@@ -62,7 +67,7 @@ async def _address(embedded: Child | None) -> Broker:
 async def _negotiate(
     setup: Setup, broker: Broker, spawner: Child, progress: Progress, started: Callable[[], None]
 ) -> tuple[Reports, Traffic]:
-    group = f"{setup.rules.group}~{secrets.token_hex(4)}"  # Runs on one broker never meet.
+    group = f"{setup.rules.group}~{secrets.token_hex(4)}"  # Keeps runs on one broker apart.
     names = [entry.name for entry in setup.entries]
     if refusal := await refused_name(broker, group, names):
         raise GroupError(refusal)
@@ -72,11 +77,11 @@ async def _negotiate(
         nodes.append(NodePlan(entry, source if isinstance(source, Zipf) else None))
 
     async def supervise(lag: float) -> None:
+        """Have the nodes started, and raise when the spawner reports a failure or ends."""
         assert spawner.stdin is not None
+        plan = Plan(broker, group, setup.rules, nodes, lag)
         with contextlib.suppress(BrokenPipeError):
-            spawner.stdin.write(
-                msgspec.json.encode(Plan(broker, group, setup.rules, nodes, lag)) + b"\n"
-            )
+            spawner.stdin.write(msgspec.json.encode(plan) + b"\n")
             spawner.stdin.flush()
         raise GroupError(await _next_line(spawner) or "the process that starts the nodes ended")
 
@@ -119,5 +124,5 @@ def _block_on(main: Coroutine[Any, Any, T]) -> T:
         return task.result()
     finally:
         loop.call_soon_threadsafe(task.cancel)
-        if ended.wait(2.0):
+        if ended.wait(_CANCEL_S):
             loop.close()

@@ -20,12 +20,13 @@ _KINDS = {"total": CounterMetricFamily, "seconds": HistogramMetricFamily}
 
 
 def member_metrics(member: Member, traffic: Traffic, placed: int) -> list[Sample]:
-    group, proof = member.coordinator, member.outcome and member.outcome.certificate
+    coordinator = member.coordinator
+    certificate = member.outcome.certificate if member.outcome else None
     samples: list[Sample] = [
         (
             "members",
             "Members that this node believes live, itself included.",
-            len(group.membership.incarnations()) if group else 0,
+            len(coordinator.membership.incarnations()) if coordinator else 0,
         ),
         ("epoch", "The last committed epoch.", member.memory.epoch),
         ("current", "1 if that epoch covers the live members and all demand.", member.current),
@@ -35,16 +36,18 @@ def member_metrics(member: Member, traffic: Traffic, placed: int) -> list[Sample
         ("delivered_bytes_total", "Bytes received from the broker.", traffic.delivered),
         ("messages_dropped_total", "Payloads dropped as malformed.", traffic.dropped),
     ]
-    if proof:
+    if certificate:
         samples += [
-            ("cost", "This node's cost in the group.", proof.cost),
-            ("cost_alone", "What it would cost alone.", proof.cost_alone),
-            ("regret", "What its best change would save.", proof.regret),
+            ("cost", "This node's cost in the group.", certificate.cost),
+            ("cost_alone", "What it would cost alone.", certificate.cost_alone),
+            ("regret", "What its best change would save.", certificate.regret),
         ]
     return samples
 
 
 class _Samples(Collector):
+    """Turns samples into Prometheus metrics. The end of a name decides its type and its label."""
+
     def __init__(self, read: Callable[[], Iterable[Sample]]) -> None:
         self._read = read
 
@@ -55,9 +58,12 @@ class _Samples(Collector):
             kind: Any = _KINDS.get(name.rpartition("_")[2], GaugeMetricFamily)
             family = kind(f"equicache_{name}", text, labels=[] if "" in rows else [label])
             for source, row in rows.items():
-                family.add_metric(
-                    [source] if source else [], *(row if isinstance(row, tuple) else [row])
-                )
+                labels = [source] if source else []
+                if isinstance(row, tuple):
+                    buckets, total = row
+                    family.add_metric(labels, buckets, total)
+                else:
+                    family.add_metric(labels, row)
             yield family
 
 

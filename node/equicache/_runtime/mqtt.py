@@ -20,17 +20,18 @@ from equicache._protocols.machine import (
 from equicache._runtime.address import Broker
 from equicache._runtime.connection import Connection, connect
 from equicache._wire.endpoint import MIN_MAX_PAYLOAD, Endpoint, Send
-from equicache._wire.outgoing import LARGE_WINDOW, SMALL_PAYLOAD, Mark, Outgoing
+from equicache._wire.outgoing import LARGE_WINDOW, SMALL_PAYLOAD, Outgoing, Ping
 
 log = logging.getLogger("equicache")
 
-CONNECT_TIMEOUT_S = 3.0  # for a long-lived node, which tries again; three times that for others
+CONNECT_TIMEOUT_S = 3.0  # for a long-lived node, which tries again
+_ONE_OFF_CONNECT_TIMEOUT_S = 3 * CONNECT_TIMEOUT_S  # for a command, or a node of `run`
 RECONNECT_S = 0.5
-_RECEIVING_S = 0.25  # between two such events
+_RECEIVING_S = 0.25  # the least time between two `Receiving` events
 
 
 class Link:
-    """The shell around a machine. It has one connection at a time."""
+    """Connects a state machine to the broker and to a timer. It has one connection at a time."""
 
     def __init__(
         self,
@@ -57,8 +58,8 @@ class Link:
         self._receiving_at = -inf
         self._recent: deque[int] = deque(maxlen=256)  # hashes of large payloads
         self.echoed = False  # whether the latest connection has returned a message of our own
-        self.largest = 0  # payload of the latest connection
-        self.resent = asyncio.Event()  # A large payload was needed twice.
+        self.largest = 0  # the size of the largest payload sent on the latest connection
+        self.resent = asyncio.Event()  # set when a large payload is sent a second time
 
     @property
     def connected(self) -> bool:
@@ -68,16 +69,18 @@ class Link:
         """Run until cancelled; raise BrokerError if the broker cannot be reached or goes away."""
         endpoint, long_lived = self._endpoint, self._long_lived
         will = endpoint.will() if long_lived else None
-        timeout = CONNECT_TIMEOUT_S * (1 if long_lived else 3)
+        timeout = CONNECT_TIMEOUT_S if long_lived else _ONE_OFF_CONNECT_TIMEOUT_S
         self._outgoing = Outgoing(endpoint, SMALL_PAYLOAD if long_lived else LARGE_WINDOW)
-        self.largest, self.echoed = 0, False
+        self.largest = 0
+        self.echoed = False
         async with connect(self._broker, endpoint.subscriptions, timeout, will) as connection:
-            self._connection, connection.receiver = connection, self
+            self._connection = connection
+            connection.receiver = self
             try:
                 self._step(Connected(connection.lag if self._lag is None else self._lag))
                 await connection.lost()
             except asyncio.CancelledError:
-                if will:  # A clean goodbye makes the broker discard the will.
+                if will:  # The broker discards the will on a clean disconnect, so send it here.
                     connection.send(*will)
                 raise
             finally:
@@ -100,7 +103,7 @@ class Link:
                 self._timer.cancel()
             loop = asyncio.get_running_loop()
             self._timer_at = deadline
-            self._timer = loop.call_later(max(0.001, deadline - loop.time()), self._wake)
+            self._timer = loop.call_later(max(0.001, deadline - loop.time()), self._on_timer)
 
     def arrived(self, topic: str, payload: bytes) -> None:
         if incoming := self._endpoint.decode(topic, payload):
@@ -115,7 +118,7 @@ class Link:
             self._receiving_at = now
             self._step(Receiving())
 
-    def _wake(self) -> None:
+    def _on_timer(self) -> None:
         self._timer_at = inf
         assert self._connection is not None
         self._connection.guarded(partial(self._step, Tick()))
@@ -137,7 +140,7 @@ class Link:
         if (connection := self._connection) is None:
             return
         for item in self._outgoing.take(asyncio.get_running_loop().time()):
-            if isinstance(item, Mark):
+            if isinstance(item, Ping):
                 connection.ping(partial(self._confirmed, item.number))
             else:
                 connection.send(item.topic, item.payload)

@@ -18,7 +18,7 @@ from equicache._protocols.machine import (
     Tick,
 )
 from equicache._wire.endpoint import Endpoint, Send
-from equicache._wire.outgoing import SMALL_PAYLOAD, Mark, Outgoing
+from equicache._wire.outgoing import SMALL_PAYLOAD, Outgoing, Ping
 from equicache._wire.topics import OPERATOR
 
 _RECONNECT_S = 0.5
@@ -31,6 +31,8 @@ _Item = _Payload | Connected | Tick | Callable[[], None]
 
 @dataclass
 class Faults:
+    """What the network does wrong, at random."""
+
     loss: float = 0.0  # chance per delivery
     duplication: float = 0.0
     jitter: float = 0.0  # greatest extra delay in seconds; it reorders messages
@@ -57,6 +59,8 @@ class _Session:
 
 @dataclass(eq=False)
 class Host:
+    """One simulated process: a state machine, and the state of its link."""
+
     endpoint: Endpoint
     machine: Machine
     perform: Callable[[Action], None] | None = None  # receives whatever is not a message
@@ -64,7 +68,7 @@ class Host:
     linked: bool = True  # False cuts the host off without telling it
     line: Line | None = None  # from its next connection on
     connections: int = field(default=0, init=False)
-    wake: float = field(default=inf, init=False)
+    wake: float = field(default=inf, init=False)  # the time of its next Tick
     session: _Session | None = field(default=None, init=False)
 
 
@@ -95,7 +99,7 @@ class Network:
         if not host.linked:
             return
         if recipient is None:
-            hosts = [h for name, same in self._hosts.items() if name != OPERATOR for h in same]
+            hosts = [h for name, named in self._hosts.items() if name != OPERATOR for h in named]
         else:
             hosts = self._hosts.get(recipient, [])
         faults, chance = self.faults, self._random.random
@@ -103,10 +107,12 @@ class Network:
             self._at(self.now + self._delay, hosts, (topic, payload))
             return
         for receiver in hosts:
-            for _ in range((chance() >= faults.loss) + (chance() < faults.duplication)):
-                self._at(
-                    self.now + self._delay + faults.jitter * chance(), [receiver], (topic, payload)
-                )
+            copies = 0 if chance() < faults.loss else 1
+            if chance() < faults.duplication:
+                copies += 1
+            for _ in range(copies):
+                arrival = self.now + self._delay + faults.jitter * chance()
+                self._at(arrival, [receiver], (topic, payload))
 
     def run(self, until: float = inf, done: Callable[[], bool] = lambda: False) -> None:
         queue = self._queue
@@ -117,7 +123,8 @@ class Network:
                     self._deliver(host, item)
             if done():
                 return
-        self.now = until if until < inf else self.now
+        if until < inf:
+            self.now = until
 
     def perform(self, host: Host, actions: list[Action]) -> None:
         """Carry out what a host's machine asks for, and wake it at its deadline."""
@@ -158,8 +165,8 @@ class Network:
         if not host.linked:
             self.add(host, _RECONNECT_S)
             return
-        same = self._hosts.get(host.endpoint.name, [])
-        self._hosts[host.endpoint.name] = [*(h for h in same if h.up and h is not host), host]
+        namesakes = self._hosts.get(host.endpoint.name, [])
+        self._hosts[host.endpoint.name] = [*(h for h in namesakes if h.up and h is not host), host]
         host.connections += 1
         line = host.line
         host.session = _Session(line, Outgoing(host.endpoint, SMALL_PAYLOAD)) if line else None
@@ -177,14 +184,13 @@ class Network:
             self._send_up(host, session)
 
         for item in session.outgoing.take(self.now):
-            if isinstance(item, Mark):
+            if isinstance(item, Ping):
                 pong = partial(confirm, item.number)
-                size, arrive = (
-                    _PING_BYTES,
-                    partial(self._send_down, host, session, _PING_BYTES, pong),
-                )
+                size = _PING_BYTES
+                arrive = partial(self._send_down, host, session, _PING_BYTES, pong)
             else:
-                size, arrive = len(item.payload), partial(self.publish, host, *item)
+                size = len(item.payload)
+                arrive = partial(self.publish, host, *item)
             session.up_free = max(session.up_free, self.now) + size / session.line.bytes_per_s
             self._over_line(host, session, session.up_free, arrive)
 

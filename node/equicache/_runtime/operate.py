@@ -22,7 +22,7 @@ OUTAGE_S = 10.0  # how long a broker that was reached may stay away
 
 
 class _DiagnosedError(GroupError):
-    pass
+    """A failure whose message already names its cause."""
 
 
 async def operate(
@@ -37,8 +37,9 @@ async def operate(
 ) -> tuple[T, Traffic]:
     """Return the script's result.
 
-    `alongside` starts once we listen, with the round trip to the broker, and can only end by
-    failing. `patience` is how long the broker may take to appear at all.
+    `alongside` is started once we have subscribed, and is given the round trip to the broker. It
+    can only end by failing. `patience` is how long the broker may take to appear at all, and
+    `outage` how long it may stay away later.
     """
     loop = asyncio.get_running_loop()
     operator = Operator[T](secrets.randbits(62) + 1)
@@ -66,12 +67,16 @@ async def operate(
                 if loop.time() - last_step >= (outage if listening.is_set() else patience):
                     raise
                 if hint := await size_hint(broker, group, link.largest):
-                    raise _DiagnosedError(hint) from None  # It would only be closed again.
+                    # Do not reconnect: the broker would close the next connection too.
+                    raise _DiagnosedError(hint) from None
             await asyncio.sleep(RECONNECT_S)
 
     async def accompany() -> None:
         await listening.wait()
-        await (alongside(operator.lag) if alongside else loop.create_future())
+        if alongside:
+            await alongside(operator.lag)
+        else:
+            await loop.create_future()  # Wait until cancelled.
 
     async def conclude() -> None:
         await finished.wait()
@@ -101,4 +106,7 @@ async def _cause(
     if isinstance(error, BrokerError):
         return diagnosis.name_hint([group])
     access = await diagnosis.lacks_access(broker, group)
-    return access and (diagnosis.name_hint([group]) or access)
+    if access is None:
+        return None
+    # A group name that the broker cannot carry looks just like a lack of access.
+    return diagnosis.name_hint([group]) or access

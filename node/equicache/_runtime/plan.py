@@ -8,11 +8,15 @@ from equicache._runtime.address import Broker
 
 
 class NodePlan(Struct, frozen=True):
+    """One node to start, and the demand that it generates itself, if any."""
+
     entry: Entry
     zipf: Zipf | None
 
 
 class Plan(Struct, frozen=True):
+    """All the nodes of a run, and where they meet."""
+
     broker: Broker
     group: str
     rules: Rules

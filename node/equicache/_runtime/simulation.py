@@ -15,6 +15,8 @@ from equicache._runtime.network import Host, Network
 from equicache._wire.endpoint import Endpoint, Traffic
 from equicache._wire.topics import OPERATOR
 
+_STEPS_PER_CHECK = 500  # between two progress reports, and checks of the timeout
+
 
 def given_demands(setup: Setup) -> dict[str, Demand]:
     """Return the demand that must be sent. A generator's is computed by its node."""
@@ -42,12 +44,13 @@ def simulate_group(
         own = Endpoint(setup.rules.group, entry.name, incarnation=1)
         member = Member(book, entry, own, memory, live=False, pid=os.getpid())
         network.add(Host(own, member), start_after())
-    steps, started = 0, time.monotonic()
+    steps = 0
+    started = time.monotonic()
 
     def done() -> bool:
         nonlocal steps
         steps += 1
-        if steps % 500 == 0:
+        if steps % _STEPS_PER_CHECK == 0:
             progress(f"simulating: {steps:,} steps")
             if timeout is not None and time.monotonic() - started > timeout:
                 raise GroupError(f"the run did not end within {timeout:g} s")

@@ -25,8 +25,8 @@ from equicache._runtime.plan import NodePlan, Plan
 from equicache._wire.endpoint import Endpoint
 
 
-def _tell(failure: str) -> None:
-    """The launcher reads one line and closes the pipe, so a second failure finds it broken."""
+def _report_failure(failure: str) -> None:
+    """Tell the launcher. It reads one line and closes the pipe, so later writes may fail."""
     with contextlib.suppress(OSError):
         os.write(1, f"{failure}\n".encode(errors="replace"))
 
@@ -49,7 +49,7 @@ def _node(plan: Plan, node: NodePlan) -> None:
     try:
         run_loop(main())
     except (EquicacheError, MemoryError) as error:
-        _tell(f"node {node.entry.name!r} failed: {str(error) or 'out of memory'}")
+        _report_failure(f"node {node.entry.name!r} failed: {str(error) or 'out of memory'}")
 
 
 def main() -> None:
@@ -71,7 +71,7 @@ def main() -> None:
         threading.Thread(target=_report_death, args=(children,), daemon=True).start()
         os.read(0, 1)  # It returns when the launcher closes the pipe, or dies.
     except OSError as error:
-        _tell(f"cannot start {len(children)} node processes: {error}")
+        _report_failure(f"cannot start {len(children)} node processes: {error}")
     finally:
         started = [child for child in children if child.pid]
         for child in started:
@@ -86,10 +86,11 @@ def _report_death(children: "list[multiprocessing.process.BaseProcess]") -> None
     child = next(child for child in children if child.sentinel in ended)
     child.join(1)
     code = child.exitcode or 0
-    how = (
-        f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
-    )
-    _tell(f"node {child.name!r} (pid {child.pid}) {how}")
+    if code < 0:
+        how = f"was killed by {signal.Signals(-code).name}"
+    else:
+        how = f"exited with status {code}"
+    _report_failure(f"node {child.name!r} (pid {child.pid}) {how}")
 
 
 if __name__ == "__main__":

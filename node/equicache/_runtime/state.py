@@ -17,19 +17,26 @@ from equicache._wire.messages import Rows
 
 STATE_VERSION = 1
 _MAGIC = b"equicache-state "
+_BINARY = getattr(os, "O_BINARY", 0)  # Only Windows has it.
 
 
 class _Owned(Struct):
+    """The fields of every state file, which say whose it is."""
+
     group: str
     node: str
 
 
 class _DemandFile(_Owned):
+    """The content of `demand.state`."""
+
     rows: Rows
     batches: tuple[int, ...]
 
 
 class _PlacementFile(_Owned, omit_defaults=True):
+    """The content of `placement.state`."""
+
     epoch: int
     placement: list[str]
     fallback: list[str] | None = None
@@ -39,6 +46,8 @@ T = TypeVar("T", bound=_Owned)
 
 
 class StateDirectory:
+    """Locks a node's state directory, and saves its demand and placement there atomically."""
+
     def __init__(self, path: Path, group: str, node: str) -> None:
         self.path, self._group, self._node = path, group, node
         try:
@@ -52,7 +61,7 @@ class StateDirectory:
             os.close(self._lock)
             raise InputError(f"{path}: another node is using this state directory") from None
 
-        self._placement: object = None  # and its fallback, as they are on the disk
+        self._placement: object = None  # the placement and its fallback, as they are on the disk
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="state")
         self._writing: Future[None] | None = None
 
@@ -61,7 +70,7 @@ class StateDirectory:
         os.close(self._lock)
 
     def load(self, initial: Memory) -> Memory:
-        """Return what was saved, over `initial`."""
+        """Overwrite `initial` with whatever was saved, and return it."""
         if demand := self._read("demand.state", _DemandFile):
             initial.demand, initial.batches = demand.rows.demand(), demand.batches
         if placement := self._read("placement.state", _PlacementFile):
@@ -71,17 +80,21 @@ class StateDirectory:
 
     def save(self, action: SaveDemand | SavePlacement) -> None:
         """Return once the demand or the placement is on the disk. Raises OSError."""
-        if isinstance(action, SavePlacement) and action[1:] == self._placement:
+        placement = self._placement
+        if isinstance(action, SavePlacement):
+            placement = (action.placement, action.fallback)
+        if isinstance(action, SavePlacement) and placement == self._placement:
             # Only the epoch's number is new. A busy disk must not hold up traffic for that.
             if self._writing is None or self._writing.done():
                 self._writing = self._writer.submit(self._replace, action)
             return
         if self._writing is not None:
             wait([self._writing])
-        # After a failure nothing is taken for granted, so the next save reports truthfully.
-        saved, self._placement = self._placement, None
+        # If the write raises, this stays None. The next save then waits for the disk too, and so
+        # reports whether the failure persists.
+        self._placement = None
         self._replace(action)
-        self._placement = action[1:] if isinstance(action, SavePlacement) else saved
+        self._placement = placement
 
     def _replace(self, action: SaveDemand | SavePlacement) -> None:
         record: _Owned
@@ -92,17 +105,15 @@ class StateDirectory:
             name = "placement.state"
             record = _PlacementFile(self._group, self._node, *action)
         body = msgspec.msgpack.encode(record)
-        draft = self.path / f"{name}.new"
-        with os.fdopen(
-            os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY, 0o600), "wb"
-        ) as out:
-            out.write(
-                b"%s%d %s\n" % (_MAGIC, STATE_VERSION, xxhash.xxh3_64_hexdigest(body).encode())
-            )
+        temporary = self.path / f"{name}.new"
+        checksum = xxhash.xxh3_64_hexdigest(body).encode()
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY, 0o600)
+        with os.fdopen(descriptor, "wb") as out:
+            out.write(b"%s%d %s\n" % (_MAGIC, STATE_VERSION, checksum))
             out.write(body)
             out.flush()
             os.fsync(out.fileno())
-        draft.replace(self.path / name)
+        temporary.replace(self.path / name)
         if sys.platform != "win32":
             directory = os.open(self.path, os.O_RDONLY)
             try:
@@ -140,9 +151,6 @@ class StateDirectory:
                 f"{file}: this is the state of node {record.node!r} in group {record.group!r}"
             )
         return record
-
-
-_BINARY = getattr(os, "O_BINARY", 0)
 
 
 def _lock(descriptor: int) -> None:

@@ -17,33 +17,27 @@ from equicache._wire.summaries import U64
 from equicache._wire.topics import OPERATOR, Channel
 
 WIRE_VERSION = 1
-INCARNATION_SHIFT = 16  # Above these bits, a life counts milliseconds.
+INCARNATION_SHIFT = 16  # Above these bits, an incarnation counts milliseconds.
 DEFAULT_MAX_PAYLOAD = 60_000
 MIN_MAX_PAYLOAD = 512
 MAX_PAYLOAD = 2**20
 MAX_BODY = 2**28
 MAX_PENDING_BYTES = 2 * MAX_BODY
+_MAX_PENDING_BODIES = 4096
 _OVERHEAD = 64  # the frame and a Part's fields
 _PART_COST = 256  # charged per piece kept, so that tiny pieces cannot pile up either
 
+# The bodies that may travel on each kind of topic.
 _ALLOWED: dict[Channel, frozenset[type]] = {
     Channel.ALL: frozenset(
-        {
-            m.Beat,
-            m.Bye,
-            m.Taken,
-            m.Epoch,
-            m.Opening,
-            m.Turn,
-            m.StoreSummary,
-            m.SummaryDelta,
-            m.Purge,
-        }
+        {m.Beat, m.Bye, m.Taken, m.Epoch, m.Opening, m.Turn}
+        | {m.StoreSummary, m.SummaryDelta, m.Purge}
         | {m.Pledge, m.Share, m.Vote}
     ),
     Channel.TO: frozenset(
         {m.Epoch, m.Opening, m.Turn, m.Ask, m.Answer, m.Need, m.Meet}
-        | {m.StoreSummary, m.Purge, m.Resync, m.SyncRequest, m.SyncReply, m.Pledge, m.Share, m.Vote}
+        | {m.StoreSummary, m.Purge, m.Resync, m.SyncRequest, m.SyncReply}
+        | {m.Pledge, m.Share, m.Vote}
     ),
     Channel.REPORT: frozenset({m.Ack, m.Report}),
     Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),
@@ -52,7 +46,7 @@ _ALLOWED: dict[Channel, frozenset[type]] = {
 
 
 class Foreign(NamedTuple):
-    """A sound frame of a wire version that this release does not speak."""
+    """A valid frame of a wire version that this release does not speak."""
 
     version: int
 
@@ -64,12 +58,16 @@ class Arriving(NamedTuple):
 
 
 class Incoming(NamedTuple):
+    """A message that has arrived, and the process that sent it."""
+
     sender: str
     incarnation: int
     body: m.Body | Foreign | Arriving
 
 
 class Send(NamedTuple):
+    """A message to publish."""
+
     recipient: str | None  # None is every node
     body: m.Body
 
@@ -91,8 +89,9 @@ _MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
 
 
 def new_incarnation() -> int:
-    """A later life has a greater number; the random part tells simultaneous ones apart."""
-    return time.time_ns() // 1_000_000 << INCARNATION_SHIFT | secrets.randbits(INCARNATION_SHIFT)
+    """A later process gets a greater number; the random part tells simultaneous ones apart."""
+    now_ms = time.time_ns() // 1_000_000
+    return (now_ms << INCARNATION_SHIFT) | secrets.randbits(INCARNATION_SHIFT)
 
 
 def frame(incarnation: int, body: bytes, version: int = WIRE_VERSION) -> bytes:
@@ -105,10 +104,12 @@ def _checksum(version: int, incarnation: int, body: bytes) -> int:
 
 def split(body: m.Body, max_payload: int) -> list[m.Body]:
     """Return the body itself if it fits in one payload, and otherwise its Parts."""
-    return [*_parts(_encode(body), max_payload)] or [body]
+    parts = _parts(_encode(body), max_payload)
+    return [*parts] if parts else [body]
 
 
 def _parts(data: bytes, max_payload: int) -> list[m.Part]:
+    """Cut an encoded body into Parts, or return none if it fits in one payload."""
     if len(data) > MAX_BODY:
         raise InputError(
             f"a message of {len(data):,} bytes passes the limit of {MAX_BODY:,}: "
@@ -117,7 +118,8 @@ def _parts(data: bytes, max_payload: int) -> list[m.Part]:
     piece = max_payload - _OVERHEAD
     if len(data) <= piece:
         return []
-    digest, starts = xxhash.xxh3_64_intdigest(data), range(0, len(data), piece)
+    digest = xxhash.xxh3_64_intdigest(data)
+    starts = range(0, len(data), piece)
     return [
         m.Part(digest, index, len(starts), data[start : start + piece])
         for index, start in enumerate(starts)
@@ -125,7 +127,7 @@ def _parts(data: bytes, max_payload: int) -> list[m.Part]:
 
 
 @lru_cache(maxsize=1)  # The simulated network hands one payload to many nodes in a row.
-def _open(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
+def _unframe(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
     parsed = topics.parse(topic)
     if parsed is None or len(payload) > MAX_PAYLOAD:
         return None
@@ -154,29 +156,30 @@ class Endpoint:
         self._pending_bytes = 0
 
     def will(self) -> tuple[str, bytes]:
-        return topics.topic_for(self.group, self.name, None), frame(
-            self.incarnation, _encode(m.Bye())
-        )
+        """Return the topic and payload of the MQTT last will."""
+        topic = topics.topic_for(self.group, self.name, None)
+        return topic, frame(self.incarnation, _encode(m.Bye()))
 
     def encode(self, send: Send) -> tuple[str, list[bytes]]:
         data = _encode(send.body)
         parts = [] if isinstance(send.body, m.Part) else _parts(data, self.max_payload)
-        payloads = [frame(self.incarnation, piece) for piece in [*map(_encode, parts)] or [data]]
+        pieces = [_encode(part) for part in parts] if parts else [data]
+        payloads = [frame(self.incarnation, piece) for piece in pieces]
         if send.recipient != OPERATOR:
             self.traffic.messages += len(payloads)
             self.traffic.published += sum(map(len, payloads))
         return topics.topic_for(self.group, self.name, send.recipient), payloads
 
     def decode(self, topic: str, payload: bytes) -> Incoming | None:
-        """Return a well-formed message, or news of one; count anything else as dropped."""
+        """Return a message, or `Arriving` for a piece of one. Count anything else as dropped."""
         traffic = self.traffic
         traffic.delivered += len(payload)
         if self.name == OPERATOR:
             traffic.messages += 1
             traffic.published += len(payload)
-        opened = _open(topic, payload)
-        if opened is not None:
-            channel, message = opened
+        unframed = _unframe(topic, payload)
+        if unframed is not None:
+            channel, message = unframed
             if isinstance(message.body, m.Part):
                 try:
                     whole = self._assemble(message, message.body)
@@ -185,14 +188,14 @@ class Endpoint:
                         return message._replace(body=Arriving(size))
                     message = message._replace(body=_decode_body(whole))
                 except _MALFORMED:
-                    pass
+                    pass  # The body is still a Part, which no channel allows, so it is dropped.
             if type(message.body) in _ALLOWED[channel] or isinstance(message.body, Foreign):
                 return message
         traffic.dropped += 1
         return None
 
     def _assemble(self, message: Incoming, part: m.Part) -> bytes | None:
-        """Keep pieces by the digest of their whole, so that a resend fills the holes."""
+        """Keep pieces by the digest of their whole, so that a resend fills the gaps."""
         if not part.index < part.count <= MAX_BODY // (MIN_MAX_PAYLOAD - _OVERHEAD):
             raise ValueError("a piece is out of range")
         key = (message.sender, message.incarnation, part.digest, part.count)
@@ -201,7 +204,9 @@ class Endpoint:
             pieces[part.index] = part.data
             self._pending_bytes += len(part.data) + _PART_COST
         if len(pieces) < part.count:
-            while self._pending_bytes > MAX_PENDING_BYTES or len(self._pending) > 4096:
+            while (
+                self._pending_bytes > MAX_PENDING_BYTES or len(self._pending) > _MAX_PENDING_BODIES
+            ):
                 self._forget(next(iter(self._pending)))
                 self.traffic.dropped += 1
             return None

@@ -26,7 +26,7 @@ class Masks:
         self._uses = 0
 
     def meet(self, peer: str, public_key: bytes) -> None:
-        """Raises ValueError for a key that would give no secret."""
+        """Derive the key shared with a peer. Raises ValueError if its key gives no secret."""
         shared = self._secret.exchange(X25519PublicKey.from_public_bytes(public_key))
         pair = "\n".join(["equicache pact", *sorted((self._name, peer))])
         self._keys[peer] = HKDF(SHA256(), 32, salt=None, info=pair.encode()).derive(shared)
@@ -34,17 +34,27 @@ class Masks:
     def number(self, value: int, size: int) -> bytes:
         """Mask a number modulo 256 ** size."""
         for adds, stream in self._streams(size):
-            value += int.from_bytes(stream, "little") * (1 if adds else -1)
-        return (value % (1 << 8 * size)).to_bytes(size, "little")
+            mask = int.from_bytes(stream, "little")
+            value += mask if adds else -mask
+        modulus = 1 << (8 * size)
+        return (value % modulus).to_bytes(size, "little")
 
     def cells(self, values: Cells) -> Cells:
         masked = values.copy()
         for adds, stream in self._streams(values.nbytes):
-            (np.add if adds else np.subtract)(masked, np.frombuffer(stream, CELL), out=masked)
+            mask = np.frombuffer(stream, CELL)
+            if adds:
+                masked += mask
+            else:
+                masked -= mask
         return masked
 
     def _streams(self, size: int) -> Iterator[tuple[bool, bytes]]:
-        self._uses += 1  # A stream must never mask two things. The first bytes count its blocks.
-        nonce, zeros = self._uses.to_bytes(16, "big"), bytes(size)
+        """Yield, for each peer, whether we add the key stream or subtract it, and the stream."""
+        # A stream must never mask two things, so each use has its own nonce. It is big-endian
+        # because the cipher takes the nonce's first bytes as its block counter.
+        self._uses += 1
+        nonce = self._uses.to_bytes(16, "big")
+        zeros = bytes(size)
         for peer, key in self._keys.items():
             yield self._name < peer, Cipher(ChaCha20(key, nonce), None).encryptor().update(zeros)

@@ -13,7 +13,10 @@ from equicache._model.rules import Codec, SummaryRules
 SMALL_SET = 16  # A list this short costs less than confirming a filter's positives.
 MAX_PROBES = 32
 _MAX_FILTER_BYTES = 2**28
-_FULL_RATE_PEERS = 16
+_FULL_RATE_PEERS = 16  # A larger group lowers its filters' false positive rate.
+_SMALL_BATCH = 256  # keys that are tested with all probes at once
+_BLOCK = 16_384  # keys whose probes stay in the processor's cache
+_PROBES_PER_PASS = 3  # These rule out seven in eight of the keys that are not members.
 _MASK = 2**64 - 1
 _HALF = np.uint64(32)
 
@@ -21,6 +24,8 @@ U64 = Annotated[int, Meta(ge=0)]
 
 
 class Summary(Struct, array_like=True, frozen=True):
+    """A set of fingerprints as it travels: an exact list, or a Bloom filter."""
+
     codec: Codec
     count: Annotated[int, Meta(ge=0, le=2**31)]
     data: bytes
@@ -63,7 +68,7 @@ def summarise(keys: Keys, rules: SummaryRules, salt: int) -> Summary:
     rate = rules.false_positive_rate
     probes = min(MAX_PROBES, max(1, round(-math.log2(rate))))
     bits = -len(keys) * probes / math.log1p(-(rate ** (1 / probes)))
-    size = math.ceil(bits / 8) + 2  # The formula is a little too hopeful for tiny filters.
+    size = math.ceil(bits / 8) + 2  # The formula is a little too optimistic for tiny filters.
     if rules.codec == "pybloom":
         bloom = _pybloom(bytes(size), probes)
         for key in (keys ^ np.uint64(salt)).tolist():
@@ -77,7 +82,7 @@ def summarise(keys: Keys, rules: SummaryRules, salt: int) -> Summary:
 
 
 def contains(summary: Summary, keys: Keys) -> Bools:
-    """Test a batch. Every member is found; a filter also finds a few strangers."""
+    """Test a batch. Every member is found; a filter also has a few false positives."""
     if not summary.count or not len(keys):
         return np.zeros(len(keys), dtype=np.bool_)
     if summary.codec == "exact":
@@ -88,32 +93,32 @@ def contains(summary: Summary, keys: Keys) -> Bools:
         return np.fromiter(map(bloom.__contains__, salted), dtype=np.bool_, count=len(keys))
     packed = np.frombuffer(summary.data, dtype=np.uint8)
     multipliers = _multipliers(summary.salt, summary.probes)
-    if len(keys) <= 256:  # Here the number of calls is the cost: probe all at once.
+    if len(keys) <= _SMALL_BATCH:  # The calls to numpy are the main cost here, so make few.
         at = _positions(keys, multipliers[:, None], 8 * len(packed))
-        hits: Bools = (packed[at >> 3] >> (at & 7) & 1).all(axis=0)
+        hits: Bools = ((packed[at >> 3] >> (at & 7)) & 1).all(axis=0)
         return hits
     table = np.unpackbits(packed, bitorder="little").view(np.bool_)
     found = np.zeros(len(keys), dtype=np.bool_)
     for start in range(0, len(keys), _BLOCK):
         block = keys[start : start + _BLOCK]
-        alive = None
-        for first in range(0, summary.probes, 3):  # Three probes rule out seven strangers in eight.
-            at = _positions(block, multipliers[first : first + 3, None], len(table))
+        alive = None  # the indices in the block of the keys that have passed every probe so far
+        for first in range(0, summary.probes, _PROBES_PER_PASS):
+            at = _positions(block, multipliers[first : first + _PROBES_PER_PASS, None], len(table))
             kept = table.take(at).all(axis=0).nonzero()[0]
-            block, alive = block[kept], kept if alive is None else alive[kept]
+            block = block[kept]
+            alive = kept if alive is None else alive[kept]
         found[start:][alive] = True
     return found
-
-
-_BLOCK = 16_384  # keys whose probes stay in the processor's cache
 
 
 def plausible_count(summary: Summary) -> float:
     """Return the claimed count, or less if a filter has too few bits set for that."""
     if summary.codec == "exact":
         return summary.count
-    bits, ones = 8 * len(summary.data), int.from_bytes(summary.data).bit_count()
-    return min(summary.count, -bits / summary.probes * math.log1p(-min(ones, bits - 1) / bits))
+    bits = 8 * len(summary.data)
+    ones = min(int.from_bytes(summary.data).bit_count(), bits - 1)
+    estimate = -bits / summary.probes * math.log1p(-ones / bits)
+    return min(summary.count, estimate)
 
 
 def among(ascending: Keys, keys: Keys) -> Bools:
@@ -124,6 +129,7 @@ def among(ascending: Keys, keys: Keys) -> Bools:
 
 
 def _positions(keys: Keys, multiplier: Any, bits: int) -> Any:
+    """Return the bit that each key sets in a filter of this size, by multiply-shift hashing."""
     mixed = keys * multiplier
     mixed >>= _HALF
     mixed *= np.uint64(bits)
@@ -139,7 +145,7 @@ def _multipliers(salt: int, probes: int) -> Keys:
         z = (salt + probe * 0x9E3779B97F4A7C15) & _MASK
         z = ((z ^ z >> 30) * 0xBF58476D1CE4E5B9) & _MASK
         z = ((z ^ z >> 27) * 0x94D049BB133111EB) & _MASK
-        found.append(z ^ z >> 31 | 1)
+        found.append((z ^ z >> 31) | 1)
     return np.array(found, dtype=np.uint64)
 
 

@@ -10,6 +10,8 @@ OPERATOR = ""  # No node can have this name.
 
 
 class Channel(Enum):
+    """The kinds of topic."""
+
     ALL = "all"  # all/SENDER
     TO = "to"  # to/RECIPIENT/SENDER
     REPORT = "report"  # report/SENDER, to the operator
@@ -30,9 +32,10 @@ def topic_for(group: str, sender: str, recipient: str | None) -> str:
 
 def subscriptions(group: str, name: str) -> list[str]:
     """Return filters that do not overlap: some brokers deliver once per matching filter."""
-    tails = (
-        ["report/+"] if name == OPERATOR else ["all/+", f"to/{name}/+", "control", f"demand/{name}"]
-    )
+    if name == OPERATOR:
+        tails = ["report/+"]
+    else:
+        tails = ["all/+", f"to/{name}/+", "control", f"demand/{name}"]
     return [f"{ROOT}/{group}/{tail}" for tail in tails]
 
 
@@ -65,5 +68,5 @@ def member_may(name: str, topic: str, *, publish: bool) -> bool:
     if publish:
         direct = len(tail) == 3 and tail[0] == "to" and tail[2] == name
         return direct or tail in (["all", name], ["report", name])
-    heard = tail[:-1] in (["all"], ["to", name]) and tail[-1] != "#"
-    return heard or tail in (["control"], ["demand", name])
+    from_node = tail[:-1] in (["all"], ["to", name]) and tail[-1] != "#"
+    return from_node or tail in (["control"], ["demand", name])

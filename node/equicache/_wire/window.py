@@ -2,47 +2,48 @@
 
 from collections import OrderedDict
 
-QUEUE_S = 1.0
-MOST_BYTES = 2**22
-_GROWTH = 4  # A link that let a small burst through may be slower for a large one.
+QUEUE_S = 1.0  # The window aims at what the link carries in this time.
+MAX_WINDOW_BYTES = 2**22
+_GROWTH = 4  # at most, per round trip: a link that was fast for a small burst may not stay so
 
 
 class Window:
-    """The sender follows its bytes with a numbered mark, which the far end confirms in order."""
+    """A send window. The sender follows its bytes with numbered marks, confirmed in order."""
 
     def __init__(self, least: int) -> None:
         self.least = self._size = least
-        self.unmarked = 0
-        self._flying = 0
+        self.unmarked = 0  # bytes sent since the last mark
+        self._in_flight = 0
+        # For each unconfirmed mark: the bytes that it covers, all bytes then in flight, its time.
         self._marks: OrderedDict[int, tuple[int, int, float]] = OrderedDict()
 
     @property
     def open(self) -> bool:
-        return self._flying < self._size
+        return self._in_flight < self._size
 
     def sent(self, size: int) -> None:
-        self._flying += size
+        self._in_flight += size
         self.unmarked += size
 
     def mark(self, number: int, now: float) -> None:
-        self._marks[number] = (self.unmarked, self._flying, now)
+        self._marks[number] = (self.unmarked, self._in_flight, now)
         self.unmarked = 0
 
     def confirm(self, number: int, now: float) -> list[int]:
-        """Take all up to this mark as gone from the link. Return the marks that it skipped."""
+        """Count all up to this mark as delivered. Return the earlier marks that got no reply."""
         if number not in self._marks:
             return []
-        _, flying, sent_at = self._marks[number]
+        _, in_flight, sent_at = self._marks[number]
         passed: list[int] = []
         while number in self._marks:
             earlier, (size, _, _) = self._marks.popitem(last=False)
-            self._flying -= size
+            self._in_flight -= size
             passed.append(earlier)
-        fitting = int(flying * QUEUE_S / max(now - sent_at, 1e-6))
+        fitting = int(in_flight * QUEUE_S / max(now - sent_at, 1e-6))
         if len(passed) > 1:  # Some of it was lost, so its time says nothing about the link.
             self._size = self.least
-        elif fitting < flying:
+        elif fitting < in_flight:
             self._size = max(self.least, fitting)
-        elif size:  # A small burst that was quick says nothing against a larger window.
-            self._size = max(self._size, min(fitting, _GROWTH * flying, MOST_BYTES))
+        elif size:  # The link kept up, so the window may grow, and does not shrink.
+            self._size = max(self._size, min(fitting, _GROWTH * in_flight, MAX_WINDOW_BYTES))
         return passed[:-1]
