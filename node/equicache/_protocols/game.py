@@ -1,4 +1,4 @@
-"""What a member and the game of one epoch say to each other."""
+"""The interface between a member and the game that it plays in one epoch."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from equicache._wire.summaries import Summary, for_group
 
 @dataclass(frozen=True)
 class Stance:
-    """What a node plays for in one epoch."""
+    """A node's inputs to one epoch: its settings and its demand."""
 
     entry: Entry
     demand: Demand
@@ -30,8 +30,8 @@ class GameContext:
 
     rules: Rules
     stance: Stance
-    committed: Collection[str]
-    ballot: int
+    committed: Collection[str]  # the placement that the game starts from
+    ballot: int  # the epoch's id, which each of its messages carries
     members: Sequence[str]
     outbox: list[Action]
     certify: bool = False  # whether to work out one's own cost and regret at the end
@@ -55,6 +55,7 @@ class GameContext:
         return for_group(self.rules.summary, len(self.members))
 
     def salt(self, step: int) -> int:
+        """Return a filter's salt. It differs by node and step, so false positives do not recur."""
         return xxhash.xxh3_64_intdigest(f"{self.entry.name}/{step}".encode(), self.rules.seed)
 
     def check_codec(self, *summaries: Summary) -> None:
@@ -63,6 +64,7 @@ class GameContext:
 
 
 def waiting(step: int, debt: Debt, names: Iterable[str]) -> Wait:
+    """Describe the message that a node lacks (`debt`, at `step`), and who should send it."""
     return Wait(step, debt, tuple(islice(names, MAX_AWAITED)))
 
 

@@ -1,4 +1,4 @@
-"""Questions that are out with peers."""
+"""Confirms a filter's positives with the peers that seem to hold the objects."""
 
 from collections.abc import Collection
 
@@ -10,7 +10,11 @@ from equicache._wire.messages import Answer, Ask
 
 
 class Inquiry:
-    """Holds at most one batch per peer. Its even id asks by prefix, and the next id in full."""
+    """The unanswered Asks of one game, at most one for each peer. True while there is any.
+
+    Batch n first goes out with the id 2n, and lists only prefixes of the fingerprints. If the
+    answer shows that a prefix matched another object, it goes out in full with the id 2n + 1.
+    """
 
     def __init__(self, ballot: int, outbox: list[Action]) -> None:
         self._ballot, self._outbox = ballot, outbox

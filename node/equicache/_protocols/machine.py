@@ -1,4 +1,4 @@
-"""What a state machine and the shell that drives it say to each other."""
+"""The events that the I/O shell gives a state machine, and the actions that it gets back."""
 
 from dataclasses import dataclass
 from math import inf
@@ -18,7 +18,7 @@ class Connected:
 
 @dataclass(frozen=True)
 class Receiving:
-    """Bytes are coming in, but the link is too thin to have brought a whole payload yet."""
+    """Bytes are coming in, but the link is slow and no whole payload has arrived yet."""
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,30 @@ class Tick:
 
 
 class Note(NamedTuple):
+    """Write a line to the log."""
+
     level: int  # of the logging module
     text: str
 
 
 class SaveDemand(NamedTuple):
-    """If this cannot be saved, the shell must not send the acknowledgement that follows it."""
+    """Save the node's demand. If that fails, the shell must not send the Ack that follows."""
 
     demand: Demand
-    batches: tuple[int, ...]
+    batches: tuple[int, ...]  # the injections that it includes
 
 
 class SavePlacement(NamedTuple):
+    """Save the placement that an epoch has committed."""
+
     epoch: int
     placement: list[str]
-    fallback: list[str] | None = None
+    fallback: list[str] | None = None  # under a pact, the placement at the equilibrium
 
 
 class Reconnect(NamedTuple):
+    """Drop the connection to the broker, and make a new one."""
+
     reason: str
 
 
@@ -55,16 +61,16 @@ class Refused(NamedTuple):
 
 
 class Evict(NamedTuple):
-    """Drop a serving node's invalidated copies, spoil any fetch of them, and then save the runs.
+    """Drop a serving node's invalidated copies, invalidate any fetch of them, and save the runs.
 
     Until that is on the disk, the shell must not send an acknowledgement that follows it.
     """
 
     keys: list[int]  # fingerprints
     prefixes: tuple[str, ...]
-    gap: bool  # Some were missed for good, so every copy must be validated before its next use.
-    runs: list[Run]
-    reported_by_peer: bool  # It rests on a peer's word.
+    gap: bool  # Some invalidations were lost, so every copy must be validated before its next use.
+    runs: list[Run]  # the invalidations, as they go into the node's history
+    reported_by_peer: bool  # It comes from a peer, and is unverified.
 
 
 class Prefetch(NamedTuple):
@@ -79,6 +85,8 @@ Action = Send | Note | SaveDemand | SavePlacement | Reconnect | Refused | Evict 
 
 
 class Machine(Protocol):
+    """A protocol without I/O. The shell calls `step` for each event, and at `deadline`."""
+
     def step(self, event: Event, now: float) -> list[Action]: ...
 
     @property
@@ -86,7 +94,7 @@ class Machine(Protocol):
 
 
 class Retry:
-    """A timer that doubles its wait, up to `longest`, until there is progress."""
+    """A backoff timer: it doubles its wait, up to `longest`, until there is progress."""
 
     def __init__(self, first: float, longest: float) -> None:
         self._first, self._longest = first, longest
@@ -98,13 +106,14 @@ class Retry:
         self.deadline = now + self._wait
 
     def begin(self, now: float) -> bool:
-        """Start the timer unless it is running, and say whether that was so."""
-        if stopped := self.deadline == inf:
+        """Start the timer unless it is running, and say whether this call started it."""
+        stopped = self.deadline == inf
+        if stopped:
             self.restart(now)
         return stopped
 
     def postpone(self, now: float) -> None:
-        """Something is on its way, and asking again would only put more behind it."""
+        """Delay the next retry while data is arriving. A repeat would only queue behind it."""
         if now < self.deadline:
             self.deadline = max(self.deadline, now + self._first)
 
@@ -112,6 +121,7 @@ class Retry:
         self.deadline = inf
 
     def due(self, now: float) -> bool:
+        """Say whether the deadline has come. If so, set the next one."""
         if now < self.deadline:
             return False
         self._wait = min(2 * self._wait, self._longest)
@@ -121,5 +131,5 @@ class Retry:
 
 def recovery_timer(members: int, lag: float) -> Retry:
     """Time requests for lost messages. A large group waits longer, as all would ask at once."""
-    first = 0.25 + 0.02 * members + 3 * lag  # A turn with questions is three trips.
+    first = 0.25 + 0.02 * members + 3 * lag  # A turn with an Ask takes three trips to the broker.
     return Retry(first, 4 * first)

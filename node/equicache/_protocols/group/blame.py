@@ -19,7 +19,7 @@ REASONS: dict[Fault, str] = {
 
 
 class Position(NamedTuple):
-    """Where a member says that it is."""
+    """How far a member has got, according to its heartbeat."""
 
     ballot: int
     committed: int
@@ -30,10 +30,18 @@ class Position(NamedTuple):
         return cls(beat.ballot, beat.committed, beat.activity.wait if beat.activity else None)
 
 
+class _Dispute(NamedTuple):
+    """A missing message, where it is not known whether its sender or its receiver is at fault."""
+
+    waiter: str
+    debtor: str  # who should have sent it
+    debt: Fault  # the kind of message
+
+
 def culprits(positions: Mapping[str, Position]) -> dict[str, Fault]:
     """Return a few members without whom nobody would be waiting."""
     found: dict[str, Fault] = {}
-    quarrels: list[tuple[str, str, Fault]] = []  # who waits, for whom, for what
+    disputes: list[_Dispute] = []
     for name, (_, _, wait) in positions.items():
         if wait is None:
             continue
@@ -44,22 +52,20 @@ def culprits(positions: Mapping[str, Position]) -> dict[str, Fault]:
             if _others_got_it(positions, name, debtor, wait):
                 found[name] = "link"
             else:
-                quarrels.append((name, debtor, wait.debt))
-    # One side of each quarrel must go. Whoever is in most of them goes first, and in a tie the
-    # one who owes. So a member that hears nobody does not get all the others blamed.
-    while quarrels := [q for q in quarrels if q[0] not in found and q[1] not in found]:
-        involved = Counter(name for quarrel in quarrels for name in quarrel[:2])
-        debts = Counter(debtor for _, debtor, _ in quarrels)
+                disputes.append(_Dispute(name, debtor, wait.debt))
+    # One side of each dispute must be left out. Whoever is in most of them goes first, and in a tie
+    # the debtor. So a member that hears nobody does not get all the others blamed.
+    while disputes := [d for d in disputes if d.waiter not in found and d.debtor not in found]:
+        involved = Counter(name for d in disputes for name in (d.waiter, d.debtor))
+        debts = Counter(d.debtor for d in disputes)
         worst = max(involved, key=lambda name: (involved[name], debts[name], name))
-        found[worst] = min(
-            (debt for _, debtor, debt in quarrels if debtor == worst), default="link"
-        )
+        found[worst] = min((d.debt for d in disputes if d.debtor == worst), default="link")
     return found
 
 
 def _others_got_it(positions: Mapping[str, Position], waiter: str, debtor: str, wait: Wait) -> bool:
     """Whether the message went to all, and a third member is past it."""
-    if wait.debt in ("answer", "contact", "share"):
+    if wait.debt in ("answer", "contact", "share"):  # These go to one member only.
         return False
     for name, third in positions.items():
         if name not in (waiter, debtor) and third.ballot == positions[debtor].ballot:

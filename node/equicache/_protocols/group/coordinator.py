@@ -1,7 +1,7 @@
 """When does a long-lived group begin an epoch, and who plays?
 
-The player with the least name leads: it announces epochs. That is a list of who plays; it decides
-nothing for anyone, and the next name takes over when that member goes or is left out.
+The player with the least name leads: it announces epochs. An Epoch only lists who plays, each
+with a seat, and decides no placement. The next name takes over when the leader goes or is left out.
 
 A member asks for an epoch by raising its revision. The leader lets the epoch in progress finish
 first, unless that cannot finish or has stalled.
@@ -13,6 +13,7 @@ from math import inf
 import xxhash
 
 from equicache._protocols.game import waiting
+from equicache._protocols.group import legacy
 from equicache._protocols.group.blame import REASONS, Position, culprits
 from equicache._protocols.group.epoch import Change, EpochState, Phase
 from equicache._protocols.group.membership import Membership, Peer
@@ -24,12 +25,18 @@ from equicache._wire import messages as m
 from equicache._wire.endpoint import Arriving, Foreign, Incoming, Send
 from equicache._wire.topics import OPERATOR
 
-SETTLE_S = 0.05  # lets changes that come together share an epoch
-OWN_FAULT_ECHOES = 5  # A member at fault keeps still this long, so that the others see the same.
+DEBOUNCE_S = 0.05  # lets changes that come together share an epoch
+# A member that finds itself at fault waits this much longer before it asks for a new epoch, so that
+# the others have time to reach the same verdict.
+OWN_FAULT_ECHOES = 5
+_MAX_EPOCH_NUMBER = 2**53  # keeps the number in the wire's range, whatever a peer claims
 
 
 class Coordinator:
-    """The part of a member that only a long-lived one has. `receive` and `tick` may seat it."""
+    """Decides, for a long-lived member, when an epoch begins and who plays in it.
+
+    `receive` and `tick` return True when the member has got a seat, and must start a game.
+    """
 
     def __init__(
         self,
@@ -39,27 +46,28 @@ class Coordinator:
         epoch: EpochState,
         outbox: list[Action],
     ) -> None:
-        self._name, self._incarnation, self._epoch, self._outbox = name, incarnation, epoch, outbox
+        self._name, self._incarnation = name, incarnation
+        self._epoch, self._outbox = epoch, outbox
         self.membership = Membership(name, incarnation, rules, outbox)
         self.quarantine = Quarantine(name, incarnation, outbox)
         self.watchdog = Watchdog()
         self._pauses = Pauses()
         self._leader: tuple[str, int] | None = (name, incarnation)
         self._revision = 0
-        self._wish = False  # for an epoch, and not yet made known
+        self._wants_epoch = False  # and has not yet raised its revision to say so
         self._accepted = 0  # the leader's last attempt that we played
         self._proposal: m.Epoch | None = None
         self._attempts = 0
         self._propose_at = inf
-        self._computing = 0
-        self._told: object = None
+        self._computing = 0  # the seconds for which the peers should tolerate its silence
+        self._last_news: object = None  # `_news()` at the last heartbeat
 
     @property
     def deadline(self) -> float:
         return min(self.membership.next_beat, self._propose_at, self._pauses.deadline)
 
     def players(self) -> dict[str, int]:
-        """Return the lives of the members that are not left out."""
+        """Return the incarnations of the members that are not left out."""
         return {
             n: incarnation
             for n, incarnation in self.membership.incarnations().items()
@@ -67,7 +75,7 @@ class Coordinator:
         }
 
     def want_epoch(self, now: float) -> None:
-        self._wish = True
+        self._wants_epoch = True
         self.review(now)
 
     def pause(self, batch: int, paused: bool, now: float) -> None:
@@ -124,14 +132,14 @@ class Coordinator:
         if self.membership.beat_due(now):
             self._beat(now)
             self._repeat_proposal()
-            self.quarantine.hold_trials(now)
+            self.quarantine.send_probes(now)
         if now < self._propose_at:
             return False
         self._propose_at = inf
         return self._propose(now)
 
     def review(self, now: float) -> None:
-        """Draw the conclusions from whatever has changed, and tell the peers what they need."""
+        """Update the quarantine, the leader and the epoch's phase, and send any urgent news."""
         epoch = self._epoch
         if self.quarantine.review(self.membership.peers, now):
             self.watchdog.reset()
@@ -141,24 +149,26 @@ class Coordinator:
             self._leader, self._accepted, self._proposal = leader, 0, None
             self._revision += 1
         epoch.change(Change.BLOCK if self._blocked() else Change.UNBLOCK)
-        # A released leader would break off the epoch in progress, so it is asked only afterwards.
-        if self._wish and not (self._released_leader() and self._in_progress()):
-            self._wish = False
-            # Once is enough: every further rise would outdate an Epoch that is on its way to us.
-            self._revision += epoch.revisions.get(self._name) == self._revision
-        if self.membership.joined and self._news() != self._told:
+        # A legacy leader would abort the epoch in progress, so it is asked only afterwards.
+        if self._wants_epoch and not (self._leader_is_legacy() and self._in_progress()):
+            self._wants_epoch = False
+            # Raise the revision only once for each epoch played. A second rise would outdate an
+            # Epoch that may already be on its way to us.
+            if epoch.revisions.get(self._name) == self._revision:
+                self._revision += 1
+        if self.membership.joined and self._news() != self._last_news:
             self._beat(now)
         if self._leads():
-            self._propose_at = min(self._propose_at, now + SETTLE_S)
+            self._propose_at = min(self._propose_at, now + DEBOUNCE_S)
 
     # Seating
 
     def _leads(self) -> bool:
         return self._leader == (self._name, self._incarnation)
 
-    def _released_leader(self) -> bool:
+    def _leader_is_legacy(self) -> bool:
         peer = self.membership.peers.get(self._leader[0]) if self._leader else None
-        return peer is not None and peer.beat.activity is None
+        return peer is not None and legacy.is_legacy(peer.beat)
 
     def _playing_peers(self) -> dict[str, Peer]:
         return {
@@ -171,8 +181,9 @@ class Coordinator:
         return self.membership.joined and seated and fresh
 
     def _seat(self, epoch: m.Epoch) -> None:
-        """The leader comes here too, so its own Epoch is no longer fresh when it echoes back."""
-        self._accepted, self._wish = epoch.attempt, False
+        """Enter an epoch. The leader calls this too, so it ignores the echo of its own Epoch."""
+        self._accepted = epoch.attempt
+        self._wants_epoch = False
         self._epoch.seat(epoch)
 
     def _propose(self, now: float) -> bool:
@@ -190,7 +201,8 @@ class Coordinator:
             f"{self._name}/{self._attempts}".encode(), self._incarnation
         )
         latest = max([self._epoch.committed, *(peer.beat.committed for _, peer in peers)])
-        self._proposal = m.Epoch(ballot, self._attempts, min(2**53, latest + 1), seats)
+        number = min(_MAX_EPOCH_NUMBER, latest + 1)
+        self._proposal = m.Epoch(ballot, self._attempts, number, seats)
         self._outbox.append(Send(None, self._proposal))
         self._seat(self._proposal)
         return True
@@ -224,17 +236,20 @@ class Coordinator:
         epoch, peers = self._epoch, self._playing_peers()
         if epoch.phase is Phase.PLAYING:
             return True
-        if self.watchdog.stalled() or self.watchdog.out_of_patience:
+        if self.watchdog.stalled() or self.watchdog.timed_out:
             return False
         if self._leads() and self._proposal is None and _any_playing(peers):
-            return True  # in an epoch of the leader before us
+            return True  # They are still playing an epoch that the previous leader announced.
         if epoch.phase is not Phase.COMMITTED or self._blocked():
             return False
         return not all(self._finished(peers[n].beat) for n in epoch.incarnations if n != self._name)
 
     def _finished(self, beat: m.Beat) -> bool:
-        done = not beat.activity.playing if beat.activity else beat.committed >= self._epoch.number
-        return beat.ballot == self._epoch.ballot and done
+        if beat.ballot != self._epoch.ballot:
+            return False
+        if beat.activity is None:
+            return legacy.has_finished(beat, self._epoch.number)
+        return not beat.activity.playing
 
     def _wait(self, now: float) -> m.Wait | None:
         """Return what this member is waiting for: a message of its game, or an Epoch."""
@@ -245,19 +260,19 @@ class Coordinator:
             return epoch.wait
         name = self._leader[0]
         beat = peers[name].beat
-        missed = beat.ballot != epoch.ballot and (
-            beat.activity is None
-            or (beat.activity.wait is not None and self._name in beat.activity.wait.names)
-        )
-        wanted = (
+        waits_for_us = legacy.is_legacy(beat) or _waits_for(beat, self._name)
+        missed = beat.ballot != epoch.ballot and waits_for_us  # The leader's Epoch was lost.
+        outdated = (
             epoch.revisions.get(self._name) != self._revision
             or epoch.incarnations != self.players()
         )
-        possible = not (self._paused(now) or self._in_progress() or _any_playing(peers))
-        return waiting(0, "epoch", [name]) if missed or (wanted and possible) else epoch.wait
+        can_begin = not (self._paused(now) or self._in_progress() or _any_playing(peers))
+        if missed or (outdated and can_begin):
+            return waiting(0, "epoch", [name])
+        return epoch.wait
 
     def _watch(self, now: float) -> None:
-        """At each echo: if nobody gets further, name who is at fault, and in the end act."""
+        """Check for progress at each echo. Report a stall, then quarantine someone or restart."""
         epoch, watchdog, peers = self._epoch, self.watchdog, self._playing_peers()
         wait = self._wait(now)
         activities = [peer.beat.activity for peer in peers.values() if peer.beat.activity]
@@ -268,7 +283,7 @@ class Coordinator:
         echoes = self.membership.echoes
         computing = any(peer.computing and echoes - peer.heard > 1 for peer in peers.values())
         watchdog.echo(epoch.steps, sum(a.steps for a in activities), computing=computing)
-        overdue = wait is not None and watchdog.out_of_patience
+        overdue = wait is not None and watchdog.timed_out
         if not (watchdog.looks_stuck() or overdue):
             return
         positions = {name: Position.of(peer.beat) for name, peer in peers.items()}
@@ -278,12 +293,13 @@ class Coordinator:
             self._outbox.append(Note(logging.WARNING, describe_stuck(stuck)))
         watchdog.stuck = stuck
         own_fault = self._name in faults
-        if not (watchdog.stalled(OWN_FAULT_ECHOES * own_fault) or overdue):
+        grace = OWN_FAULT_ECHOES if own_fault else 0
+        if not (watchdog.stalled(grace) or overdue):
             return
-        if faults and not own_fault and len(activities) == len(peers):
+        if faults and not own_fault and not legacy.any_legacy(p.beat for p in peers.values()):
             for name, fault in faults.items():
                 self.quarantine.accuse(name, peers[name].incarnation, fault, now)
-        else:  # Released members would not follow in leaving anyone out: the group would split.
+        else:  # There is nobody whom this member can accuse, so it asks for a new epoch.
             epoch.change(Change.STALL)
             self._revision += 1
             watchdog.restarted()
@@ -292,21 +308,22 @@ class Coordinator:
 
     def _news(self) -> object:
         """What the peers should hear of at once, and not with the next heartbeat."""
-        over = self._epoch.phase is not Phase.PLAYING and self._epoch.ballot
+        ended_ballot = 0 if self._epoch.phase is Phase.PLAYING else self._epoch.ballot
         return (
             self.membership.joined,
             self._revision,
             self._pauses.own,
-            over,
+            ended_ballot,
             self.quarantine.accuses,
         )
 
     def _beat(self, now: float) -> None:
-        epoch, self._told = self._epoch, self._news()
+        epoch = self._epoch
+        self._last_news = self._news()
         activity = m.Activity(
             playing=epoch.phase is Phase.PLAYING,
             steps=epoch.steps,
-            wait=self._wait(now) if self.watchdog.tells else None,
+            wait=self._wait(now) if self.watchdog.reports_wait else None,
             computing=self._computing,
             accuses=self.quarantine.accuses,
         )
@@ -323,6 +340,11 @@ class Coordinator:
 def describe_stuck(reasons: dict[str, str]) -> str:
     causes = "; ".join(f"{name} {reason}" for name, reason in reasons.items())
     return f"the epoch is stuck: {causes}" if causes else "the epoch is stuck"
+
+
+def _waits_for(beat: m.Beat, name: str) -> bool:
+    wait = beat.activity.wait if beat.activity else None
+    return wait is not None and name in wait.names
 
 
 def _any_playing(peers: dict[str, Peer]) -> bool:

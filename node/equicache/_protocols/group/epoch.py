@@ -1,4 +1,4 @@
-"""An epoch's life, as one member sees it. Every change of phase goes through `_NEXT`."""
+"""An epoch's phases, as one member sees it. Every change of phase goes through `_NEXT`."""
 
 from enum import Enum, auto
 
@@ -7,6 +7,8 @@ from equicache._wire.messages import Epoch, Wait
 
 
 class Phase(Enum):
+    """Where a member stands in its latest epoch."""
+
     IDLE = auto()  # not yet seated in any epoch
     PLAYING = auto()
     BLOCKED = auto()  # a player has gone or cannot join in, so another epoch may replace it
@@ -15,6 +17,8 @@ class Phase(Enum):
 
 
 class Change(Enum):
+    """What can move an epoch to another phase."""
+
     SEAT = auto()
     BLOCK = auto()
     UNBLOCK = auto()
@@ -41,7 +45,7 @@ class EpochState:
         self.incarnations: dict[str, int] = {}  # of its players
         self.revisions: dict[str, int] = {}
         self.game: Game | None = None
-        self.committed = committed  # the number of the last epoch that was
+        self.committed = committed  # the number of the last epoch that it committed
         self._earlier_steps = 0
 
     @property

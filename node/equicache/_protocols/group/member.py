@@ -36,8 +36,9 @@ MANY_OBJECTS = 100_000
 OBJECTS_PER_S = 10_000  # a pace that the slowest machine should keep
 _BYTES_PER_OBJECT = 16  # in an Inject, at the least
 _WARNING_S = 0.02  # for the warning to leave before the work begins
-_TRANSFER_GAP_S = 5.0
-_RECEIPT_S = 2.0
+_TRANSFER_GAP_S = 5.0  # An Inject counts as abandoned when no piece has come for this long.
+_RECEIPT_S = 2.0  # between the Reports that say that a payload is still arriving
+_MAX_REFUSAL_CHARS = 1024
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Memory:
     """What a node carries over a restart."""
 
     demand: Demand = field(default_factory=Demand.empty)
-    batches: tuple[int, ...] = ()
+    batches: tuple[int, ...] = ()  # the latest injections, so that a repeat is not applied twice
     epoch: int = 0
     placement: list[str] = field(default_factory=list)
     fallback: list[str] | None = None  # under a pact, the equilibrium, where the next epoch begins
@@ -60,12 +61,13 @@ class _Commit(NamedTuple):
 
 
 class Interests:
-    """What a member plays for, and what it tells the operator. A serving node has its own."""
+    """Hooks for a member's inputs to a game and for its reports. A serving node overrides them."""
 
     def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
         return Stance(entry, given)
 
     def shown(self, outcome: m.Outcome) -> m.Outcome:
+        """Return the outcome as the operator should see it."""
         return outcome
 
     def accounts(self) -> tuple[m.Ledger | None, m.Usage | None]:
@@ -106,7 +108,8 @@ class Member:
         self._lag = 0.0
         self._jobs: list[Callable[[float], None]] = []  # held back until the peers are warned
         self._jobs_at = inf
-        self._incoming = (0, -inf)  # the objects of an Inject on its way, and its latest piece
+        self._incoming_objects = 0  # an estimate, for an Inject that is still arriving
+        self._incoming_at = -inf  # when its latest piece came
         self._receipt_at = -inf
         self._trim()
 
@@ -121,7 +124,7 @@ class Member:
 
     @property
     def current(self) -> bool:
-        """Whether the commit covers today's players and all acknowledged demand."""
+        """Whether the commit covers the present players and all acknowledged demand."""
         done, coordinator = self._commit, self.coordinator
         if done is None or done.demand_version != self._demand_version:
             return False
@@ -155,7 +158,7 @@ class Member:
             self._tick(now)
         game = self.epoch.game
         if game and game.outcome and self.epoch.change(Change.COMMIT):
-            self._adopt(game.outcome, now)
+            self._commit_outcome(game.outcome, now)
         return self._drain()
 
     def _drain(self) -> list[Action]:
@@ -172,13 +175,14 @@ class Member:
 
     def _tick(self, now: float) -> None:
         if now >= self._jobs_at:
-            jobs, self._jobs, self._jobs_at = self._jobs, [], inf
+            jobs, self._jobs = self._jobs, []
+            self._jobs_at = inf
             for job in jobs:
                 job(now)
         if self.coordinator:
-            self._warn(now)
+            self._warn_if_busy(now)
             if self.coordinator.tick(now):
-                self._when_warned(self._begin, now)
+                self._run_after_warning(self._begin, now)
         if self.epoch.game:
             self.epoch.game.tick(now)
 
@@ -186,7 +190,7 @@ class Member:
         sender, incarnation, body = message
         epoch = self.epoch
         if self.coordinator and self.coordinator.receive(message, now):
-            self._when_warned(self._begin, now)
+            self._run_after_warning(self._begin, now)
         elif isinstance(body, m.GameBody):
             ours = epoch.ballot == body.ballot and epoch.incarnations.get(sender) == incarnation
             if epoch.game and ours and sender != self.entry.name:
@@ -199,7 +203,7 @@ class Member:
         elif isinstance(body, m.Query):
             self._report(body)
         elif isinstance(body, m.Inject):
-            self._when_warned(partial(self._inject, body), now)
+            self._run_after_warning(partial(self._inject, body), now)
         elif isinstance(body, Foreign):
             self._endpoint.traffic.dropped += 1
         elif isinstance(body, m.Epoch) and sender == OPERATOR and self.coordinator is None:
@@ -212,39 +216,41 @@ class Member:
 
     def _receiving(self, now: float) -> None:
         if now >= self._receipt_at and (not self.coordinator or self.coordinator.membership.behind):
-            # Whatever the group wants of us is queued behind this, so it is progress. An operator
-            # who is sending demand hears nothing else from us meanwhile.
+            # The group's messages are queued behind this payload, so count it as progress.
+            # The Report tells an operator who is sending demand that the transfer is still alive.
             self._receipt_at = now + _RECEIPT_S
-            self._more_is_coming(now)
+            self._count_partial_message(now)
             self._report(m.Query(UNASKED, full=False))
         if self.coordinator:
             self.coordinator.membership.receiving()
 
     def _arriving(self, sender: str, news: Arriving, now: float) -> None:
         if sender == OPERATOR:
-            self._incoming = (max(self._incoming[0], news.size // _BYTES_PER_OBJECT), now)
-            self._warn(now)
+            self._incoming_objects = max(self._incoming_objects, news.size // _BYTES_PER_OBJECT)
+            self._incoming_at = now
+            self._warn_if_busy(now)
             self.epoch.count_step()
         elif self.epoch.unfinished and sender in self.epoch.incarnations:
-            self._more_is_coming(now)
+            self._count_partial_message(now)
 
-    def _more_is_coming(self, now: float) -> None:
+    def _count_partial_message(self, now: float) -> None:
         self.epoch.count_step()
         if self.epoch.game:
             self.epoch.game.retry.postpone(now)
 
-    def _when_warned(self, job: Callable[[float], None], now: float) -> None:
+    def _run_after_warning(self, job: Callable[[float], None], now: float) -> None:
         """Do a job at once, or if it may take long, once the peers have been warned."""
         self._jobs.append(job)
-        if self._warn(now):
+        if self._warn_if_busy(now):
             self._jobs_at = min(self._jobs_at, now + _WARNING_S)
         elif self._jobs_at == inf:
             self._jobs.pop()(now)
 
-    def _warn(self, now: float) -> bool:
-        objects, latest = self._incoming
-        if now > latest + _TRANSFER_GAP_S:
-            objects, self._incoming = 0, (0, -inf)
+    def _warn_if_busy(self, now: float) -> bool:
+        """Tell the peers how long this node may be silent. Return whether that time has risen."""
+        if now > self._incoming_at + _TRANSFER_GAP_S:
+            self._incoming_objects = 0
+        objects = self._incoming_objects
         if objects or self._jobs or self.epoch.unfinished:
             objects += len(self.memory.demand)
         seconds = min(objects // OBJECTS_PER_S, MAX_COMPUTING_S) if objects >= MANY_OBJECTS else 0
@@ -256,7 +262,8 @@ class Member:
         epoch, memory, coordinator = self.epoch, self.memory, self.coordinator
         if epoch.game is not None:  # Two epochs came while the peers were being warned.
             return
-        members, self._played_version = list(epoch.incarnations), self._demand_version
+        members = list(epoch.incarnations)
+        self._played_version = self._demand_version
         context = GameContext(
             rules=self._book.rules,
             stance=self._interests.stance(self.entry, memory.demand, members),
@@ -269,11 +276,13 @@ class Member:
         )
         epoch.game = self._book.start(context, now)
 
-    def _adopt(self, outcome: m.Outcome, now: float) -> None:
+    def _commit_outcome(self, outcome: m.Outcome, now: float) -> None:
         epoch, memory, before = self.epoch, self.memory, self._commit
         self._commit = done = _Commit(epoch.ballot, epoch.incarnations, self._played_version)
         new = len(set(outcome.placement).difference(memory.placement))
-        self.outcome, memory.placement, memory.epoch = outcome, outcome.placement, epoch.number
+        self.outcome = outcome
+        memory.placement = outcome.placement
+        memory.epoch = epoch.number
         accord = outcome.accord
         memory.fallback = accord.placement if accord and accord.agreed else None
         if self.entry.in_bytes and done.demand_version != self._demand_version:
@@ -292,6 +301,7 @@ class Member:
             )
         if accord and accord.attempts:
             text += f"; the pact was {'agreed' if accord.agreed else 'not agreed'}"
+        # An epoch with the same players and demand as the last is not worth a line in the log.
         routine = before is not None and before._replace(ballot=done.ballot) == done
         level = logging.DEBUG if routine and outcome.ending == "settled" else logging.INFO
         self._outbox += [
@@ -308,7 +318,8 @@ class Member:
             rows = inject.rows.demand()
             demand = rows if inject.replace else memory.demand.plus(rows)
             if refusal := demand_problem(self._book.rules, self.entry, demand):
-                self._outbox.append(Send(OPERATOR, m.Ack(inject.batch, refusal[:1024])))
+                ack = m.Ack(inject.batch, refusal[:_MAX_REFUSAL_CHARS])
+                self._outbox.append(Send(OPERATOR, ack))
                 return
             memory.demand = demand
             memory.batches = (*memory.batches, inject.batch)[-REMEMBERED_BATCHES:]
@@ -338,7 +349,8 @@ class Member:
         traffic, coordinator = self._endpoint.traffic, self.coordinator
         outcome = self.outcome or m.Outcome(self.memory.placement, "negotiating")
         ledger, usage = self._interests.accounts()
-        rules, costs = self._book.rules, self._book.rules.costs
+        rules = self._book.rules
+        costs = rules.costs
         terms = m.Terms(rules.seed, (costs.local, costs.remote, costs.origin), costs.per)
         report = m.Report(
             nonce=query.nonce,

@@ -1,7 +1,8 @@
 """Who is live?
 
-Silence is measured in echoes of a node's own heartbeat, not in seconds. A node that was frozen,
-cut off or swamped hears no echoes, so it never takes its own trouble for its peers' departure.
+An echo is a node's own heartbeat, returned by the broker. A peer's silence is measured in echoes,
+not in seconds. A node that was frozen, cut off or overloaded hears no echoes, so it never takes its
+own trouble for its peers' departure.
 """
 
 import logging
@@ -17,10 +18,13 @@ from equicache._wire.messages import Activity, Beat, Taken
 BEAT_S = 1.0
 JOINING_BEAT_S = 0.3
 JOINING_ECHOES = 5  # long enough to hear every member
-SILENT_ECHOES = 4
-UNHEARD_BEATS = 4
+SILENT_ECHOES = 4  # A peer that is silent for more is dropped.
+RECONNECT_BEATS = 4  # After more heartbeats without an echo, the node reconnects.
+JOINING_RECONNECT_BEATS = 16  # the same while it joins, when heartbeats are more frequent
+IN_TOUCH_BEATS = 2  # After more heartbeats without an echo, it is out of touch with the group.
 MAX_COMPUTING_S = 120  # the most that a peer can add to its allowed silence
-_TIMED_BEATS = 8
+_TIMED_BEATS = 8  # the latest heartbeats, whose round trips give the lag
+_MIN_ECHO_GAP = 0.75  # of the time between heartbeats; echoes that are closer count once
 
 
 @dataclass
@@ -42,52 +46,54 @@ class Membership:
     def __init__(
         self, name: str, incarnation: int, rules: dict[str, int], outbox: list[Action]
     ) -> None:
-        self._name, self._incarnation, self._rules, self._outbox = name, incarnation, rules, outbox
+        self._name, self._incarnation = name, incarnation
+        self._rules, self._outbox = rules, outbox
         self.joined = False
         self.peers: dict[str, Peer] = {}
         self.echoes = 0
         self.next_beat = inf
-        self._strangers: dict[str, str] = {}  # name: how it differs
-        self._alike: set[str] = set()  # heard while joining
-        self._sequence = self._unheard = self._starved = 0
+        self._incompatible: dict[str, str] = {}  # members with other rules, and how they differ
+        self._compatible: set[str] = set()  # nodes with the same rules, heard while joining
+        self._sequence = 0
+        self._unechoed = 0  # heartbeats since the last echo
+        self._silent_beats = 0  # heartbeats since the last echo or piece of a long message
         self._last_echo = -inf
         self._sent: deque[tuple[int, float]] = deque(maxlen=_TIMED_BEATS)
         self._lags: deque[float] = deque(maxlen=_TIMED_BEATS)
 
     @property
     def in_touch(self) -> bool:
-        return self.joined and self._starved <= 2
+        return self.joined and self._silent_beats <= IN_TOUCH_BEATS
 
     @property
     def behind(self) -> bool:
         """Whether its own heartbeats are late in coming back."""
-        return self._unheard > 1
+        return self._unechoed > 1
 
     @property
     def lag(self) -> float:
-        """A round trip to the broker. The quickest of late, as a busy processor slows the rest."""
+        """A round trip to the broker. The least of the recent ones, since load inflates others."""
         return min(self._lags, default=0.0)
 
     def incarnations(self) -> dict[str, int]:
-        return {name: peer.incarnation for name, peer in self.peers.items()} | {
-            self._name: self._incarnation
-        }
+        peers = {name: peer.incarnation for name, peer in self.peers.items()}
+        return peers | {self._name: self._incarnation}
 
     def connected(self, now: float) -> None:
-        self._unheard = self._starved = 0
+        self._unechoed = self._silent_beats = 0
         self.next_beat = now
 
     def receiving(self) -> None:
-        """Our echoes are queued behind a long message. Reconnecting would only lose it."""
-        self._starved = 0
+        """Put off reconnecting: the echoes are queued behind a long message that is arriving."""
+        self._silent_beats = 0
 
     def beat_due(self, now: float) -> bool:
         if now < self.next_beat:
             return False
         self.next_beat = now + (BEAT_S if self.joined else JOINING_BEAT_S)
-        self._unheard += 1
-        self._starved += 1
-        if self._starved > UNHEARD_BEATS * (1 if self.joined else 4):
+        self._unechoed += 1
+        self._silent_beats += 1
+        if self._silent_beats > (RECONNECT_BEATS if self.joined else JOINING_RECONNECT_BEATS):
             self.next_beat = inf
             self._outbox.append(Reconnect("it does not return our heartbeats"))
             return False
@@ -120,10 +126,13 @@ class Membership:
         if sender == self._name:
             if incarnation == self._incarnation:
                 return self._echo(beat, now)
-            if (self.joined, incarnation) > (
-                beat.joined,
-                self._incarnation,
-            ):  # A member, or else the elder.
+            # Another process has our name. A member keeps it against one that is still joining,
+            # and otherwise the older process does.
+            if self.joined == beat.joined:
+                keeps_name = self._incarnation < incarnation
+            else:
+                keeps_name = self.joined
+            if keeps_name:
                 self._outbox.append(Send(None, Taken(incarnation)))
             return False
         differing = [
@@ -131,27 +140,27 @@ class Membership:
         ]
         if differing:
             if beat.joined:
-                self._stranger(sender, f"has other group rules ({', '.join(differing)})")
+                self._note_incompatible(sender, f"has other group rules ({', '.join(differing)})")
             return False
-        if not self.joined and len(self._alike) < MAX_NODES:
-            self._alike.add(sender)
-        self._strangers.pop(sender, None)
+        if not self.joined and len(self._compatible) < MAX_NODES:
+            self._compatible.add(sender)
+        self._incompatible.pop(sender, None)
         peer = self.peers.get(sender)
         if not beat.joined or (peer is None and len(self.peers) >= MAX_NODES - 1):
             return False
-        if peer is not None and (incarnation, beat.sequence) <= (
-            peer.incarnation,
-            peer.beat.sequence,
-        ):
-            return False
+        if peer is not None:
+            if (incarnation, beat.sequence) <= (peer.incarnation, peer.beat.sequence):
+                return False  # A duplicate, or a later heartbeat has overtaken it.
         self.peers[sender] = Peer(incarnation, beat, self.echoes)
         if peer is None or peer.incarnation != incarnation:
             self._outbox.append(Note(logging.INFO, f"{sender} is a member"))
             return True
-        return _gist(peer.beat) != _gist(beat)
+        return _epoch_fields(peer.beat) != _epoch_fields(beat)
 
     def foreign(self, sender: str, message: Foreign) -> None:
-        self._stranger(sender, f"speaks wire version {message.version}, not {WIRE_VERSION}")
+        self._note_incompatible(
+            sender, f"speaks wire version {message.version}, not {WIRE_VERSION}"
+        )
 
     def taken(self, sender: str, message: Taken) -> None:
         if (sender, message.incarnation) == (self._name, self._incarnation):
@@ -161,17 +170,17 @@ class Membership:
         if sender in self.peers and self.peers[sender].incarnation == incarnation:
             self._remove(sender, "left")
 
-    def _stranger(self, sender: str, difference: str) -> None:
-        if self._strangers.get(sender) != difference and len(self._strangers) < MAX_NODES:
-            self._strangers[sender] = difference
+    def _note_incompatible(self, sender: str, difference: str) -> None:
+        if self._incompatible.get(sender) != difference and len(self._incompatible) < MAX_NODES:
+            self._incompatible[sender] = difference
             if self.joined:
                 self._outbox.append(Note(logging.WARNING, f"ignoring {sender}: it {difference}"))
 
     def _echo(self, beat: Beat, now: float) -> bool:
-        self._unheard = self._starved = 0
+        self._unechoed = self._silent_beats = 0
         self._lags.extend(now - at for sequence, at in self._sent if sequence == beat.sequence)
         # Echoes that were held up arrive in a burst, and must not count as time passing.
-        if now - self._last_echo < 0.75 * (BEAT_S if self.joined else JOINING_BEAT_S):
+        if now - self._last_echo < _MIN_ECHO_GAP * (BEAT_S if self.joined else JOINING_BEAT_S):
             return False
         self._last_echo = now
         self.echoes += 1
@@ -183,12 +192,12 @@ class Membership:
         return True
 
     def _join(self) -> None:
-        if len(self._strangers) > len(self._alike):
-            name, difference = min(self._strangers.items())
+        if len(self._incompatible) > len(self._compatible):
+            name, difference = min(self._incompatible.items())
             self._outbox.append(Refused(f"the group's member {name!r} {difference}"))
             return
         self.joined = True
-        self._strangers.clear()
+        self._incompatible.clear()
         for peer in self.peers.values():
             peer.heard = self.echoes
 
@@ -197,6 +206,7 @@ class Membership:
         self._outbox.append(Note(logging.INFO, f"{name} {how}"))
 
 
-def _gist(beat: Beat) -> object:
-    activity = beat.activity and (beat.activity.playing, beat.activity.accuses)
+def _epoch_fields(beat: Beat) -> object:
+    """Return the parts of a heartbeat that bear on the next epoch."""
+    activity = (beat.activity.playing, beat.activity.accuses) if beat.activity else None
     return beat.revision, beat.paused, beat.ballot, beat.committed, activity

@@ -17,6 +17,7 @@ Script = Generator[None, None, T]
 Reports = dict[str, m.Report]
 
 PATIENCE_S = 60.0  # how long a run or an injection may go without any progress
+_MAX_LISTED = 5
 
 
 class Operator(Generic[T]):
@@ -24,7 +25,7 @@ class Operator(Generic[T]):
 
     def __init__(self, nonce: int) -> None:
         self.finished = False
-        self.activity = ""
+        self.activity = ""  # what the script is doing, for a progress line
         self.now = self.lag = 0.0
         self.message: Incoming | None = None  # the present event, if it is one
         self.arriving = False  # whether the present event is a piece of a longer message
@@ -53,9 +54,10 @@ class Operator(Generic[T]):
     def step(self, event: Event, now: float) -> list[Action]:
         self.now = now
         self.message = event if isinstance(event, Incoming) else None
-        body = self.message and self.message.body
+        body = None if self.message is None else self.message.body
         self.arriving = isinstance(event, Receiving) or isinstance(body, Arriving)
-        self.heard |= body is not None
+        if body is not None:
+            self.heard = True
         if isinstance(event, Connected):
             self.lag = event.lag
             self.timer.restart(now)
@@ -65,9 +67,11 @@ class Operator(Generic[T]):
             try:
                 next(self._script)
             except StopIteration as stop:
-                self._result, self.finished = stop.value, True
+                self._result = stop.value
+                self.finished = True
             except EquicacheError as error:
-                self._error, self.finished = error, True
+                self._error = error
+                self.finished = True
         actions, self._outbox = self._outbox, []
         return actions
 
@@ -92,5 +96,9 @@ class Operator(Generic[T]):
 
 
 def listed(names: Iterable[str]) -> str:
+    """Join names for a message, and shorten a long list."""
     names = sorted(names)
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    text = ", ".join(names[:_MAX_LISTED])
+    if len(names) > _MAX_LISTED:
+        text += f" and {len(names) - _MAX_LISTED} more"
+    return text

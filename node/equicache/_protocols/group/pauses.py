@@ -8,6 +8,8 @@ MAX_BATCHES = 64
 
 
 class Pauses:
+    """The injections for which this node is paused, and how long the group has been."""
+
     def __init__(self) -> None:
         self.deadline = inf
         self._batches: set[int] = set()
@@ -15,6 +17,7 @@ class Pauses:
 
     @property
     def own(self) -> bool:
+        """Whether this node itself is paused."""
         return bool(self._batches)
 
     def set(self, batch: int, paused: bool, now: float) -> None:
@@ -31,5 +34,8 @@ class Pauses:
 
     def hold(self, peers_paused: bool, now: float) -> bool:
         """Say whether the group must wait."""
-        self._since = min(self._since, now) if self.own or peers_paused else inf
-        return self._since <= now < self._since + LONGEST_PAUSE_S
+        if not (self.own or peers_paused):
+            self._since = inf
+            return False
+        self._since = min(self._since, now)
+        return now < self._since + LONGEST_PAUSE_S

@@ -6,11 +6,12 @@ from typing import Any
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import MAX_OBJECT_CHARS
 from equicache._model.errors import GroupError, InputError
+from equicache._protocols.group import legacy
 from equicache._protocols.group.operator import Operator, Script
-from equicache._protocols.group.survey import Poller, disappointment
+from equicache._protocols.group.survey import Poller, describe_failure
 from equicache._wire import messages as m
 
-ACKNOWLEDGE_S = 10.0  # and a roll call
+ACKNOWLEDGE_S = 10.0  # how long to wait for the Acks, beyond the time of a roll call
 _REPEAT_S = 1.0
 
 
@@ -31,27 +32,29 @@ def order_for(targets: Sequence[str], stream: int, *, prefix: bool) -> m.Order:
 
 
 def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
-    """Return the serving members once all have applied the order, and saved it for the absent."""
+    """Return the serving members, once all have applied the order and saved it to pass on."""
     poller, started = Poller(operator), operator.now
     acks: dict[str, m.Ack] = {}
     members: dict[str, m.Report | None] = {}  # all who were live at some time; None if silent
     sent_at: dict[str, float] = {}
     while True:
+        # This is `found = yield from poller.poll()`, written out to catch the Acks on the way.
         polling = poller.poll()
         try:
             while True:
                 next(polling)
                 yield
-                sender, _, body = operator.message or ("", 0, None)
-                if isinstance(body, m.Ack) and body.batch == order.run.stream:
-                    acks[sender] = body
+                if operator.message is not None:
+                    sender, _, body = operator.message
+                    if isinstance(body, m.Ack) and body.batch == order.run.stream:
+                        acks[sender] = body
         except StopIteration as stop:
             found = stop.value
         now = operator.now
         members = dict.fromkeys([*found.unanswered, *found.left_out]) | members
         members |= found.reports | found.aside
         if not members and now - started >= poller.patience:
-            raise GroupError(disappointment(operator, found, None))
+            raise GroupError(describe_failure(operator, found, None))
         serving = [name for name, report in members.items() if report and report.usage]
         for name in serving:
             if name not in acks and now - sent_at.get(name, -_REPEAT_S) >= _REPEAT_S:
@@ -70,12 +73,11 @@ def _conclude(members: dict[str, m.Report | None], acks: dict[str, m.Ack]) -> li
     failed = []
     for name, report in sorted(members.items()):
         if name in acks:
-            failed += [f"{name} ({acks[name].refusal})"] if acks[name].refusal else []
+            if refusal := acks[name].refusal:
+                failed.append(f"{name} ({refusal})")
         elif report is None or report.usage is not None:
             failed.append(f"{name} (no answer)")
-        elif (
-            report.left_out is None or report.ledger is not None
-        ):  # Or it is new, and has no store.
+        elif legacy.may_hold_unpurged_copies(report):
             failed.append(f"{name} (an older release)")
     if failed:
         rest = f"; {', '.join(done)} did, and will take no old copy from them" if done else ""

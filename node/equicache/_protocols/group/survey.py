@@ -1,4 +1,4 @@
-"""The operator's scripts that ask a live group how it stands. They claim only what they heard."""
+"""The operator's scripts that ask a live group for its status. They report only what they hear."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from equicache._wire import messages as m
 from equicache._wire.endpoint import WIRE_VERSION
 
 POLL_S = 0.25
-ROLL_CALL_S = 3.0  # and four round trips to the broker
+ROLL_CALL_S = 3.0  # how long to wait for an answer, plus four round trips to the broker
 ABSENTEE_S = 8.0  # by then the group has dropped a member that is really gone
 MAX_COLLECTING_S = 600.0  # for placements that keep arriving
 _ASK_AGAIN_S = 1.0
@@ -33,10 +33,12 @@ class Survey:
     def of(cls, heard: Reports, *, advancing: bool) -> "Survey":
         """`advancing` says whether an epoch has been seen to get further just now."""
         heard = _largest_group(heard)
-        vouched = {name for by, report in heard.items() for name in report.members if name != by}
+        playing = {name for by, report in heard.items() for name in report.members if name != by}
         accused = {n: why for r in heard.values() for n, why in (r.left_out or {}).items()}
-        left_out = {name: why for name, why in sorted(accused.items()) if name not in vouched}
-        reports = {name: r for name, r in heard.items() if name not in left_out} or heard
+        left_out = {name: why for name, why in sorted(accused.items()) if name not in playing}
+        reports = {name: r for name, r in heard.items() if name not in left_out}
+        if not reports:  # Only members that are left out have answered.
+            reports = heard
         named = {name for report in reports.values() for name in report.members}
         unanswered = sorted(named - reports.keys())
         holdups = [report.stuck for report in reports.values() if report.stuck is not None]
@@ -45,7 +47,8 @@ class Survey:
             len({report.committed for report in reports.values()}) == 1
             and not unanswered
             and all(report.current for report in reports.values())
-            # A released node does not say that its epoch is stuck, and no node says so at once.
+            # A later epoch that is not advancing may be stuck. No node reports that at once, and
+            # a legacy node never does.
             and (advancing or all(r.ballot == r.committed for r in reports.values()))
         )
         aside = {name: report for name, report in heard.items() if name not in reports}
@@ -68,7 +71,7 @@ def survey(operator: Operator[Any], wait: float | None = None) -> Script[Survey]
             if found.agreed or (wait is None and found.reports and operator.now >= give_up):
                 return found
         if operator.now >= give_up:
-            raise GroupError(disappointment(operator, found, wait))
+            raise GroupError(describe_failure(operator, found, wait))
         if found.reports:
             operator.activity = f"waiting for {len(found.reports)} members to commit"
 
@@ -82,7 +85,7 @@ def roll_call(operator: Operator[Any]) -> Script[Survey]:
         if found.reports and (not found.unanswered or waited > poller.patience + ABSENTEE_S):
             return found
         if not found.reports and waited >= poller.patience:
-            raise GroupError(disappointment(operator, found, None))
+            raise GroupError(describe_failure(operator, found, None))
 
 
 class Poller:
@@ -103,14 +106,15 @@ class Poller:
         while not operator.timer.due(operator.now):
             yield
             self._listen()
-        # An answer from before this poll stands while the group still counts its sender in.
+        # Keep a recent answer to an earlier poll, unless the fresh answers no longer list its
+        # sender as a member.
         fresh = {name: report for name, (report, at) in self._latest.items() if at >= asked_at}
-        vouched = {name for report in fresh.values() for name in report.members}
+        members = {name for report in fresh.values() for name in report.members}
         self._latest = {
             name: (report, at)
             for name, (report, at) in self._latest.items()
             if name in fresh
-            or (operator.now - at < self.patience and (name in vouched or not fresh))
+            or (operator.now - at < self.patience and (name in members or not fresh))
         }
         return self._survey({name: report for name, (report, _) in self._latest.items()}, asked_at)
 
@@ -120,7 +124,7 @@ class Poller:
         self._full = {
             name: report
             for name, report in self._full.items()
-            if name in brief.reports and _stand(report) == _stand(brief.reports[name])
+            if name in brief.reports and _status(report) == _status(brief.reports[name])
         }
         started = since = operator.now
         arriving_at = dict.fromkeys(brief.reports, -inf)
@@ -135,7 +139,7 @@ class Poller:
                 for name in (n for n in missing if now - arriving_at[n] >= self.patience):
                     operator.send(name, query)
             yield
-            operator.timer.due(operator.now)
+            operator.timer.due(operator.now)  # Rearms the timer if it has fired.
             if operator.arriving:
                 senders = [operator.message.sender] if operator.message else missing
                 for name in set(senders).intersection(missing):
@@ -164,7 +168,8 @@ class Poller:
         return Survey.of(heard, advancing=asked_at - self._advanced_at < self.patience)
 
 
-def _stand(report: m.Report) -> object:
+def _status(report: m.Report) -> object:
+    """Return the fields whose change outdates a full Report."""
     return report.committed, report.current, report.members, report.stuck, report.left_out
 
 
@@ -174,12 +179,14 @@ def _largest_group(reports: Reports) -> Reports:
     return {name: report for name, report in reports.items() if report.rules == common[0][0]}
 
 
-def disappointment(operator: Operator[Any], found: Survey, wait: float | None) -> str:
+def describe_failure(operator: Operator[Any], found: Survey, wait: float | None) -> str:
     if found.reports:
         group = listed([*found.reports, *found.unanswered])
         causes = [f"the group ({group}) did not commit a current epoch in {wait or 0:g} s"]
-        causes += [describe_stuck(found.stuck)] if found.stuck is not None else []
-        causes += [f"{listed(found.unanswered)} did not answer"] if found.unanswered else []
+        if found.stuck is not None:
+            causes.append(describe_stuck(found.stuck))
+        if found.unanswered:
+            causes.append(f"{listed(found.unanswered)} did not answer")
         return "; ".join(causes)
     if operator.foreign is not None:
         return f"the nodes speak wire version {operator.foreign}, not {WIRE_VERSION}"
