@@ -6,6 +6,7 @@ weight * min(1, sum of x). With fractional x this is L(phi) of Ma, Yeh and Huang
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -18,23 +19,40 @@ from equicache._model.setup import Setup
 
 MAX_CELLS = 500_000  # nodes times objects
 TIME_LIMIT_S = 20.0
-GAP = 1e-6  # of the gain, where the problem is no flow and proving the last digit takes for ever
+# The solver's relative gap, with sizes or with a floor on each node's gain. The problem is then no
+# longer a flow problem, and proving the last digit takes too long.
+GAP = 1e-6
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The best placements that the solver found."""
+
     placements: dict[str, list[str]]
     exact: bool  # False if the time ran out first
 
 
+class _Solution(NamedTuple):
+    """The solver's answer."""
+
+    variables: Floats
+    gain: float
+    exact: bool  # False if the time ran out first
+
+
 def fits(setup: Setup) -> bool:
+    """Say whether a scenario is small enough to solve. The first test avoids building its table."""
     if len(setup.entries) * len(setup.demand(setup.entries[0].name)) > MAX_CELLS:
         return False
     return setup.rate_table()[1].size <= MAX_CELLS
 
 
 class Programme:
-    """Column node * objects + object is x; the columns after those are the terms' minima."""
+    """Finds the group's best placement, or a bound on its gain.
+
+    With n nodes and m objects, variable i * m + j is x: whether node i holds object j. After those
+    comes one variable for each term, which is at most 1 and at most the sum of the term's x.
+    """
 
     def __init__(self, setup: Setup, stakes_of: StakesOf) -> None:
         self._entries = entries = setup.entries
@@ -44,7 +62,8 @@ class Programme:
         n, m = len(entries), len(self._names)
         position = {entry.name: i for i, entry in enumerate(entries)}
         size = np.zeros(m)
-        sets: dict[tuple[int, ...], int] = {}
+        sets: dict[tuple[int, ...], int] = {}  # each set of caches, and its number
+        # Who gains, the term (as its set's number * m + its object), and how much.
         terms: list[tuple[Ints, Ints, Floats]] = [(no_ints(), no_ints(), np.empty(0))]
         for i, entry in enumerate(entries):
             demand = setup.demand(entry.name)
@@ -73,18 +92,19 @@ class Programme:
             (np.ones(len(row)), (row, column)), shape=(len(distinct), n * m)
         )
         self._low, self._high = np.zeros(width), np.ones(width)
+        # A cache may hold only objects for which it is in some term.
         self._high[: n * m] = np.bincount(column, minlength=n * m) > 0
         for i, entry in enumerate(entries):
             self._high[i * m + self._columns(entry.blacklist)] = 0
             fixed = i * m + self._columns(entry.permanent)
             self._low[fixed] = self._high[fixed] = 1
         need = np.concatenate([size if entry.in_bytes else np.ones(m) for entry in entries])
-        room = sparse.csr_array(
+        usage = sparse.csr_array(
             (need, (np.arange(n).repeat(m), np.arange(n * m))), shape=(n, width)
         )
         minima = sparse.hstack([-self._cover, sparse.eye_array(len(distinct))], format="csr")
         self._constraints = [
-            LinearConstraint(room, ub=[entry.capacity for entry in entries]),
+            LinearConstraint(usage, ub=[entry.capacity for entry in entries]),
             LinearConstraint(minima, ub=0),
         ]
         self._scale = 1000 / (float(weight.max(initial=0)) or 1.0)  # for the solver's tolerances
@@ -94,7 +114,7 @@ class Programme:
         if not self._gains.nnz:
             return 0.0
         solution = self._solve([], integral=False)
-        return None if solution is None or not solution[2] else solution[1]
+        return None if solution is None or not solution.exact else solution.gain
 
     def optimum(self, no_worse_than: Mapping[str, Sequence[str]] | None = None) -> Optimum | None:
         """Return the best placement; if asked, the best in which no node loses against another."""
@@ -105,11 +125,11 @@ class Programme:
         solution = self._solve(floors, integral=True)
         if solution is None:
             return None
-        held = solution[0][: n * m].reshape(n, m) > 0.5
+        held = solution.variables[: n * m].reshape(n, m) > 0.5
         placements = {
             e.name: [self._names[o] for o in where(held[i])] for i, e in enumerate(self._entries)
         }
-        return Optimum(placements, solution[2])
+        return Optimum(placements, solution.exact)
 
     def _gains_of(self, placements: Mapping[str, Sequence[str]]) -> Floats:
         x = np.zeros(self._cover.shape[1])
@@ -122,9 +142,7 @@ class Programme:
     def _floors(self, gains: Floats) -> LinearConstraint:
         return LinearConstraint(self._gains * self._scale, lb=gains * self._scale * (1 - 1e-12))
 
-    def _solve(
-        self, more: list[LinearConstraint], integral: bool
-    ) -> tuple[Floats, float, bool] | None:
+    def _solve(self, more: list[LinearConstraint], integral: bool) -> _Solution | None:
         binary = np.arange(len(self._low)) < self._cover.shape[1]
         found = milp(
             -self._scale * self._gains.sum(axis=0),
@@ -138,7 +156,7 @@ class Programme:
         )
         if found.x is None or found.fun is None:
             return None
-        return found.x, -found.fun / self._scale, found.status == 0
+        return _Solution(found.x, -found.fun / self._scale, exact=found.status == 0)
 
     def _columns(self, names: Sequence[str]) -> Ints:
         return np.array([self._index[n] for n in names if n in self._index], dtype=np.int64)
@@ -147,10 +165,11 @@ class Programme:
 def _terms(stakes: Stakes) -> Iterator[tuple[Sequence[str], Ints, Floats]]:
     """Yield (peers, objects, weight): the weight is saved if this node or those peers hold it."""
     for number, route in enumerate(stakes.routes):
-        everything = stakes.route is None
-        objects = where((stakes.alone > 0) & (everything or stakes.route == number))
+        any_holder = stakes.route is None
+        wanted = stakes.alone > 0
+        objects = where(wanted if any_holder else wanted & (stakes.route == number))
         nearer = np.zeros(len(objects))
-        for hop in range(min(1, len(route)) if everything else len(route)):
+        for hop in range(min(1, len(route)) if any_holder else len(route)):
             value = stakes.shared(objects, np.full(len(objects), hop))
             yield route[:hop], objects, value - nearer
             nearer = value

@@ -11,47 +11,52 @@ EXACT_KNAPSACK = 16  # Up to this many candidates, every subset is tried.
 
 
 def scores(value: Floats, held: Bools) -> Floats:
+    """Return the values with a small bonus for what is held, so that near ties cause no swap."""
     return np.where(held, value * (1 + TOLERANCE), value)
 
 
-def best_units(value: Floats, held: Bools, room: int) -> Bools:
-    """Return a most valuable choice of at most `room` unit-size objects.
+def best_units(value: Floats, held: Bools, capacity: int) -> Bools:
+    """Return a most valuable choice of at most `capacity` unit-size objects.
 
     Among equals, what is held stays, and then the lower index wins. Nothing worthless is added.
     """
     score = scores(value, held)
     eligible = held | (score > 0)
-    if room <= 0 or np.count_nonzero(eligible) <= room:
-        return eligible & (room > 0)
-    cut = np.partition(score, len(score) - room)[len(score) - room]
+    if capacity <= 0:
+        return np.zeros_like(eligible)
+    if np.count_nonzero(eligible) <= capacity:
+        return eligible
+    cut = np.partition(score, len(score) - capacity)[len(score) - capacity]
     chosen: Bools = score > cut
     tied = where((score == cut) & eligible)
     tied = tied[np.argsort(~held[tied], kind="stable")]
-    chosen[tied[: room - np.count_nonzero(chosen)]] = True
+    chosen[tied[: capacity - np.count_nonzero(chosen)]] = True
     return chosen
 
 
-def knapsack(value: Floats, size: Ints, room: int) -> tuple[Bools, float]:
-    """Return a choice that fits in `room`, and a proven bound on the value of any choice.
+def knapsack(value: Floats, size: Ints, capacity: int) -> tuple[Bools, float]:
+    """Return a choice that fits in `capacity`, and a proven bound on the value of any choice.
 
     Few candidates are solved exactly. Otherwise the bound is the LP relaxation, and the choice
     is at least as good as its rounding in Algorithm 2 of Ma, Yeh and Huang: half the optimum.
     """
     chosen = np.zeros(len(value), dtype=np.bool_)
-    items = where((value > 0) & (size <= room))
+    items = where((value > 0) & (size <= capacity))
     if len(items) <= EXACT_KNAPSACK:
+        # The value and size of every subset. Bit i of a subset's index says whether it has item i.
         totals, weights = np.zeros(1), np.zeros(1, dtype=np.int64)
         for item in items:
             totals = np.concatenate([totals, totals + value[item]])
             weights = np.concatenate([weights, weights + size[item]])
-        subset = int(np.argmax(np.where(weights <= room, totals, -1)))
-        chosen[items[(subset >> np.arange(len(items))) & 1 == 1]] = True
+        subset = int(np.argmax(np.where(weights <= capacity, totals, -1)))
+        chosen[items[((subset >> np.arange(len(items))) & 1) == 1]] = True
         return chosen, float(totals[subset])
 
     with np.errstate(divide="ignore"):
         density = value[items] / size[items]
     rest = items[np.lexsort((-value[items], -density))]
-    bound, left = None, room
+    bound = None
+    left = capacity
     while len(rest):
         fits = int(np.searchsorted(np.cumsum(size[rest], dtype=np.float64), left, side="right"))
         chosen[rest[:fits]] = True
@@ -68,15 +73,15 @@ def knapsack(value: Floats, size: Ints, room: int) -> tuple[Bools, float]:
 
 
 def best_sized(
-    value: Floats, size: Ints, held: Bools, alone: Bools, room: int, limit: int | None = None
+    value: Floats, size: Ints, held: Bools, alone: Bools, capacity: int, limit: int | None = None
 ) -> Bools:
     """Return the best of `held`, the knapsack choice and `alone`; `limit` caps new objects."""
-    choice, _ = knapsack(value, size, room)
+    choice, _ = knapsack(value, size, capacity)
     new = where(choice & ~held)
     if limit is not None and len(new) > limit:
         allowed = held.copy()
         allowed[new[np.argsort(-value[new], kind="stable")[:limit]]] = True
-        choice, _ = knapsack(value * allowed, size, room)
+        choice, _ = knapsack(value * allowed, size, capacity)
     best = held
     for rival in (choice, alone):
         if value[rival].sum() > value[best].sum() * (1 + TOLERANCE):
@@ -84,18 +89,18 @@ def best_sized(
     return best
 
 
-def regret(value: Floats, size: Ints | None, held: Bools, room: int) -> float:
+def regret(value: Floats, size: Ints | None, held: Bools, capacity: int) -> float:
     """Return what the best change would add; with sizes, an upper bound on that."""
     if size is not None:
-        return max(0.0, knapsack(value, size, room)[1] - float(value[held].sum()))
-    best = best_units(value, held, room)
+        return max(0.0, knapsack(value, size, capacity)[1] - float(value[held].sum()))
+    best = best_units(value, held, capacity)
     return float(value[best & ~held].sum() - value[held & ~best].sum())
 
 
 class SwapQueue:
     """Finds the next few swaps in time that depends on what changed, not on the catalogue.
 
-    An entry goes stale when its object's value or side changes, and is skipped when met.
+    An entry goes stale when its object's value or `held` changes, and is skipped when met.
     """
 
     def __init__(self) -> None:
@@ -136,6 +141,10 @@ class SwapQueue:
 def _peek(
     heap: list[tuple[float, int]], sign: int, value: Floats, held: Bools, count: int
 ) -> list[int]:
+    """Return a heap's first `count` valid indices, and drop the stale entries before them.
+
+    `sign` is 1 for the heap of held objects and -1 for the other, and undoes their encodings.
+    """
     found: dict[int, tuple[float, int]] = {}
     while heap and len(found) < count:
         entry = heapq.heappop(heap)

@@ -21,22 +21,24 @@ _SAMPLE_STRIDE = 31
 
 @dataclass(frozen=True)
 class Stakes:
+    """One node's side of a game: its free capacity, and what holding each object would save."""
+
     demand: Demand
-    room: int  # what permanent objects leave
+    capacity: int  # what is free after the permanent objects
     size: Ints | None  # None where the capacity counts objects
     floor: float  # the cost if every object were local
-    worth: float  # what that would save
+    worth: float  # what that would save against having no cache at all
     alone: Floats  # each object's value if no peer holds it; 0 for a permanent one
     allowed: Floats | None  # 0 for a blacklisted object, else 1
     routes: Sequence[Sequence[str]]  # the peers to try, in order
     route: Ints | None  # each object's route; None if all take the first, where any peer is as good
-    shared: Callable[[Ints, Ints], Floats]
+    shared: Callable[[Ints, Ints], Floats]  # the value of objects that the peers at these hops hold
 
     def value(self, objects: Ints, hop: Ints) -> Floats:
         """Return what holding `objects` saves when the peer at `hop` has each, or NOBODY."""
         return np.where(hop == NOBODY, self.alone[objects], self.shared(objects, hop))
 
-    def unless_barred(self, objects: Ints | slice, value: Floats) -> Floats:
+    def unless_blacklisted(self, objects: Ints | slice, value: Floats) -> Floats:
         return value if self.allowed is None else value * self.allowed[objects]
 
 
@@ -48,7 +50,7 @@ class StakesOf(Protocol):
     ) -> Stakes: ...
 
 
-def restricted(
+def build_stakes(
     entry: Entry,
     demand: Demand,
     *,
@@ -67,8 +69,8 @@ def restricted(
         allowed = np.ones(len(demand))
         allowed[demand.known(entry.blacklist)] = 0
     size = demand.sizes().clip(0) if entry.in_bytes else None
-    room = demand.spare_room(entry)
-    return Stakes(demand, room, size, floor, worth, alone, allowed, routes, route, shared)
+    capacity = demand.spare_room(entry)
+    return Stakes(demand, capacity, size, floor, worth, alone, allowed, routes, route, shared)
 
 
 class Ranking:
@@ -76,7 +78,7 @@ class Ranking:
 
     def __init__(self, stakes: Stakes, first: Ints | None = None) -> None:
         """The objects in `first` come before all others."""
-        self.priority = stakes.unless_barred(slice(None), stakes.alone)
+        self.priority = stakes.unless_blacklisted(slice(None), stakes.alone)
         self._stakes = stakes
         self._first = first
         self.total = int(np.count_nonzero(stakes.alone))
@@ -90,9 +92,14 @@ class Ranking:
 
     def _sort(self, count: int) -> None:
         priority = self.priority
-        for stride in (_SAMPLE_STRIDE, 1):  # A sample nearly always gives a cut that is low enough.
+        # Find a cut with at least `count` objects above it. A sample, with a margin for its error,
+        # nearly always gives one. If not, use all objects.
+        for stride in (_SAMPLE_STRIDE, 1):
             sample = priority[::stride]
-            rank = min(len(sample), count // stride + (count // stride // 16 + 32) * (stride > 1))
+            rank = count // stride
+            if stride > 1:
+                rank += rank // 16 + 32  # the margin
+            rank = min(len(sample), rank)
             cut = np.partition(sample, -rank)[-rank]
             order = (priority >= cut if cut > 0 else self._stakes.alone > 0).nonzero()[0]
             if len(order) >= count:
@@ -113,7 +120,7 @@ def alone_placement(stakes: Stakes, ranking: Ranking | None = None) -> Ints:
     """Return the objects that the node would store if no other cache existed."""
     ranking = ranking or Ranking(stakes)
     if stakes.size is None:
-        best = ranking.top(stakes.room)
+        best = ranking.top(stakes.capacity)
         return best[ranking.priority[best] > 0]
     objects = ranking.top(ranking.total)
-    return objects[knapsack(ranking.priority[objects], stakes.size[objects], stakes.room)[0]]
+    return objects[knapsack(ranking.priority[objects], stakes.size[objects], stakes.capacity)[0]]

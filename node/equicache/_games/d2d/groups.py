@@ -18,11 +18,13 @@ from equicache._model.setup import Setup
 
 RANDOM_STARTS = 4
 _MAX_SWEEPS = 200
-_ROUGHLY = 1e-6  # the gain of a sweep at which a point of the boundary is good enough
+_PARETO_TOLERANCE = 1e-6  # A point of the boundary is good enough once a sweep gains less.
 
 
 @dataclass(frozen=True)
 class InterestGroups:
+    """A scenario's groups, and the caching distributions for each kind of cooperation."""
+
     files: list[str]
     requests: Floats
     mu: Floats
@@ -59,14 +61,15 @@ class InterestGroups:
         The groups in `but` are unselfish, and really do (Section V-A).
         """
         nothing = np.zeros(len(self.files))
-        return np.array(
-            [
-                own
-                if k in but
-                else _water_fill(own, nothing, self._others(k, self.requests), self.mu[k])
-                for k, own in enumerate(self.requests)
-            ]
-        )
+        caching = []
+        for k, own in enumerate(self.requests):
+            if k in but:
+                caching.append(own)
+            else:
+                caching.append(
+                    _water_fill(own, nothing, self._others(k, self.requests), self.mu[k])
+                )
+        return np.array(caching)
 
     def cooperative(self, weights: Floats, seed: int) -> Floats:
         """Algorithm I from the uniform, adaptive, selfish and random starts; the best wins."""
@@ -86,17 +89,20 @@ class InterestGroups:
         many times quicker than fresh starts. A local optimum that another point beats is left out.
         """
         rest = self.weights[1:] if self.weights[1:].sum() else self.mu[1:]
-        caching, found = self.requests.copy(), []
+        caching = self.requests.copy()
+        found = []
         for share in np.linspace(0, 1, points):
             weights = np.concatenate([[share], (1 - share) * rest / rest.sum()])
-            caching = self._descend(caching, weights, _ROUGHLY)
+            caching = self._descend(caching, weights, _PARETO_TOLERANCE)
             found.append(self.utilities(caching))
         return [point for point in found if not any((other > point).all() for other in found)]
 
     def _others(self, k: int, caching: Floats) -> Floats:
+        """Return, for each file, the mean number of holders in range outside group `k`."""
         return np.asarray(np.delete(self.mu, k) @ np.delete(caching, k, axis=0))
 
     def _descend(self, caching: Floats, weights: Floats, enough: float = 1e-11) -> Floats:
+        """Optimise each group's row in turn, in place, until a sweep gains less than `enough`."""
         value = -math.inf
         for _ in range(_MAX_SWEEPS):
             for k, mu in enumerate(self.mu):

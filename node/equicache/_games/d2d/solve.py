@@ -27,8 +27,10 @@ def solve(setup: Setup) -> Result:
     from equicache._games.d2d.groups import InterestGroups  # These bring in scipy.
     from equicache._games.d2d.walk import walk
 
-    rules, seed, groups = setup.rules.d2d, setup.rules.seed, InterestGroups.of(setup)
-    sharing, caching = rules.cooperation != "none", caching_under(rules.cooperation, groups, setup)
+    rules, seed = setup.rules.d2d, setup.rules.seed
+    groups = InterestGroups.of(setup)
+    sharing = rules.cooperation != "none"
+    caching = caching_under(rules.cooperation, groups, setup)
     utilities = groups.utilities(caching, sharing=sharing)
     simulated = walk(groups, caching, rules.slots, seed, sharing=sharing) if rules.slots else None
     if rules.slots and simulated is None:

@@ -10,6 +10,9 @@ from equicache._model.arrays import Floats, Ints
 
 USUAL_DEVICES = 6000
 MAX_DEVICES = 200_000
+_MIN_AREA = 16.0  # in square ranges
+_SPARSEST_DEVICES = 300  # The area grows to give the sparsest group this many devices,
+_MAX_GROWN_DEVICES = 50_000  # but only until there are this many in all.
 _ASKERS = 2000  # per group and slot
 _STEP = 0.2  # of the range: the paper's 1 m a slot against a range of 5 m
 
@@ -20,24 +23,25 @@ def walk(
     """Return each group's share of requests that found their file; None if that is too crowded."""
     random = np.random.RandomState(seed)
     density = groups.mu / math.pi  # Lengths are in ranges.
-    area = max(
-        16.0, USUAL_DEVICES / density.sum(), min(300 / density.min(), 50_000 / density.sum())
-    )
+    grown = min(_SPARSEST_DEVICES / density.min(), _MAX_GROWN_DEVICES / density.sum())
+    area = max(_MIN_AREA, USUAL_DEVICES / density.sum(), grown)
     if area * density.sum() > MAX_DEVICES:
         return None
-    side, counts = math.sqrt(area), np.maximum(1, np.round(area * density)).astype(np.int64)
+    side = math.sqrt(area)
+    counts = np.maximum(1, np.round(area * density)).astype(np.int64)
     group = np.arange(len(counts)).repeat(counts)
     cached = np.concatenate([_draw(random, c, n) for c, n in zip(caching, counts, strict=True)])
-    firsts, asking = counts.cumsum() - counts, np.minimum(counts, _ASKERS)
+    firsts = counts.cumsum() - counts  # each group's first device
+    asking = np.minimum(counts, _ASKERS)
     position = random.random_sample((len(group), 2)) * side
     # A third coordinate keeps different files, and groups that do not share, out of range.
     layer = np.zeros(len(group)) if sharing else group * float(caching.shape[1])
-    found, box = np.zeros(len(counts)), np.array([side, side, 0])
+    found = np.zeros(len(counts))
+    box = np.array([side, side, 0])  # The third coordinate does not wrap around.
     for _ in range(slots):
         angle = random.random_sample(len(group)) * 2 * math.pi
-        position = (
-            position + _STEP * np.column_stack([np.cos(angle), np.sin(angle)]) + side
-        ) % side
+        step = _STEP * np.column_stack([np.cos(angle), np.sin(angle)])
+        position = (position + step + side) % side
         points = np.column_stack([position, 2 * (layer + cached)])
         tree = KDTree(points, boxsize=box, balanced_tree=False, compact_nodes=False)
         for k, number in enumerate(asking):

@@ -40,9 +40,11 @@ def anarchy_bounds(setup: Setup, beta: float) -> dict[str, float]:
     demands = [setup.demand(entry.name) for entry in setup.entries]
     if any(e.permanent or e.blacklist for e in setup.entries) or not _homogeneous(demands):
         return {}
-    network, caches = router(setup.rules.graph), {entry.name for entry in setup.entries}
+    network = router(setup.rules.graph)
+    caches = {entry.name for entry in setup.entries}
     requested = [name for name, rate in zip(demands[0].names, demands[0].rate, strict=True) if rate]
     named = {name for name, _ in (*setup.rules.graph.servers, *setup.rules.graph.paths)}
+    # Objects without a server or path of their own are all routed alike, so one stands for them.
     kinds = [
         *(n for n in requested if n in named),
         *islice((n for n in requested if n not in named), 1),
@@ -62,14 +64,16 @@ def anarchy_bounds(setup: Setup, beta: float) -> dict[str, float]:
         delta = max(_curvature(setup, by_node) for by_node in paths)
         return {"theorem_5": 1 / (1 + alpha), "theorem_6": 1 / (alpha + delta)}
     servers = {network.servers(name) for name in kinds}
-    cloud = len(servers) == 1 and len(servers.pop()) == 1 and all(p == paths[0] for p in paths)
-    return {"theorem_9": 1 / (1 + alpha * beta)} if cloud else {}
+    one_cloud = len(servers) == 1 and len(servers.pop()) == 1 and all(p == paths[0] for p in paths)
+    return {"theorem_9": 1 / (1 + alpha * beta)} if one_cloud else {}
 
 
 def _homogeneous(demands: list[Demand]) -> bool:
     """Definition 6, among the vertices that have a cache."""
     rates = [d.rate if d.weight is None else d.rate * d.weight for d in demands]
-    first, wanted = demands[0], np.count_nonzero(rates[0])
+    first = demands[0]
+    wanted = np.count_nonzero(rates[0])
+    # `locate` gives -1 for an unknown object, which picks the appended rate of 0.
     return all(
         np.count_nonzero(rate) == wanted
         and np.allclose(np.append(rate, 0)[demand.locate(first.names)], rates[0], rtol=1e-9, atol=0)
@@ -79,7 +83,8 @@ def _homogeneous(demands: list[Demand]) -> bool:
 
 def _curvature(setup: Setup, by_node: dict[str, Path]) -> float:
     """Eq. (14) for one object; over sets of objects the greatest is reached at a single one."""
-    network, worst = router(setup.rules.graph), 0.0
+    network = router(setup.rules.graph)
+    worst = 0.0
     for node, path in by_node.items():
         distances = network.distances(path)
         alone = distances[-1] * sum(node in other for other in by_node.values())

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from equicache._games.stakes import Stakes, restricted
+from equicache._games.stakes import Stakes, build_stakes
 from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import Demand
 from equicache._model.routing import router
@@ -14,7 +14,8 @@ from equicache._model.rules import Entry, Rules
 def graph_stakes(rules: Rules, entry: Entry, demand: Demand, peers: Sequence[str]) -> Stakes:
     """Eq. (17) of Ma, Yeh and Huang: the rate times the cost up to the first holder."""
     rate = demand.rate if demand.weight is None else demand.rate * demand.weight
-    network, live = router(rules.graph), set(peers)
+    network = router(rules.graph)
+    live = set(peers)
     paths = network.paths(entry.name, demand)
     routes = []
     alone = np.zeros(len(demand))
@@ -31,6 +32,6 @@ def graph_stakes(rules: Rules, entry: Entry, demand: Demand, peers: Sequence[str
     def shared(objects: Ints, hop: Ints) -> Floats:
         return np.asarray(rate[objects] * distance[route[objects], hop])
 
-    return restricted(
+    return build_stakes(
         entry, demand, floor=0.0, alone=alone, routes=routes, route=route, shared=shared
     )

@@ -20,6 +20,8 @@ MAX_REPORTS = 64  # per contact; the largest are sent
 
 
 class SmoothVoter(Voter):
+    """A user that reports and votes from the request and meeting rates that it has measured."""
+
     def __init__(
         self, rules: PsephosRules, entry: Entry, cache: Iterable[str], weights: Mapping[str, float]
     ) -> None:
@@ -33,7 +35,7 @@ class SmoothVoter(Voter):
         self._peers: dict[str, tuple[int, list[int]]] = {}  # meetings, and what each last held
 
     def request(self, name: str, now: float) -> None:
-        at = self._place(name)
+        at = self._index_of(name)
         self._requests[at] += self._weight(name)
         self._await(name, now)
 
@@ -41,7 +43,8 @@ class SmoothVoter(Voter):
         if now <= 0:
             return {}
         meetings, held = self._peers.get(peer, (0, []))
-        meeting_rate, without = (meetings + 1) / now, self._service_rate(now)
+        meeting_rate = (meetings + 1) / now
+        without = self._service_rate(now)  # as it would be without this peer's copies
         without[held] = np.maximum(without[held] - meeting_rate, self._access_count / now)
         gain = self._waiting(without + meeting_rate) - self._waiting(without)
         worth = self._requests / now * gain / meeting_rate
@@ -54,8 +57,9 @@ class SmoothVoter(Voter):
         )
 
     def meet(self, peer: str, offered: Collection[str], now: float) -> None:
-        held = [self._place(name) for name in offered]
-        self._peers[peer] = self._peers.get(peer, (0, []))[0] + 1, held
+        held = [self._index_of(name) for name in offered]
+        meetings, _ = self._peers.get(peer, (0, []))
+        self._peers[peer] = (meetings + 1, held)
         self._offered *= math.exp(self._beta * (self._offered_at - now))
         self._offered[held] += 1
         self._offered_at = now
@@ -66,7 +70,7 @@ class SmoothVoter(Voter):
         super().access(now)
         self._access_count += 1
 
-    def _ballot(self, now: float) -> Mapping[str, float]:
+    def _scores(self, now: float) -> Mapping[str, float]:
         votes = self.votes(now)
         loss = utility.of_delay(self._entry.utility, 0) - self._waiting(self._service_rate(now))
         for name, own in zip(self._names, (self._requests / now * loss).tolist(), strict=False):
@@ -75,6 +79,7 @@ class SmoothVoter(Voter):
         return votes
 
     def _service_rate(self, now: float) -> Floats:
+        """Return how often each object can be had, from a peer or from the infrastructure."""
         window = -math.expm1(-self._beta * now) / self._beta
         decay = math.exp(self._beta * (self._offered_at - now))
         return self._offered * (decay / window) + self._access_count / now
@@ -82,7 +87,7 @@ class SmoothVoter(Voter):
     def _waiting(self, rate: Floats) -> Floats:
         return utility.expected(self._entry.utility, rate, self._slotted)[0]
 
-    def _place(self, name: str) -> int:
+    def _index_of(self, name: str) -> int:
         if name not in self._index:
             self._index[name] = len(self._names)
             self._names.append(name)

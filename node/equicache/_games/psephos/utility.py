@@ -7,6 +7,8 @@ import numpy as np
 from equicache._model.arrays import Floats
 from equicache._model.rules import Utility
 
+_MAX_EXPONENT = 700  # A little more would overflow a float.
+
 
 def of_delay(utility: Utility, delay: float) -> float:
     if utility.shape == "linear":
@@ -30,15 +32,16 @@ def urgency(utility: Utility, gap: float, slotted: bool) -> float:
 def expected(utility: Utility, rate: Floats, slotted: bool) -> tuple[Floats, Floats]:
     """Return the mean utility of a request that waits for service, and its slope in `rate`."""
     p = utility.parameter
-    inside = rate < 1 if slotted else np.ones_like(rate)
+    # 1 where the rate is not capped at a probability of 1, and 0 where it is: the slope is 0 there.
+    uncapped = rate < 1 if slotted else np.ones_like(rate)
     if slotted:  # The rate is a probability, and the wait is geometric on 1, 2, ...
         rate = np.minimum(rate, 1.0)
     if utility.shape == "linear":
-        return -1 / rate, inside / rate**2
+        return -1 / rate, uncapped / rate**2
     if utility.shape == "exponential":
-        k = math.expm1(min(p, 700)) if slotted else p
-        return rate / (rate + k), inside * (k / (rate + k)) / (rate + k)
+        k = math.expm1(min(p, _MAX_EXPONENT)) if slotted else p
+        return rate / (rate + k), uncapped * (k / (rate + k)) / (rate + k)
     if not slotted:
         return -np.expm1(-rate * p), p * np.exp(-rate * p)
     slots = math.floor(p)
-    return 1 - (1 - rate) ** slots, inside * slots * (1 - rate) ** max(0, slots - 1)
+    return 1 - (1 - rate) ** slots, uncapped * slots * (1 - rate) ** max(0, slots - 1)

@@ -10,8 +10,8 @@ from equicache._games.psephos import utility
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry, PsephosRules
 
-_RESCALE = 4.0  # e-foldings of decay between sweeps of the votes
-_NEGLIGIBLE = 1e-12  # of the greatest vote
+_RESCALE = 4.0  # The stored votes are rescaled and pruned after a decay of exp(-_RESCALE).
+_NEGLIGIBLE = 1e-12  # A vote below this share of the greatest is pruned.
 
 
 def most_wanted(entry: Entry, demand: Demand) -> list[str]:
@@ -23,7 +23,10 @@ def most_wanted(entry: Entry, demand: Demand) -> list[str]:
 
 
 class Voter:
-    """Keeps state only for objects that it has met, and votes only while they are not zero."""
+    """One user's cache, pending requests and votes, by the published rules.
+
+    It keeps state only for objects that it has come across, and only the votes that are not zero.
+    """
 
     def __init__(
         self, rules: PsephosRules, entry: Entry, cache: Iterable[str], weights: Mapping[str, float]
@@ -38,9 +41,12 @@ class Voter:
         self._pending: dict[str, list[float]] = {}  # when each waiting request was made
         self._asked: dict[str, int] = {}
         self._offers: dict[str, tuple[float, float]] = {}  # the last two meetings with a holder
-        self._accesses = (0.0, 0.0)
+        self._accesses = (0.0, 0.0)  # the last two times that it reached the infrastructure
         self._measure_from = rules.duration / 2
-        self.requests, self.delay, self.utility = 0, 0.0, 0.0
+        # Totals over the requests that are served from then on.
+        self.requests = 0
+        self.delay = 0.0
+        self.utility = 0.0
 
     def votes(self, now: float) -> dict[str, float]:
         decay = math.exp(self._beta * (self._since - now))
@@ -71,7 +77,8 @@ class Voter:
             least = _NEGLIGIBLE * max(votes.values(), default=0.0)
             self._votes = {name: vote for name, vote in votes.items() if vote > least}
             self._since = now
-        gain, votes = self._beta * math.exp(self._beta * (now - self._since)), self._votes
+        gain = self._beta * math.exp(self._beta * (now - self._since))
+        votes = self._votes
         for name, report in reports.items():
             if report > 0:
                 votes[name] = votes.get(name, 0.0) + gain * report
@@ -102,13 +109,13 @@ class Voter:
 
     def reshuffle(self, now: float) -> None:
         """Store the objects with the highest votes. Among equals, what is held stays."""
-        votes, held = self._ballot(now), self.cache
-        room = self._entry.capacity - len(self._entry.permanent)
-        rivals = (votes.keys() | held) - self._fixed
-        best = heapq.nlargest(room, rivals, key=lambda n: (votes.get(n, 0.0), n in held, n))
+        votes, held = self._scores(now), self.cache
+        capacity = self._entry.capacity - len(self._entry.permanent)
+        candidates = (votes.keys() | held) - self._fixed
+        best = heapq.nlargest(capacity, candidates, key=lambda n: (votes.get(n, 0.0), n in held, n))
         self.cache = frozenset((*self._entry.permanent, *best))
 
-    def _ballot(self, now: float) -> Mapping[str, float]:
+    def _scores(self, now: float) -> Mapping[str, float]:
         return self._votes
 
     def _loss(self, name: str, now: float) -> float:

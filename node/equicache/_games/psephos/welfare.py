@@ -1,4 +1,4 @@
-"""The yardsticks for PSEPHOS: the welfare F, its gradient, its best known value, the fluid model.
+"""Reference values for PSEPHOS: the welfare F, its gradient, its best known value, the fluid model.
 
 `x` is the replication: for each class and object, the share of members that hold it.
 """
@@ -13,10 +13,14 @@ from equicache._model.setup import Setup
 
 _RANDOM_STARTS = 6
 _MAX_ITERATIONS = 1000
+_BISECTIONS = 60
 FLUID_STEPS = 2000
+_STEPS_PER_POINT = 20  # of the fluid model's curve
 
 
 class Welfare:
+    """The paper's model of one scenario, with a row for each class and a column per object."""
+
     def __init__(self, setup: Setup) -> None:
         self._rules = setup.rules.psephos
         self.objects, table = setup.rate_table(weighted=True)
@@ -28,7 +32,7 @@ class Welfare:
         self._demand = np.array([table[kinds == c.kind].mean(axis=0) for c in self.classes])
         self._access = np.array([[c.access_rate] for c in self.classes])
         self._contacts = np.array(self._rules.rates)
-        self._room = np.array([c.capacity for c in self.classes])
+        self._capacity = np.array([c.capacity for c in self.classes])
         self._instant = np.array([[utility.of_delay(c.utility, 0)] for c in self.classes])
         self._low, self._high = np.zeros_like(self._demand), np.ones_like(self._demand)
         for i, entry in enumerate(self.classes):
@@ -67,11 +71,12 @@ class Welfare:
         rules = self._rules
         step = rules.duration / FLUID_STEPS
         reshuffled = -np.expm1(-rules.alpha * self._access * step)
-        votes, course = np.zeros_like(x), [(0.0, self.value(x))]
+        votes = np.zeros_like(x)
+        course = [(0.0, self.value(x))]
         for number in range(1, FLUID_STEPS + 1):
             votes += -math.expm1(-rules.beta * step) * (self.gradient(x) / self._share - votes)
             x = x + reshuffled * (self._top(votes) - x)
-            if number % 20 == 0:
+            if number % _STEPS_PER_POINT == 0:
                 course.append((number * step, self.value(x)))
         return course
 
@@ -84,19 +89,23 @@ class Welfare:
         return np.array([mean for mean, _ in pairs]), np.array([slope for _, slope in pairs])
 
     def _top(self, votes: Floats) -> Floats:
+        """Return the replication in which each class holds the objects with the most votes."""
         score = np.where(self._low > 0, np.inf, np.where(self._high > 0, votes, -np.inf))
         x = np.zeros_like(votes)
-        for row, scores, room in zip(x, score, self._room, strict=True):
-            row[np.argpartition(-scores, room)[:room] if room < len(row) else slice(None)] = 1
+        for row, scores, capacity in zip(x, score, self._capacity, strict=True):
+            if capacity < len(row):
+                row[np.argpartition(-scores, capacity)[:capacity]] = 1
+            else:
+                row[:] = 1
         return np.asarray(x * self._high)
 
     def _project(self, y: Floats) -> Floats:
-        """Return the nearest replication that uses all the room it can."""
+        """Return the nearest replication that uses all the capacity it can, by bisection."""
         low = y.min(axis=1, keepdims=True, initial=0) - 1
         high = y.max(axis=1, keepdims=True, initial=0)
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             level = (low + high) / 2
-            over = np.clip(y - level, self._low, self._high).sum(axis=1) > self._room
+            over = np.clip(y - level, self._low, self._high).sum(axis=1) > self._capacity
             low, high = np.where(over[:, None], level, low), np.where(over[:, None], high, level)
         return np.asarray(np.clip(y - high, self._low, self._high))
 
@@ -108,13 +117,15 @@ class Welfare:
         for _ in range(_MAX_ITERATIONS):
             direction = self._project(x + step * gradient) - x
             promise = float((direction * gradient).sum())
+            # Backtrack until the step gains enough of what the gradient promises (Armijo's rule).
             while (
                 promise > 1e-12 * abs(value) and self.value(x + direction) < value + 1e-4 * promise
             ):
                 direction, promise = direction / 2, promise / 2
             if promise <= 1e-12 * abs(value):
                 break
-            x, previous = x + direction, gradient
+            x = x + direction
+            previous = gradient
             value, gradient = self.value(x), self.gradient(x)
             curvature = float((direction * (previous - gradient)).sum())
             step = (

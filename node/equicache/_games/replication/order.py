@@ -21,6 +21,7 @@ def by_merit(pairs: Mapping[str, tuple[int, float]], rule: Merit) -> list[str]:
         name: {"capacity": capacity, "rate": rate, "hybrid": capacity * rate}[rule]
         for name, (capacity, rate) in pairs.items()
     }
+    # Merits that differ only by rounding get one level, the least of them, and so count as a tie.
     level: dict[str, float] = {}
     least = -1.0
     for name in sorted(merit, key=merit.__getitem__):

@@ -16,61 +16,68 @@ from equicache._games import response
 from equicache._games.stakes import Stakes
 from equicache._model.arrays import Bools, Floats, Ints, Keys, where
 
-# The cap in each round, as a share of the worth of the last object that the group has room for.
+# The cap in each round, as a share of the worth of the last object that fits in the group's caches.
 CAPS = (0.0, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.6, 0.8, 1.0, 1.3, 2.0)
 FREE_ROUNDS = 8  # without a cap, at most
 _EASING_ROUNDS = 5  # In the first of those a weight may also fall. Later it only rises, to settle.
-_PLACES_COVERED = 3  # A member contributes its best objects, this many times the group's room.
+_PLACES_COVERED = 3  # A member contributes this many of its best objects for each of `places`.
 # After the nth refusal, what the group held at the equilibrium gains n times this share of that
 # last object's worth. So the attempts move back towards a placement that all have accepted.
 _CAUTION = 0.05
-_MOST_RAISE, _BISECTIONS = 8.0, 6  # of the weight, in one turn
+_MAX_RAISE = 8.0  # the factor by which a weight may rise in one turn
+_SMALL_RAISE = 1.1  # the factor by which it rises if even that would not be enough
+_BISECTIONS = 6  # in the search for the least weight that is enough
+_TIE_BREAK = 1e-6  # the share of the uncapped worth that is added to a cap, to break its ties
 _ROUNDING = 1e-12
 
 
 class Bargainer:
-    """Arrays have a value for each object that this member wants, in the order of fingerprints."""
+    """Chooses one member's contribution to the sum, its moves and its vote.
+
+    Arrays have a value for each object that this member wants, in the order of fingerprints.
+    """
 
     def __init__(self, stakes: Stakes, held: Keys, elsewhere: list[Keys]) -> None:
         """`held` and `elsewhere` are the equilibrium: this member's objects, and each other's."""
         wanted = where(stakes.alone > 0)
         self.objects = objects = wanted[stakes.demand.keys[wanted].argsort()]
-        self.keys, self._stakes = stakes.demand.keys[objects], stakes
-        self._far, self._near = (
-            stakes.alone[objects],
-            stakes.shared(objects, np.zeros_like(objects)),
-        )
-        self._allowed = stakes.unless_barred(objects, np.ones(len(objects)))
+        self.keys = stakes.demand.keys[objects]
+        self._stakes = stakes
+        self._saving_vs_origin = stakes.alone[objects]
+        self._saving_vs_peer = stakes.shared(objects, np.zeros_like(objects))
+        self._allowed = stakes.unless_blacklisted(objects, np.ones(len(objects)))
         self._size = None if stakes.size is None else stakes.size[objects]
         self._copies = np.zeros(len(objects), dtype=np.int32)  # at other members
         for keys in elsewhere:
             self.moved(keys[:0], keys)
         self.held = np.zeros(len(objects), dtype=np.bool_)
         self.held[self._find(held)] = True
-        self.places = len(held) + sum(map(len, elsewhere))
-        self.fallback = self.cost()
-        self._covered = self.held | (self._copies > 0)
+        self.places = len(held) + sum(map(len, elsewhere))  # copies in the whole group
+        self.fallback = self.cost()  # at the equilibrium; it accepts nothing worse
+        self._covered = self.held | (self._copies > 0)  # by anyone, at the equilibrium
         self._fair_share = sqrt(len(held) / (self.places or 1) / (1 + len(elsewhere)))
         self._unit = 1.0  # the cost that is 1 in the sum
         self._weight = self._least_weight = 1.0
         self._refusals = 0
-        self._others = np.zeros(len(objects))
-        self._price = 0.0  # per unit of room
+        self._others = np.zeros(len(objects))  # what the others would lose without a copy
+        self._price = 0.0  # the worth of the last object that fits, per unit of capacity
 
     def contribution(self, group_cost: float) -> tuple[Keys, Floats]:
         """Return what this member would lose if the group had no copy, for its best objects.
 
-        The sum cannot be taken twice, so it must be fair the first time. Plain costs would serve
-        the total, and a quiet member would refuse. So a member whose share of the group's cost is
-        below its share of the room and of the members counts as if it paid that much.
+        The sum is taken only once, so it must be fair the first time. Unscaled costs would favour
+        the busy members, and a quiet one would refuse. So a member whose share of the group's cost
+        is below its fair share scales its losses up, as if it paid that much. The fair share is
+        the geometric mean of its share of the copies and its share of the members.
         """
         if not self.fallback:  # It has nothing to gain.
-            return self.keys[:0], self._far[:0]
+            return self.keys[:0], self._saving_vs_origin[:0]
         self._unit = max(group_cost, self.fallback)
         if self._fair_share:
             self._unit = min(self._unit, self.fallback / self._fair_share)
-        # To lose more than the whole fallback is no worse, and would cost the sum its precision.
-        loss = (self._far - self._near).clip(0, self.fallback)
+        # Cap each loss at the fallback. A greater one is refused all the same, and would only
+        # cost the sum precision.
+        loss = (self._saving_vs_origin - self._saving_vs_peer).clip(0, self.fallback)
         best = where(
             response.best_units(loss, np.zeros_like(self.held), _PLACES_COVERED * self.places)
         )
@@ -79,7 +86,7 @@ class Bargainer:
     def learn(self, others: Floats) -> None:
         """Take in the sum of the other members' contributions."""
         self._others = others * self._unit
-        worth = (self._far - self._near + self._others) / self._need()
+        worth = (self._saving_vs_origin - self._saving_vs_peer + self._others) / self._need()
         if rank := min(self.places + 1, len(worth)):
             self._price = float(np.partition(worth, -rank)[-rank])
 
@@ -96,7 +103,8 @@ class Bargainer:
         else:
             easing = round_ < len(CAPS) + _EASING_ROUNDS
             chosen = self._respond_within_fallback(self._least_weight if easing else self._weight)
-        before, self.held = self.held, chosen
+        before = self.held
+        self.held = chosen
         return self.keys[before & ~chosen], self.keys[chosen & ~before]
 
     def cost(self, held: Bools | None = None) -> float:
@@ -112,49 +120,58 @@ class Bargainer:
         wanted = self._covered & (self._others > 0)
         self._others += _CAUTION * self._refusals * self._price * self._need() * wanted
         if self.fallback and not self.accepts():
+            # Raise the weight by more the more this member lost, from about 10% to about 80%.
             loss = self.cost() / self.fallback - 1
             self._weight = self._least_weight = self._weight * exp(min(0.6, 0.1 + 5 * loss))
 
     def regret(self) -> float:
         """Return what its best change would save; with sizes, an upper bound on that."""
         values = self._own_values() * self._allowed
-        return response.regret(values, self._size, self.held, self._stakes.room)
+        return response.regret(values, self._size, self.held, self._stakes.capacity)
 
     def _respond_within_fallback(self, low: float) -> Bools:
         """Respond with about the least weight from `low` at which it does not lose."""
-        high = low * _MOST_RAISE
-        self._weight, chosen = low, self._respond(low)
+        high = low * _MAX_RAISE
+        self._weight = low
+        chosen = self._respond(low)
         if self.accepts(chosen):
             return chosen
-        self._weight, chosen = high, self._respond(high)
-        if not self.accepts(chosen):  # It cannot mend this alone, and would only hurt the others.
-            self._weight = 1.1 * low
+        self._weight = high
+        chosen = self._respond(high)
+        if not self.accepts(chosen):
+            # No move of its own avoids the loss, so a high weight would only hurt the others.
+            self._weight = _SMALL_RAISE * low
             return self._respond(self._weight)
         for _ in range(_BISECTIONS):
             middle = sqrt(low * self._weight)
-            if self.accepts(trial := self._respond(middle)):
-                self._weight, chosen = middle, trial
+            trial = self._respond(middle)
+            if self.accepts(trial):
+                self._weight = middle
+                chosen = trial
             else:
                 low = middle
         return chosen
 
     def _respond(self, weight: float, cap: float | None = None) -> Bools:
-        sole = weight * (self._far - self._near) + self._others
-        if cap is not None:  # A trace of the full worth breaks the ties that the cap makes.
-            sole = np.minimum(sole, cap * self._price * self._need() + 1e-6 * sole)
-        value = (weight * self._near + sole * (self._copies <= 0)) * self._allowed
+        # What it adds to an object's value to be the only holder.
+        sole = weight * (self._saving_vs_origin - self._saving_vs_peer) + self._others
+        if cap is not None:
+            sole = np.minimum(sole, cap * self._price * self._need() + _TIE_BREAK * sole)
+        only_holder = self._copies <= 0
+        value = (weight * self._saving_vs_peer + sole * only_holder) * self._allowed
         if self._size is None:
-            return response.best_units(value, self.held, self._stakes.room)
-        return response.best_sized(value, self._size, self.held, self.held, self._stakes.room)
+            return response.best_units(value, self.held, self._stakes.capacity)
+        return response.best_sized(value, self._size, self.held, self.held, self._stakes.capacity)
 
     def _own_values(self) -> Floats:
-        return np.where(self._copies > 0, self._near, self._far)
+        return np.where(self._copies > 0, self._saving_vs_peer, self._saving_vs_origin)
 
     def _need(self) -> Ints | int:
+        """Return the capacity that each object takes."""
         return 1 if self._size is None else self._size.clip(1)
 
     def _find(self, keys: Keys) -> Ints:
-        """Return the places of those of these objects that it wants."""
+        """Return the indices of those of these objects that it wants."""
         if not len(self.keys):
             return np.empty(0, dtype=np.int64)
         at = self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)

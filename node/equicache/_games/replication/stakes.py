@@ -1,10 +1,10 @@
-"""What an object is worth when any peer is as near as any other."""
+"""What an object is worth when any peer is as saving_vs_peer as any other."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from equicache._games.stakes import Stakes, restricted
+from equicache._games.stakes import Stakes, build_stakes
 from equicache._model.arrays import Floats, Ints
 from equicache._model.costs import access_costs
 from equicache._model.demand import Demand
@@ -17,12 +17,12 @@ def replication_stakes(rules: Rules, entry: Entry, demand: Demand, peers: Sequen
     if rules.costs.per == "byte":
         rate = rate * demand.sizes().clip(0)
     local, remote, origin = access_costs(demand, rules.costs)
-    near = np.broadcast_to(remote - local, rate.shape)
+    saving_vs_peer = np.broadcast_to(remote - local, rate.shape)
 
     def shared(objects: Ints, hop: Ints) -> Floats:
-        return np.asarray(rate[objects] * near[objects])
+        return np.asarray(rate[objects] * saving_vs_peer[objects])
 
-    return restricted(
+    return build_stakes(
         entry,
         demand,
         floor=float((rate * local).sum()) if np.any(local) else 0.0,

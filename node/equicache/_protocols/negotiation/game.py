@@ -28,8 +28,8 @@ from equicache._wire.summaries import listed, summarise
 
 MAX_EARLY_TURNS = 4096  # beyond one per member; the rest are asked for again when their time comes
 MAX_NEEDS = 8  # openings asked for at a time
-DISTANT_S = 0.015  # a round trip to the broker
-LEAD = 2  # turns; they take as long as a question and its answer
+DISTANT_S = 0.015  # A node is distant if its round trip to the broker takes this long.
+LEAD = 2  # How many turns early a node asks. They take as long as a question and its answer.
 
 
 class Negotiation:
@@ -72,19 +72,20 @@ class Negotiation:
         self.openings = {self._me: opening}
         self._turns: Turns | None = None
         self._own_turns: dict[int, Turn] = {}
-        self._early: dict[tuple[str, int], Turn] = {}
-        self._inserted = 0
-        self._looking = False
+        self._early: dict[tuple[str, int], Turn] = {}  # not yet applied, by sender and index
+        self._inserted = 0  # objects that peers have inserted so far
+        self._looking_ahead = False  # whether it uses idle time to prepare its next turn
         self._inquiry = Inquiry(context.ballot, context.outbox)
         self._batches = 0
         self._answers: dict[str, Bools] = {}
-        self._distant = False  # whether any member is, and there is anything to ask
+        self._distant = False  # whether any member is distant, and the group uses filters
         self._play = self._script()
         context.outbox.append(Send(None, opening))
         self._resume(now)
 
     @property
     def wait(self) -> Wait | None:
+        """The step numbers follow the order of play, so that members can compare their waits."""
         turns = self._turns
         if turns is None:
             return waiting(1, "opening", self._unopened())
@@ -102,9 +103,10 @@ class Negotiation:
             if body.move is not None:
                 context.check_codec(body.move.evicted, body.move.inserted, body.move.kept)
             awaited = self._turns.index if self._turns else 0
-            space = len(self._early) < len(context.members) + MAX_EARLY_TURNS
-            if body.index == awaited or (body.index > awaited and space):
-                self._early.setdefault((sender, body.index), body)  # An exact copy comes first.
+            can_buffer = len(self._early) < len(context.members) + MAX_EARLY_TURNS
+            if body.index == awaited or (body.index > awaited and can_buffer):
+                # Keep the first copy: a Turn with exact lists is sent before the one with filters.
+                self._early.setdefault((sender, body.index), body)
                 if self._turns and not self._inquiry and body.index == awaited:
                     self._resume(now)
         elif isinstance(body, Opening) and sender not in self.openings:
@@ -132,8 +134,8 @@ class Negotiation:
         if not self.retry.due(now):
             return
         context = self._context
-        if self._looking:
-            self._looking = self._player.look_ahead(self._inserted)
+        if self._looking_ahead:
+            self._looking_ahead = self._player.look_ahead(self._inserted)
             self._rearm(now)
         elif self._turns is None:
             silent = islice(self._unopened(), MAX_NEEDS)
@@ -147,7 +149,7 @@ class Negotiation:
         return (name for name in self._context.members if name not in self.openings)
 
     def _resume(self, now: float) -> None:
-        self._looking = False
+        self._looking_ahead = False
         next(self._play, None)
         self._rearm(now)
 
@@ -155,7 +157,7 @@ class Negotiation:
         self.retry.restart(now)
         if self.outcome is not None:
             self.retry.stop()
-        elif self._looking:
+        elif self._looking_ahead:
             self.retry.deadline = now
 
     def _script(self) -> Generator[None, None, None]:
@@ -163,11 +165,11 @@ class Negotiation:
         context, player = self._context, self._player
         while len(self.openings) < len(context.members):
             yield
-        turns = self._turns = self._seat()
+        turns = self._turns = self._set_up_turns()
         position = turns.order.index(self._me)
         filters = context.rules.summary.codec != "exact"
         self._distant = filters and any(opening.distant for opening in self.openings.values())
-        asked_after = -1  # this many turns of its own
+        asked_after = -1  # how many turns it had taken when it last asked ahead
         while not turns.over:
             index = turns.ready(position)
             if self._distant and asked_after < len(self._own_turns):
@@ -186,14 +188,14 @@ class Negotiation:
                     turn = None
             if turn is None:
                 # Whoever is next tests the filters while the present turn goes on.
-                self._looking = position - turns.index == 1 and self._limit is None
+                self._looking_ahead = position - turns.index == 1 and self._limit is None
                 yield
             else:
                 turns.apply(turn)
                 self.progress += 1
         yield from self._confirming(self._conclude(turns))
 
-    def _seat(self) -> Turns:
+    def _set_up_turns(self) -> Turns:
         openings, stakes = self.openings, self._player.stakes
         views = {name: PeerView(opening.placement) for name, opening in openings.items()}
         self._player.holdings = Holdings(views, stakes.routes, any_holder=stakes.route is None)
@@ -201,32 +203,38 @@ class Negotiation:
 
     def _take_turn(self, turns: Turns, index: int) -> Decision[None]:
         context, player = self._context, self._player
-        more = room = False
+        more = can_add = False
         if turns.ending is not None:
             out, new = yield from player.retreat()
         else:
-            add = int(turns.adder == self._me) if self._add_swap else None
+            add = None
+            if self._add_swap:
+                add = 1 if turns.adder == self._me else 0
             expected = 0 if self._own_turns or self._limit else self._inserted
             out, new = yield from player.respond(expected, self._limit, add)
             if self._limit is not None:
                 more = len(new) > 0 if context.entry.in_bytes else len(new) == self._limit
-            room = self._add_swap and player.has_room
+            can_add = self._add_swap and player.can_add
         move = None
         if len(out) or len(new):
-            gone, come = np.sort(player.holdings.keys[out]), np.sort(player.holdings.keys[new])
-            stay = np.delete(self._keys, self._keys.searchsorted(gone))
-            self._keys = np.insert(stay, stay.searchsorted(come), come)
-            self._digest = (self._digest + int(come.sum()) - int(gone.sum())) % 2**64
+            evicted, inserted = (
+                np.sort(player.holdings.keys[out]),
+                np.sort(player.holdings.keys[new]),
+            )
+            stay = np.delete(self._keys, self._keys.searchsorted(evicted))
+            self._keys = np.insert(stay, stay.searchsorted(inserted), inserted)
+            self._digest = (self._digest + int(inserted.sum()) - int(evicted.sum())) % 2**64
             move = self._own_view.describe(
-                gone, come, stay, context.summary_rules, context.salt(index)
+                evicted, inserted, stay, context.summary_rules, context.salt(index)
             )
             self._own_view.apply(move)
-        turn = Turn(context.ballot, index, self._digest, more, room, move)
+        turn = Turn(context.ballot, index, self._digest, more, can_add, move)
         self._own_turns[index] = self._early[self._me, index] = turn
         if self._distant and move is not None and move.inserted.codec != "exact":
-            exact = replace(turn, move=replace(move, inserted=listed(come)))
+            exact = replace(turn, move=replace(move, inserted=listed(inserted)))
             for name in islice(turns.after(turns.order.index(self._me)), LEAD):
-                if self.openings[name].distant is not None:  # A released node does not ask ahead.
+                # A legacy node, whose Opening lacks `distant`, does not ask ahead.
+                if self.openings[name].distant is not None:
                     context.outbox.append(Send(name, exact))
         context.outbox.append(Send(None, turn))
 
@@ -244,22 +252,26 @@ class Negotiation:
         )
 
     def _confirming(self, decision: Decision[None]) -> Generator[None, None, None]:
-        """Run a decision, putting the hints that it relies on to the peers, one batch each."""
+        """Run a decision, and have the peers confirm the hints that it relies on."""
         holdings = self._player.holdings
-        for doubts in decision:
-            asked = holdings.questions(doubts)
+        for unconfirmed in decision:
+            asked = holdings.questions(unconfirmed)
             held = yield from self._ask(
                 {peer: holdings.keys[slots] for peer, slots in asked.items()}
             )
-            holdings.learn(doubts, {peer: slots[held[peer]] for peer, slots in asked.items()})
+            holdings.learn(unconfirmed, {peer: slots[held[peer]] for peer, slots in asked.items()})
 
     def _ask_ahead(self, before: list[str]) -> Generator[None, None, None]:
-        """No turn is applied meanwhile, so every move comes after the answers that it outdates."""
+        """Confirm the hints that the next turn may need, while the players in `before` move.
+
+        No turn is applied until the answers are in. So each move is applied after them, and
+        discards those that it may have outdated.
+        """
         player = self._player
         coming = sum(self._limit or player.holdings.views[name].count for name in before)
-        hints = player.likely_doubts(0 if self._limit else self._inserted, coming)
+        hints = player.likely_hints(0 if self._limit else self._inserted, coming)
         for peer, held in (yield from self._ask(hints)).items():
-            player.holdings.foresee(peer, hints[peer], held)
+            player.holdings.learn_ahead(peer, hints[peer], held)
 
     def _ask(self, questions: Mapping[str, Keys]) -> Generator[None, None, dict[str, Bools]]:
         self._batches += 1

@@ -1,7 +1,8 @@
-"""Who holds this? One node's knowledge about the objects that it is weighing.
+"""What one node knows about which peers hold the objects that it is considering.
 
-Those objects are its slots. For each, the node keeps the first peer along the object's route
-whose summary finds it and who has not denied it. That is a hint until it is `sure`.
+Each such object has a slot: an index into the arrays here. For each, the node keeps the first peer
+along the object's route whose summary finds it and who has not denied it. A filter has false
+positives, so that is only a hint until it is `sure`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +18,11 @@ from equicache._wire.summaries import SMALL_SET, Summary, contains, unpack_keys
 
 
 class Holdings:
-    """`hop` and `sure` have one value per slot."""
+    """The nearest holder of each slot's object.
+
+    `hop` is that peer's position on the object's route, or NOBODY. `sure` says that `hop` needs
+    no confirmation.
+    """
 
     def __init__(
         self, views: Mapping[str, PeerView], routes: Sequence[Sequence[str]], any_holder: bool
@@ -28,12 +33,12 @@ class Holdings:
         self.keys: Keys = np.empty(0, dtype=np.uint64)
         self.hop: Ints = no_ints()
         self.sure: Bools = np.empty(0, dtype=np.bool_)
-        self._denied: Bools = np.empty(0, dtype=np.bool_)
+        self._denied: Bools = np.empty(0, dtype=np.bool_)  # whether a hint has proved false
         self._route: Ints = no_ints()
         self._slot_of: dict[int, int] = {}
-        self._hops: dict[str, Ints] = {}
-        self._moves: list[tuple[str, Move]] = []
-        self._foreseen = False  # whether the views have answers that the slots lack
+        self._hops: dict[str, Ints] = {}  # each peer's position on each route
+        self._moves: list[tuple[str, Move]] = []  # since the last `catch_up`
+        self._answered_ahead = False  # whether the views have answers that the slots lack
 
     def extend(self, keys: Keys, route: Ints | None) -> Ints:
         """Add slots for more objects, and return them."""
@@ -54,8 +59,8 @@ class Holdings:
 
     def catch_up(self) -> Ints:
         """Search again where peers' moves or answers may matter, and return those slots."""
-        touched = [where(~self.sure) if self._foreseen else no_ints()]
-        self._foreseen = False
+        touched = [where(~self.sure) if self._answered_ahead else no_ints()]
+        self._answered_ahead = False
         for peer, move in self._moves:
             slots = self._matching(move.evicted)
             hop = self._hop_of(peer, slots)
@@ -68,7 +73,8 @@ class Holdings:
             touched.append(slots[(hop != NOBODY) & ((known == NOBODY) | nearer)])
         self._moves.clear()
         slots = np.unique(np.concatenate(touched))
-        self.hop[slots], self._denied[slots] = NOBODY, False
+        self.hop[slots] = NOBODY
+        self._denied[slots] = False
         self._search(slots)
         return slots
 
@@ -81,15 +87,15 @@ class Holdings:
             for peer in self._routes[number]:
                 found, sure = self.views[peer].test(keys[group])
                 unheld[group[found]] = False
-                if len(doubts := group[found & np.logical_not(sure)]):
-                    parts.setdefault(peer, []).append(keys[doubts])
+                if len(unconfirmed := group[found & np.logical_not(sure)]):
+                    parts.setdefault(peer, []).append(keys[unconfirmed])
         joined = {peer: np.sort(np.concatenate(part)) for peer, part in parts.items()}
         return joined, int(unheld.sum())
 
-    def foresee(self, peer: str, keys: Keys, held: Bools) -> None:
+    def learn_ahead(self, peer: str, keys: Keys, held: Bools) -> None:
         """Take in a peer's answer to its `hints`."""
         self.views[peer].learn(keys, held)
-        self._foreseen = True
+        self._answered_ahead = True
 
     def questions(self, slots: Ints) -> dict[str, Ints]:
         """Group hinted slots by the peer to ask, each group in ascending order of fingerprint.
@@ -103,17 +109,21 @@ class Holdings:
             for hop, part in _split(group, self.hop):
                 parts.setdefault(route[hop], []).append(part)
             again = group[self._denied[group]]
+            if not len(again):
+                continue
             again = again[np.argsort(self.hop[again])]
             keys, hops = self.keys[again], self.hop[again]
-            for hop in range(hops[0] + 1, len(route)) if len(again) else ():
-                found = where(self.views[route[hop]].test(keys[: hops.searchsorted(hop)])[0])
-                if len(found):
-                    parts.setdefault(route[hop], []).append(again[found])
+            for hop in range(hops[0] + 1, len(route)):
+                hinted_earlier = keys[: hops.searchsorted(hop)]
+                found, _ = self.views[route[hop]].test(hinted_earlier)
+                if found.any():
+                    parts.setdefault(route[hop], []).append(again[where(found)])
         joined = {peer: np.concatenate(part) for peer, part in parts.items()}
         return {peer: part[np.argsort(self.keys[part])] for peer, part in joined.items()}
 
     def learn(self, asked: Ints, confirmed: Mapping[str, Ints]) -> None:
         """Take in the answers to `questions(asked)`: the slots that each peer does hold."""
+        # A slot that was denied before went to all its remaining peers, so its answers are final.
         self.hop[asked[self._denied[asked]]] = NOBODY
         self.sure[asked] = self._denied[asked]
         for peer, slots in confirmed.items():
@@ -121,7 +131,8 @@ class Holdings:
             self.hop[slots] = np.where(known == NOBODY, hop, np.minimum(known, hop))
             self.sure[slots] = True
         denied = asked[~self.sure[asked]]
-        self._denied[asked], self._denied[denied] = False, True
+        self._denied[asked] = False
+        self._denied[denied] = True
         self._search(denied)
 
     def _hop_of(self, peer: str, slots: Ints) -> Ints:
@@ -131,6 +142,7 @@ class Holdings:
         return self._hops[peer][self._route[slots]]
 
     def _matching(self, summary: Summary) -> Ints:
+        """Return the slots that a summary finds. A short list is looked up, to avoid a scan."""
         if summary.codec != "exact" or summary.count > SMALL_SET:
             return where(contains(summary, self.keys))
         known = len(self._slot_of)
@@ -144,8 +156,10 @@ class Holdings:
     def _search(self, slots: Ints) -> None:
         """Move each slot on to the next peer, after its present hop, that seems to hold it."""
         for number, group in _split(slots, self._route):
+            # The slots, by the hop at which their search begins. After NOBODY, that is hop 0.
             joining = {hop + 1: part for hop, part in _split(group, self.hop)}
-            self.hop[group], self.sure[group] = NOBODY, True
+            self.hop[group] = NOBODY
+            self.sure[group] = True
             active, keys = no_ints(), self.keys[:0]
             route = self._routes[number]
             for hop in range(min(joining), len(route)):
@@ -164,6 +178,7 @@ class Holdings:
 
 
 def _split(slots: Ints, label: Ints) -> Iterator[tuple[int, Ints]]:
+    """Group slots by `label[slot]`, and yield each label with its group."""
     if not len(slots):
         return
     labels = label[slots]

@@ -11,10 +11,12 @@ from equicache._wire.messages import PACT_INDEX, Debt, Need, PactBody, Wait
 
 T = TypeVar("T", bound=PactBody)
 MAX_NEEDS = 8  # messages asked for at a time
-_EARLY = 4  # indices beyond a round's that may have overtaken the present one
+_EARLY = 4  # Messages are kept up to this many steps more than a round ahead.
 
 
 class Lockstep:
+    """Sends and collects one step's messages at a time, and keeps those that come early."""
+
     def __init__(self, context: GameContext) -> None:
         self._context = context
         self.index = PACT_INDEX
@@ -40,7 +42,8 @@ class Lockstep:
 
         `take` raises ValueError for a malformed one, which is then awaited as if it were lost.
         """
-        self._awaited, self._debt = dict.fromkeys(senders), debt
+        self._awaited = dict.fromkeys(senders)
+        self._debt = debt
         while True:
             for name in [name for name in self._awaited if (self.index, name) in self._inbox]:
                 body = self._inbox.pop((self.index, name))
@@ -57,7 +60,7 @@ class Lockstep:
 
     def receive(self, sender: str, body: PactBody) -> bool:
         """Keep a message, and say whether it is awaited now."""
-        # Only turns can follow each other unawaited, and each member has one in a round.
+        # The others cannot get much more than a round of turns ahead, since they then need ours.
         if self.index <= body.index <= self.index + len(self._context.members) + _EARLY:
             self._inbox.setdefault((body.index, sender), body)
         return body.index == self.index and sender in self._awaited

@@ -8,24 +8,25 @@ import numpy as np
 
 from equicache._protocols.game import GameContext
 from equicache._protocols.negotiation.lockstep import Lockstep
-from equicache._wire.messages import Share
+from equicache._wire.messages import Debt, Share
 from equicache._wire.sketch import CELL, Cells
 
 if TYPE_CHECKING:
     from equicache._wire.masks import Masks
 
 # A single number is in fixed point, wide enough to hold every float exactly.
-_NUMBER_BYTES, _ONE = 272, 2**1074
-_MOST = 10**300
+_NUMBER_BYTES = 272
+_ONE = 2**1074
+_MAX_TOTAL = 10**300  # A false share could otherwise make a total too large for a float.
 
 
 class MaskedSum:
+    """One member's side of secure aggregation: pairwise masks that cancel in the total."""
+
     def __init__(self, context: GameContext, steps: Lockstep, masks: "Masks") -> None:
-        self._ballot, self._me, self._members = (
-            context.ballot,
-            context.entry.name,
-            sorted(context.members),
-        )
+        self._ballot = context.ballot
+        self._me = context.entry.name
+        self._members = sorted(context.members)
         self._peers = [name for name in self._members if name != self._me]
         self._steps, self._masks = steps, masks
 
@@ -35,14 +36,13 @@ class MaskedSum:
             self._masks.number(int(Fraction(v) * _ONE), _NUMBER_BYTES) for v in values
         )
         others = yield from self._exchange({None: masked}, dict.fromkeys(self._peers, len(masked)))
-        totals = (
-            sum(
-                int.from_bytes(data[at : at + _NUMBER_BYTES], "little")
-                for data in (masked, *others.values())
-            )
-            for at in range(0, len(masked), _NUMBER_BYTES)
-        )
-        return [min(total % 256**_NUMBER_BYTES, _MOST * _ONE) / _ONE for total in totals]
+        shares = [masked, *others.values()]
+        totals = []
+        for at in range(0, len(masked), _NUMBER_BYTES):
+            total = sum(int.from_bytes(data[at : at + _NUMBER_BYTES], "little") for data in shares)
+            total %= 256**_NUMBER_BYTES  # The masks cancel modulo the number's width.
+            totals.append(min(total, _MAX_TOTAL * _ONE) / _ONE)
+        return totals
 
     def cells(self, own: Cells) -> Generator[None, None, Cells]:
         """Return the sum of the members' sketches.
@@ -54,20 +54,20 @@ class MaskedSum:
         slices = dict(zip(self._members, parts, strict=True))
         ours = slices.pop(self._me)
         outgoing: dict[str | None, bytes] = {name: part.tobytes() for name, part in slices.items()}
-        for data in (
-            yield from self._exchange(outgoing, dict.fromkeys(slices, ours.nbytes))
-        ).values():
+        incoming = yield from self._exchange(outgoing, dict.fromkeys(slices, ours.nbytes))
+        for data in incoming.values():
             ours += np.frombuffer(data, CELL)
         sizes = {name: part.nbytes for name, part in slices.items()}
-        sums = (yield from self._exchange({None: ours.tobytes()}, sizes)) | {
-            self._me: ours.tobytes()
-        }
+        sums = yield from self._exchange({None: ours.tobytes()}, sizes)
+        sums[self._me] = ours.tobytes()
         return np.frombuffer(b"".join(sums[name] for name in self._members), CELL)
 
     def _exchange(
         self, outgoing: dict[str | None, bytes], sizes: dict[str, int]
     ) -> Generator[None, None, dict[str, bytes]]:
-        steps, incoming = self._steps, {}
+        """Send our shares, and return each peer's, which must have the length in `sizes`."""
+        steps = self._steps
+        incoming: dict[str, bytes] = {}
 
         def take(name: str, share: Share) -> None:
             if len(share.data) != sizes[name]:
@@ -77,5 +77,7 @@ class MaskedSum:
         steps.send(
             {name: Share(self._ballot, steps.index, data) for name, data in outgoing.items()}
         )
-        yield from steps.collect(Share, sizes, "pledge" if None in outgoing else "share", take)
+        # Blame treats a missing message to all differently from one to a single member.
+        debt: Debt = "pledge" if None in outgoing else "share"
+        yield from steps.collect(Share, sizes, debt, take)
         return incoming

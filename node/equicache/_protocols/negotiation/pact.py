@@ -37,7 +37,7 @@ def replication_game(context: GameContext, now: float) -> Game:
 
 
 class Pact:
-    """Passes everything on to the game until that has an outcome."""
+    """Wraps a Negotiation until that has an outcome, and then plays the pact's steps."""
 
     def __init__(self, game: Negotiation, context: GameContext, now: float) -> None:
         self._game, self._context, self._me = game, context, context.entry.name
@@ -57,8 +57,8 @@ class Pact:
         return self._steps.wait if self._play else self._game.wait
 
     def receive(self, sender: str, body: m.GameBody, now: float) -> None:
-        if isinstance(body, m.Need) and (body.index or 0) >= m.PACT_INDEX:
-            self._steps.repeat(sender, body.index or 0)
+        if isinstance(body, m.Need) and body.index is not None and body.index >= m.PACT_INDEX:
+            self._steps.repeat(sender, body.index)
         elif isinstance(body, m.PactBody) and body.index >= m.PACT_INDEX:
             if self._steps.receive(sender, body):
                 self._resume(now)
@@ -91,7 +91,8 @@ class Pact:
 
     def _script(self, equilibrium: m.Outcome) -> Generator[None, None, None]:
         """The whole pact. Each `yield` waits for a message."""
-        from equicache._wire.masks import Masks  # Other nodes start without its library.
+        # Imported here, so that nodes without the pact do not load `cryptography`.
+        from equicache._wire.masks import Masks
 
         confirmed = equilibrium.certificate
         assert confirmed is not None
@@ -100,20 +101,25 @@ class Pact:
         if equilibrium.ending != "settled":
             self.outcome = replace(equilibrium, accord=m.Accord(False, 0, None, None))
             return
-        masks, stakes = Masks(self._me), self._game.stakes
+        masks = Masks(self._me)
+        stakes = self._game.stakes
         held = fingerprints(equilibrium.placement)
-        bargainer = Bargainer(stakes, held, (yield from self._pledge(held, masks)))
-        # A peer that pledges less than it confirmed in the game must not raise what we accept.
+        elsewhere = yield from self._pledge(held, masks)
+        bargainer = Bargainer(stakes, held, elsewhere)
+        # A peer that pledges fewer objects than it confirmed in the game would make our fallback
+        # look worse than it is, and we would then accept a worse pact. So use the confirmed cost.
         if confirmed.cost < (stakes.floor + bargainer.fallback) * (1 - TOLERANCE):
             bargainer.fallback = max(0.0, confirmed.cost - stakes.floor)
         others = (yield from self._sum(bargainer, masks)) if self._peers else None
-        agreed, attempts = False, 0
+        agreed = False
+        attempts = 0
         if others is not None:
             bargainer.learn(others)
             while not agreed and attempts < MAX_ATTEMPTS:
                 attempts += 1
                 yield from self._attempt(bargainer, self._game.order)
-                if not (agreed := (yield from self._vote(bargainer))):
+                agreed = yield from self._vote(bargainer)
+                if not agreed:
                     bargainer.refused()
         accord = m.Accord(
             agreed, attempts, equilibrium.placement, stakes.floor + bargainer.fallback
@@ -121,13 +127,16 @@ class Pact:
         self.outcome = replace(equilibrium, accord=accord)
         if agreed:
             chosen = self._context.demand.named(bargainer.objects[bargainer.held])
-            proof = equilibrium.certificate and _certify(equilibrium.certificate, bargainer, stakes)
+            proof = None
+            if equilibrium.certificate is not None:
+                proof = _certify(equilibrium.certificate, bargainer, stakes)
             placement = [*self._context.entry.permanent, *chosen]
             self.outcome = replace(self.outcome, placement=placement, certificate=proof)
 
     def _pledge(self, held: Keys, masks: "Masks") -> Generator[None, None, list[Keys]]:
         """Return the others' placements at the equilibrium."""
-        steps, elsewhere = self._steps, []
+        steps = self._steps
+        elsewhere: list[Keys] = []
 
         def take(name: str, pledge: m.Pledge) -> None:
             keys = _keys_of(pledge.placement)
@@ -150,10 +159,13 @@ class Pact:
             return None
         sketch = Sketch(int(entries), bargainer.places, total, self._context.rules.seed)
         cells = sketch.fill(keys, values)
-        return sketch.read((yield from adding.cells(cells)) - cells, bargainer.keys)
+        group_cells = yield from adding.cells(cells)
+        return sketch.read(group_cells - cells, bargainer.keys)
 
     def _attempt(self, bargainer: Bargainer, order: Sequence[str]) -> Generator[None, None, None]:
-        steps, moved = self._steps, False
+        """Play rounds of turns, until nobody moves in a round without a cap or none is left."""
+        steps = self._steps
+        moved = False
 
         def take(_: str, turn: m.Turn) -> None:
             nonlocal moved
@@ -166,21 +178,21 @@ class Pact:
             for name in order:
                 if name == self._me:
                     out, new = bargainer.take_turn(round_)
-                    move = (
-                        m.Move(listed(out), listed(new), listed(out[:0]))
-                        if len(out) + len(new)
-                        else None
-                    )
-                    moved |= move is not None
+                    move = None
+                    if len(out) or len(new):
+                        move = m.Move(listed(out), listed(new), kept=listed(out[:0]))
+                        moved = True
                     steps.send(
                         {None: m.Turn(self._context.ballot, steps.index, 0, False, False, move)}
                     )
-                yield from steps.collect(m.Turn, {name} - {self._me}, "turn", take)
+                senders = [] if name == self._me else [name]
+                yield from steps.collect(m.Turn, senders, "turn", take)
             if round_ >= len(CAPS) and not moved:
                 return
 
     def _vote(self, bargainer: Bargainer) -> Generator[None, None, bool]:
-        steps, votes = self._steps, [bargainer.accepts()]
+        steps = self._steps
+        votes = [bargainer.accepts()]
         steps.send({None: m.Vote(self._context.ballot, steps.index, votes[0])})
         yield from steps.collect(
             m.Vote, self._peers, "pledge", lambda _, vote: votes.append(vote.accepts)

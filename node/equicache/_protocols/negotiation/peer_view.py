@@ -19,9 +19,10 @@ MAX_LAYERS = 4  # Each move sent as filters slows every later test; after these,
 
 
 class PeerView:
-    """A summary, then large moves as layers over it, then small moves as single edits.
+    """Tests whether a peer may hold an object.
 
-    Over all that lie its answers to questions that were asked ahead of time.
+    It starts from the summary in the peer's Opening. Large moves are kept as layers over that, and
+    small ones as edits to single keys. The peer's answers to early questions override all three.
     """
 
     __slots__ = ("_answers", "_base", "_edits", "_layers", "count")
@@ -34,6 +35,7 @@ class PeerView:
         self.count = base.count
 
     def takes_layer(self, changes: int) -> bool:
+        """Say whether a move of this size becomes a layer, and so may be sent as filters."""
         return changes > SMALL_SET and self._edits is None and len(self._layers) < MAX_LAYERS
 
     def describe(self, out: Keys, new: Keys, stay: Keys, rules: SummaryRules, salt: int) -> Move:

@@ -12,8 +12,14 @@ from equicache._protocols.game import GameContext
 from equicache._protocols.negotiation.turns import BASE_ROUND_LIMIT, Turns
 from equicache._wire.messages import Opening
 
+# With k swaps a turn, the round limit grows by enough to refill the largest cache this many times.
+_REFILLS = 4
+_MAX_COUNTED_CAPACITY = 10**6
+
 
 class Variant(Protocol):
+    """What one game tells a Negotiation: the objects' values, and the rules for turns."""
+
     stakes: Stakes
     limit: int | None  # the most insertions in one turn
     add_swap: bool  # whether caches start empty and grow by one object at a time
@@ -32,7 +38,9 @@ class Replication(Variant):
         rules, entry, demand = context.rules, context.entry, context.demand
         self._rule = rules.tsls.turns
         self.stakes = replication_stakes(rules, entry, demand, context.helpers)
-        self.limit, self.add_swap, self.watches = rules.tsls.k, False, None
+        self.limit = rules.tsls.k
+        self.add_swap = False
+        self.watches = None
         self.rate = float(demand.rate.sum()) if self._rule in ("rate", "hybrid") else 0.0
         self.classic = not entry.in_bytes and demand.costs is None and not context.stance.ignored
 
@@ -40,7 +48,8 @@ class Replication(Variant):
         pairs = {name: (opening.capacity, opening.rate) for name, opening in openings.items()}
         rounds = BASE_ROUND_LIMIT
         if self.limit is not None:
-            rounds += 4 * min(max(c for c, _ in pairs.values()), 10**6) // self.limit
+            capacity = min(max(o.capacity for o in openings.values()), _MAX_COUNTED_CAPACITY)
+            rounds += _REFILLS * capacity // self.limit
         # Propositions 2 to 4: from the greedy start, no later move can outdate an earlier one.
         one_round = self.limit is None and all(o.classic for o in openings.values())
         rule = self._rule
@@ -56,7 +65,9 @@ class Graph(Variant):
         self._seed = rules.seed
         self.stakes = graph_stakes(rules, entry, context.demand, context.helpers)
         self.add_swap = rules.graph.method == "add-swap" and not entry.in_bytes
-        self.limit, self.rate, self.classic = None, 0.0, False
+        self.limit = None
+        self.rate = 0.0
+        self.classic = False
         self.watches = tuple(sorted({peer for route in self.stakes.routes for peer in route}))
 
     def turns(self, openings: Mapping[str, Opening]) -> Turns:

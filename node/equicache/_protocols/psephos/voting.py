@@ -23,7 +23,8 @@ from equicache._wire.summaries import SMALL_SET, contains, listed, summarise
 
 EVENTS_PER_STEP = 20_000  # Then the node pauses, so that it can send its heartbeats.
 REMEMBERED_PEERS = 64  # so that memory follows the votes, and not the pairs that have met
-_SOON = 1e-6
+_PAUSE_S = 1e-6  # after EVENTS_PER_STEP; just enough to hand control back to the shell
+_MAX_TIMED_MEMBERS = 32  # A larger group does not make the retry timer any slower.
 
 
 class Voting:
@@ -34,7 +35,7 @@ class Voting:
         self._context = context
         self.outcome: Outcome | None = None
         self.progress = 0
-        self.retry = recovery_timer(min(len(context.members), 32), context.lag)
+        self.retry = recovery_timer(min(len(context.members), _MAX_TIMED_MEMBERS), context.lag)
         start = [name for name in context.committed if name not in entry.permanent]
         weights = {}
         if demand.weight is not None:
@@ -45,14 +46,16 @@ class Voting:
         self._wanted = wanted[np.argsort(demand.keys[wanted])]
         self._wanted_keys = demand.keys[self._wanted]
         self._changes: list[tuple[float, list[str], list[str]]] = []
-        self._stocktake(0.0, frozenset())
-        # Per peer: our last two meetings, each with the cache as it then was. It needs no older.
+        self._record_cache(0.0, frozenset())
+        # For each peer, our last two Meets, each with the cache as it was then. The peer can be at
+        # most one contact with us behind, so it never asks about an older one.
         self._sent: dict[str, tuple[tuple[Meet, Keys], ...]] = {}
         self._inbox: dict[str, tuple[Meet, ...]] = {}
+        # For each peer, the version of its cache and the objects in it that this user wants.
         self._offers: dict[str, tuple[int, list[str]]] = {}
         self._inquiry = Inquiry(context.ballot, context.outbox)
         self._confirmed = np.empty(0, dtype=np.bool_)
-        self._awaited: tuple[str, int] | None = None
+        self._awaited: tuple[str, int] | None = None  # the peer and index of the present contact
         self._reached = 0  # the index of our latest contact
         self._play = self._script()
         self._resume(now)
@@ -82,7 +85,8 @@ class Voting:
             index = body.id // 2 if isinstance(body, Ask) else body.index
             records = [pair for pair in self._sent.get(sender, ()) if pair[0].index == index]
             if not records and index is not None and index < self._reached:
-                # We met it too long ago to remember. Today's cache, without reports, lets it go on.
+                # We no longer have that contact's record. Answer from the present cache, without
+                # reports, so that the peer is not blocked.
                 late = Meet(context.ballot, index, len(self._changes), self._summary, {})
                 records = [(late, self._keys)]
             for meet, keys in records:
@@ -106,7 +110,7 @@ class Voting:
         if self.outcome is not None:
             self.retry.stop()
         elif self._awaited is None:
-            self.retry.deadline = now + _SOON
+            self.retry.deadline = now + _PAUSE_S
 
     def _script(self) -> Generator[None, None, None]:
         context, voter = self._context, self.voter
@@ -114,6 +118,7 @@ class Voting:
         world = mobility.world(context.rules.psephos, context.rules.seed)
         live = set(context.members)
         schedule = heapq.merge(world.contacts(entry.name), world.own(entry, context.demand.rate))
+        # `what` is a request's object, whether an access reshuffles, or a contact's index.
         for time, kind, what, peer in schedule:
             self.progress += 1
             if kind == mobility.REQUEST:
@@ -124,7 +129,7 @@ class Voting:
                     before = voter.cache
                     voter.reshuffle(time)
                     if voter.cache != before:
-                        self._stocktake(time, before)
+                        self._record_cache(time, before)
             elif world.members[peer] in live:
                 yield from self._contact(world.members[peer], what, time)
             if self.progress % EVENTS_PER_STEP == 0:
@@ -141,16 +146,18 @@ class Voting:
         own = Meet(
             context.ballot, index, len(self._changes), self._summary, voter.reports(peer, time)
         )
-        self._sent[peer] = (*self._sent.pop(peer, ())[-1:], (own, self._keys))
+        previous = self._sent.pop(peer, ())[-1:]  # Popping keeps the dict in order of last contact.
+        self._sent[peer] = (*previous, (own, self._keys))
         if len(self._sent) > REMEMBERED_PEERS:
             longest_ago = next(iter(self._sent))
             del self._sent[longest_ago]
             self._offers.pop(longest_ago, None)
         context.outbox.append(Send(peer, own))
-        self._awaited, self._reached = (peer, index), index
-        while not (meet := next((m for m in self._inbox.get(peer, ()) if m.index == index), None)):
+        self._awaited = (peer, index)
+        self._reached = index
+        while (meet := self._received_meet(peer, index)) is None:
             yield
-        # It has reached this contact, so it is past the last.
+        # The peer has reached this contact, so it no longer needs our record of the previous one.
         self._sent[peer] = self._sent[peer][-1:]
         version, offered = self._offers.get(peer, (-1, []))
         if version != meet.shuffles:
@@ -168,7 +175,14 @@ class Voting:
         voter.hear(meet.reports, time)
         voter.meet(peer, offered, time)
 
-    def _stocktake(self, time: float, before: Iterable[str]) -> None:
+    def _received_meet(self, peer: str, index: int) -> Meet | None:
+        for meet in self._inbox.get(peer, ()):
+            if meet.index == index:
+                return meet
+        return None
+
+    def _record_cache(self, time: float, before: Iterable[str]) -> None:
+        """Log how the cache has changed, and rebuild its summary."""
         cache, context = self.voter.cache, self._context
         self._changes.append((time, sorted(cache.difference(before)), sorted(set(before) - cache)))
         self._keys = np.sort(fingerprints(cache))
