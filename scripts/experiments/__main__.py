@@ -1,3 +1,5 @@
+"""Runs the experiments of the named papers, or of all: FOLDER [PAPER ...]."""
+
 import sys
 from pathlib import Path
 
@@ -12,9 +14,11 @@ PAPERS = {
 }
 
 if __name__ == "__main__":
-    (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
     if unknown := set(sys.argv[2:]) - PAPERS.keys():
         sys.exit(f"unknown paper {min(unknown)!r}; the papers are: {', '.join(PAPERS)}")
-    for experiment in (part for paper in sys.argv[2:] or PAPERS for part in PAPERS[paper]):
-        print(f"\n== {experiment.__doc__}", flush=True)
-        experiment(folder)
+    for paper in sys.argv[2:] or PAPERS:
+        for experiment in PAPERS[paper]:
+            print(f"\n== {experiment.__doc__}", flush=True)
+            experiment(folder)

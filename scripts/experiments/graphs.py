@@ -1,3 +1,5 @@
+"""The graph game on three networks (Ma, Yeh and Huang)."""
+
 import itertools
 from concurrent.futures import ProcessPoolExecutor
 
@@ -31,7 +33,8 @@ def links_of(network, random):
 
 def trial(network, seed, capacity=2, equal=False, idle=0, added=0, sized=False):
     """Return the gain at the equilibrium, its upper bound, and whether the game settled."""
-    random, objects = np.random.RandomState(seed), NETWORKS[network]
+    random = np.random.RandomState(seed)
+    objects = NETWORKS[network]
     links = links_of(network, random)
     vertices = sorted({vertex for link in links for vertex in link[:2]}, key=int)
     rates = random.uniform(0, 10, (len(vertices), objects))
@@ -42,11 +45,9 @@ def trial(network, seed, capacity=2, equal=False, idle=0, added=0, sized=False):
         a, b, cost = links[at]
         links[at] = [a, f"x{number}", cost / 2]
         links.append([f"x{number}", b, cost / 2])
-    servers = (
-        {"0": ["*"]}
-        if sized
-        else {"0": ["*"], "1": [str(i) for i in range(objects * 6 // 10, objects)]}
-    )
+    servers = {"0": ["*"]}
+    if not sized:  # A second server has the last 40% of the objects.
+        servers["1"] = [str(i) for i in range(objects * 6 // 10, objects)]
     names = [*vertices, *(f"x{number}" for number in range(added))]
     nodes = [
         {"name": name, "capacity": f"{10 * capacity}B" if sized else capacity} for name in names
@@ -83,20 +84,22 @@ def ma(folder):
     figure, grid = pyplot.subplots(len(NETWORKS), len(panels), figsize=(13, 8))
     outcomes = []
     with ProcessPoolExecutor() as pool:
-        for (network, (title, knob, values, curves)), axes in zip(
+        for (network, (title, parameter, values, curves)), axes in zip(
             itertools.product(NETWORKS, panels), grid.flat, strict=True
         ):
             for number, (label, settings) in enumerate(curves.items()):
                 runs = [
-                    [pool.submit(trial, network, s, **settings | {knob: v}) for s in range(TRIALS)]
+                    [
+                        pool.submit(trial, network, s, **settings | {parameter: v})
+                        for s in range(TRIALS)
+                    ]
                     for v in values
                 ]
                 gain, bound, settled = np.array([[run.result() for run in row] for row in runs]).T
                 outcomes += list(settled.flat)
                 ratio = gain / bound
-                for data, style in (
-                    [(gain, "-"), (bound, "--")] if title.startswith("gain") else [(ratio, "-")]
-                ):
+                lines = [(gain, "-"), (bound, "--")] if title.startswith("gain") else [(ratio, "-")]
+                for data, style in lines:
                     name = label if style == "-" else None
                     axes.errorbar(
                         values,
@@ -111,7 +114,7 @@ def ma(folder):
                     f"{network}, {title}, {label}: {ratio.mean(0)[0]:.3f} to {ratio.mean(0)[-1]:.3f}"
                 )
             ylabel = "gain" if title.startswith("gain") else "gain / bound"
-            axes.set(title=f"{network}: {title}", xlabel=knob, ylabel=ylabel, xticks=values)
+            axes.set(title=f"{network}: {title}", xlabel=parameter, ylabel=ylabel, xticks=values)
             axes.legend()
     print(f"{sum(outcomes):.0f} of {len(outcomes)} games settled")
     figure.savefig(folder / "graphs.png")

@@ -27,11 +27,13 @@ def negotiate(
     senders = deque(games)
     while senders:
         sender = senders.popleft()
-        sends, outboxes[sender][:] = outboxes[sender][:], []
+        sends = outboxes[sender].copy()
+        outboxes[sender].clear()
         for send in sends:
             assert isinstance(send, Send) and isinstance(send.body, GameBody)
             for name in [send.recipient] if send.recipient else games:
                 if name != sender:
                     games[name].receive(sender, send.body, 0.0)
-                    senders += [name] * bool(outboxes[name])
+                    if outboxes[name]:
+                        senders.append(name)
     return {name: game.outcome.placement for name, game in games.items() if game.outcome}

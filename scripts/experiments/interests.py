@@ -1,3 +1,5 @@
+"""Interest groups of devices (Guo, Duan and Zhang)."""
+
 import numpy as np
 from matplotlib import pyplot
 

@@ -1,3 +1,5 @@
+"""PSEPHOS on random contacts and on a real trace (Ioannidis, Massoulié and Chaintreau)."""
+
 import logging
 import os
 import tomllib
@@ -13,6 +15,7 @@ from experiments import CASES
 SEEDS = range(1, 6)
 WARD = "Contacts_Hospital.csv"
 BEST_KNOWN = -0.7059
+# Limits on the delay over the best known: in the mean, and at the mean replication.
 AT_MOST = {"published": (1.20, 1.10), "smooth": (1.06, 1.06)}
 
 
@@ -30,11 +33,8 @@ def ioannidis(folder):
         for votes in ("published", "smooth"):
             results = list(pool.map(two_classes, [votes] * len(SEEDS), SEEDS))
             times, welfare = np.array([result.welfare_over_time for result in results]).T
-            mean, spread, best = (
-                welfare.mean(axis=1),
-                welfare.std(axis=1),
-                results[0].welfare_best_known,
-            )
+            mean, spread = welfare.mean(axis=1), welfare.std(axis=1)
+            best = results[0].welfare_best_known
             axes.plot(times[:, 0], mean, label=f"{votes} votes")
             axes.fill_between(times[:, 0], mean - spread, mean + spread, alpha=0.2)
             ratios = (

@@ -1,3 +1,5 @@
+"""The replication game (Laoutaris et al., and Deli and Stavrakakis)."""
+
 import csv
 import itertools
 
@@ -11,11 +13,14 @@ from experiments.instant import negotiate
 
 
 def spans(placement):
-    numbers = enumerate(sorted(map(int, placement)))
-    runs = [
-        [n for _, n in run] for _, run in itertools.groupby(numbers, lambda pair: pair[1] - pair[0])
-    ]
-    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    """Write numbered objects as ranges, such as "1-7, 50"."""
+    runs = []
+    for number in sorted(map(int, placement)):
+        if runs and number == runs[-1][-1] + 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def laoutaris(folder):
@@ -73,7 +78,9 @@ def deli(folder):
     subjective = equicache.simulate(equicache.load_scenario(CASES / "subjective.toml"))
     rows = [row[:3] for row in csv.reader((CASES / "subjective.csv").read_text().splitlines()[1:])]
     plain = equicache.load_scenario(CASES / "subjective.toml", demand=rows)
-    objective, setup, start = equicache.simulate(plain), plain._setup, [*"1234567", "50"]
+    objective = equicache.simulate(plain)
+    setup = plain._setup
+    start = [*"1234567", "50"]  # the greedy placement under the subjective costs
     stances = [Stance(entry, setup.demand(entry.name)) for entry in setup.entries]
     warm = negotiate(setup.rules, stances, dict.fromkeys(subjective.nodes, start))
     print("node | subjective | cost alone | cost | objective | objective from 1-7, 50")

@@ -26,10 +26,10 @@ def load(graph, rates, capacity, sizes=None, **more):
     return equicache.load_scenario(given | more, demand=rows)
 
 
-class Random:
+class RandomGraph:
     """A connected graph whose costs differ each way, with routes found by networkx."""
 
-    def __init__(self, seed, vertices=6, objects=4, room=2, tree=False, servers=2):
+    def __init__(self, seed, vertices=6, objects=4, capacity=2, tree=False, servers=2):
         rng = random.Random(seed)
         names = [f"v{i}" for i in range(vertices)]
         pairs = {(names[rng.randrange(i)], names[i]) for i in range(1, vertices)}
@@ -40,7 +40,7 @@ class Random:
         self.network = nx.DiGraph([(a, b, {"weight": cost}) for a, b, cost in self.links])
         homes = rng.sample(names, servers)
         self.servers = {f"o{i}": rng.sample(homes, rng.randint(1, servers)) for i in range(objects)}
-        self.capacity = {name: rng.randint(0, room) for name in rng.sample(names, vertices - 2)}
+        self.capacity = {name: rng.randint(0, capacity) for name in rng.sample(names, vertices - 2)}
         self.rates = {n: {o: rng.uniform(0, 10) for o in self.servers} for n in self.capacity}
         self.paths = {
             (n, o): min(
@@ -81,12 +81,14 @@ class Random:
 def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(method):
     loops = 0
     for seed in range(60):
-        game = Random(seed, servers=3)
+        game = RandomGraph(seed, servers=3)
         summary = {"false_positive_rate": [0.01, 0.3, 0.9][seed % 3]}
         result = equicache.simulate(
             load(game.section(method=method), game.rates, game.capacity, summary=summary)
         )
-        held, loops = placements(result), loops + bool(result.loops)
+        held = placements(result)
+        if result.loops:
+            loops += 1
         assert bool(result.loops) == game.has_loop(), f"seed {seed}"
         assert result.loops or (result.settled and result.equilibrium), f"seed {seed}"
         for name, node in result.nodes.items():
@@ -103,7 +105,7 @@ def test_without_a_loop_both_methods_end_in_equilibrium_under_the_bound(method):
 @pytest.mark.parametrize("method", ["best-response", "add-swap"])
 def test_filters_and_a_faulty_network_change_no_placement(method):
     for seed in range(12 if method == "best-response" else 4):  # Add-swap takes many rounds.
-        game = Random(seed, vertices=9, objects=90, room=30, servers=3)
+        game = RandomGraph(seed, vertices=9, objects=90, capacity=30, servers=3)
         given = (game.section(method=method, routing="tree"), game.rates, game.capacity)
         exact = equicache.simulate(load(*given, summary={"codec": "exact"}))
         setup = load(*given, summary={"false_positive_rate": 0.4})._setup
@@ -128,7 +130,7 @@ def test_a_spanning_tree_ends_the_cycle():
 def test_an_equilibrium_can_be_arbitrarily_poor():
     graph = {"links": [["1", "2", 1e-4], ["2", "3", 1]], "servers": {"3": ["*"]}}
     for items in (5, 40):
-        rates = {"1": {f"o{i}": 1 - 1e-6 * bool(i) for i in range(items)}}
+        rates = {"1": {f"o{i}": 1 if i == 0 else 1 - 1e-6 for i in range(items)}}
         result = equicache.simulate(load(graph, rates, {"1": 1, "2": items - 1}))
         assert placements(result) == {"1": {"o0"}, "2": set()}
         assert (
@@ -149,17 +151,18 @@ def test_the_cache_paradox():
 
 def test_each_bound_is_given_only_under_its_conditions():
     chain = {"links": [["a", "b", 1], ["b", "s", 10]], "servers": {"s": ["*"]}}
-    same, room = dict.fromkeys("ab", {"p": 5, "q": 2}), {"a": 1, "b": 1}
-    found = equicache.simulate(load(chain, same, room)).anarchy_bounds
+    same, capacity = dict.fromkeys("ab", {"p": 5, "q": 2}), {"a": 1, "b": 1}
+    found = equicache.simulate(load(chain, same, capacity)).anarchy_bounds
     assert found == pytest.approx({"theorem_5": 1 / 3, "theorem_6": 1 / (2 + 10 / 11)})
-    sized = equicache.simulate(load(chain, same, room, {"p": 1, "q": 1}))
+    sized = equicache.simulate(load(chain, same, capacity, {"p": 1, "q": 1}))
     assert sized.anarchy_bounds == pytest.approx({"theorem_9": 1 / 3})
     assert (
-        equicache.simulate(load(chain, same | {"b": {"p": 5, "q": 3}}, room)).anarchy_bound is None
+        equicache.simulate(load(chain, same | {"b": {"p": 5, "q": 3}}, capacity)).anarchy_bound
+        is None
     )
     detour = chain | {"links": [*chain["links"], ["b", "c", 1], ["c", "s", 20]]}
     detour["paths"] = [{"object": "p", "via": ["a", "b", "c", "s"]}]
-    assert equicache.simulate(load(detour, same, room)).anarchy_bound is None
+    assert equicache.simulate(load(detour, same, capacity)).anarchy_bound is None
 
 
 def test_theorem_4_fails_on_a_star_and_the_bounds_that_rest_on_it_are_withheld():
@@ -168,9 +171,9 @@ def test_theorem_4_fails_on_a_star_and_the_bounds_that_rest_on_it_are_withheld()
     links += [link for leaf in leaves for link in ([leaf, "hub", 0.01], [leaf, "S", 1.02])]
     paths = [{"object": "p", "via": [leaf, "S"]} for leaf in leaves]
     paths += [{"object": "q", "via": [leaf, "hub", "S"]} for leaf in leaves]
-    room = {"hub": 1} | dict.fromkeys([*leaves, "S"], 0)
+    capacity = {"hub": 1} | dict.fromkeys([*leaves, "S"], 0)
     graph = {"links": links, "servers": {"S": ["*"]}, "paths": paths}
-    scenario = load(graph, dict.fromkeys(room, {"p": 1.01, "q": 1}), room)
+    scenario = load(graph, dict.fromkeys(capacity, {"p": 1.01, "q": 1}), capacity)
     result = equicache.simulate(scenario)
     # The paper's conditions hold, and its alpha of 2 would promise a third.
     assert result.equilibrium and result.loops == []
@@ -180,7 +183,7 @@ def test_theorem_4_fails_on_a_star_and_the_bounds_that_rest_on_it_are_withheld()
     # With q the hub would earn 1 and give the group 4, so alpha is 4, and Theorem 5's fifth holds.
     gains = {
         n: f.gain
-        for n, f in audit(scenario._setup, dict.fromkeys(room, []) | {"hub": ["q"]}).items()
+        for n, f in audit(scenario._setup, dict.fromkeys(capacity, []) | {"hub": ["q"]}).items()
     }
     alpha = sum(gains.values()) / gains["hub"]
     assert alpha == pytest.approx(4) and 1 / (1 + alpha) < result.gain_ratio < 1 / 3
@@ -188,7 +191,10 @@ def test_theorem_4_fails_on_a_star_and_the_bounds_that_rest_on_it_are_withheld()
 
 def test_sized_objects_under_one_server_take_one_pass_within_a_factor_of_two():
     for seed in range(15):
-        game, rng = Random(seed, vertices=8, objects=30, room=40, servers=1), random.Random(seed)
+        game, rng = (
+            RandomGraph(seed, vertices=8, objects=30, capacity=40, servers=1),
+            random.Random(seed),
+        )
         sizes = {name: rng.randint(1, 15) for name in game.servers}
         result = equicache.simulate(load(game.section(), game.rates, game.capacity, sizes))
         assert result.settled and result.rounds <= 1 and result.epsilon <= 1, f"seed {seed}"

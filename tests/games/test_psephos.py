@@ -1,4 +1,4 @@
-"""PSEPHOS and its yardsticks."""
+"""PSEPHOS and its model of the welfare."""
 
 import tomllib
 
@@ -21,7 +21,7 @@ UTILITIES = ["linear", {"exponential": 0.4}, {"deadline": 2}]
 
 
 @pytest.fixture
-def no_yardstick(monkeypatch):
+def skip_best_known(monkeypatch):
     """Skip the search for the best known welfare, in tests that do not look at it."""
     monkeypatch.setattr(welfare, "_MAX_ITERATIONS", 1)
 
@@ -33,13 +33,13 @@ def two_classes(**settings):
 
 
 def small(
-    utility="linear", slotted=False, objects=6, room=(3, 1), more=None, demand=None, **settings
+    utility="linear", slotted=False, objects=6, capacity=(3, 1), more=None, demand=None, **settings
 ):
     scale = 0.05 if slotted else 1
     contacts = [[scale, 2 * scale], [scale, 1.5 * scale]]
     nodes = [
-        {"name": "a", "count": 2, "capacity": room[0], "access_rate": 0.1 if slotted else 0.6},
-        {"name": "b", "count": 4, "capacity": room[1], "access_rate": 0.08 if slotted else 0.4},
+        {"name": "a", "count": 2, "capacity": capacity[0], "access_rate": 0.1 if slotted else 0.6},
+        {"name": "b", "count": 4, "capacity": capacity[1], "access_rate": 0.08 if slotted else 0.4},
     ]
     return equicache.load_scenario(
         {
@@ -68,10 +68,12 @@ def test_the_gradient_matches_finite_differences(utility, slotted):
     ("utility", "slotted"), [*((u, False) for u in UTILITIES), ("linear", True)], ids=str
 )
 def test_the_mean_vote_approaches_the_gradient_and_requests_see_the_welfare(
-    utility, slotted, monkeypatch, no_yardstick
+    utility, slotted, monkeypatch, skip_best_known
 ):
     """Lemma 3, with caches that never change and votes that average over the whole run."""
-    voters, make, duration = {}, voting.Voter, 40_000 if slotted else 4000
+    voters = {}
+    make = voting.Voter
+    duration = 40_000 if slotted else 4000
     monkeypatch.setattr(
         voting,
         "Voter",
@@ -89,15 +91,15 @@ def test_the_mean_vote_approaches_the_gradient_and_requests_see_the_welfare(
     assert result.welfare_observed == pytest.approx(result.welfare, rel=0.08)
 
 
-def test_the_yardsticks_of_two_classes():
+def test_the_best_known_and_fluid_welfare_of_two_classes():
     model = Welfare(two_classes()._setup)
     assert model.best_known()[0] == pytest.approx(-0.7059, abs=5e-5)
     start = np.outer([4, 2], np.ones(len(model.objects))) / len(model.objects)
     assert model.fluid(start)[-1][1] == pytest.approx(-0.7059, rel=0.01)
 
 
-def test_votes_cut_the_delay_and_smooth_ones_cut_it_further(no_yardstick):
-    """A short, hurried run. scripts/reproduce holds the full ones to their figures."""
+def test_votes_cut_the_delay_and_smooth_ones_cut_it_further(skip_best_known):
+    """A short run with fast votes. scripts/reproduce checks the figures of the full ones."""
     delays = []
     for votes in ("published", "smooth"):
         result = equicache.simulate(two_classes(votes=votes, duration=50, alpha=0.3, beta=0.3))
@@ -114,10 +116,10 @@ def test_the_welfare_is_not_concave_for_two_classes():
 
 
 @pytest.mark.parametrize("votes", ["published", "smooth"])
-def test_transport_faults_and_false_positives_change_nothing(votes, no_yardstick):
+def test_transport_faults_and_false_positives_change_nothing(votes, skip_best_known):
     def scenario(**summary):
         return small(
-            objects=120, room=(40, 20), votes=votes, duration=25, more={"summary": summary}
+            objects=120, capacity=(40, 20), votes=votes, duration=25, more={"summary": summary}
         )
 
     exact = equicache.simulate(scenario(codec="exact"))
@@ -157,12 +159,12 @@ def test_contacts_from_a_trace_with_permanent_and_blacklisted_objects(tmp_path):
 
 def test_a_lost_message_from_a_forgotten_contact_stops_nobody(monkeypatch):
     monkeypatch.setattr(voting, "REMEMBERED_PEERS", 1)
-    setup = small(objects=60, room=(30, 2))._setup
+    setup = small(objects=60, capacity=(30, 2))._setup
     reports, _ = simulate_group(setup, Network(0, Faults(0.2, 0.1, 0.1)))
     assert sorted(map(len, placements_of(reports).values())) == [2, 2, 2, 2, 30, 30]
 
 
-def test_requests_that_are_never_served_count_with_the_time_that_they_waited(no_yardstick):
+def test_requests_that_are_never_served_count_with_the_time_that_they_waited(skip_best_known):
     nodes = [{"name": "u", "count": 3, "capacity": 2, "access_rate": 0.0001}]
     given = {"protocol": "psephos", "psephos": {"duration": 100, "contacts": [[1]]}, "nodes": nodes}
     scenario = equicache.load_scenario(given | {"demand": {"zipf": 0, "objects": 8}})
@@ -176,9 +178,10 @@ def test_requests_that_are_never_served_count_with_the_time_that_they_waited(no_
 
 @pytest.mark.parametrize("slotted", [False, True])
 @pytest.mark.parametrize("utility", UTILITIES, ids=str)
-def test_the_checkers_replay_sees_what_the_users_saw(utility, slotted, no_yardstick):
+def test_the_checkers_replay_sees_what_the_users_saw(utility, slotted, skip_best_known):
     rows = [(kind, f"o{i}", 0.2 / i, None, 1 + i % 3) for kind in "ab" for i in range(1, 9)]
-    scenario = small(utility, slotted, demand=rows, votes=["smooth", "published"][slotted], alpha=1)
+    votes = "published" if slotted else "smooth"
+    scenario = small(utility, slotted, demand=rows, votes=votes, alpha=1)
     reports, _ = simulate_group(scenario._setup)
     waits = observe(scenario._setup, changes_of(reports))
     for name, own in waits.items():
@@ -191,10 +194,10 @@ def test_the_checkers_replay_sees_what_the_users_saw(utility, slotted, no_yardst
 
 @pytest.mark.parametrize("votes", ["published", "smooth"])
 @pytest.mark.parametrize("holder", ["asker", "helper"])
-def test_a_weight_makes_a_rarer_object_worth_more(votes, holder, no_yardstick):
+def test_a_weight_makes_a_rarer_object_worth_more(votes, holder, skip_best_known):
     def held(weight):
         nodes = [
-            {"name": name, "capacity": int(name == holder), "access_rate": 0.5}
+            {"name": name, "capacity": 1 if name == holder else 0, "access_rate": 0.5}
             for name in ("asker", "helper")
         ]
         rules = {"contacts": [[0, 1], [1, 0]], "duration": 300, "alpha": 0.3, "votes": votes}

@@ -1,4 +1,4 @@
-"""The replication game on the simulated network, against the book and against brute force."""
+"""The replication game on the simulated network, against the papers and against brute force."""
 
 import itertools
 import random
@@ -53,7 +53,10 @@ def test_only_multiples_are_evicted_and_only_unrepresented_objects_inserted():
 
 
 def small_game(seed, *, sized=False, own_costs=False, per="request", in_objects=False):
-    game, rng = random_game(seed, nodes=(2, 4), objects=(2, 7), room=(1, 4)), random.Random(seed)
+    game, rng = (
+        random_game(seed, nodes=(2, 4), objects=(2, 7), capacity=(1, 4)),
+        random.Random(seed),
+    )
     catalogue = sorted({name for rates in game.rates.values() for name in rates})
     game.per, game.in_objects = per, in_objects
     if sized:
@@ -63,9 +66,10 @@ def small_game(seed, *, sized=False, own_costs=False, per="request", in_objects=
         if own_costs:
             game.own_costs |= {(node, o): tuple(sorted(rng.sample(range(20), 3))) for o in rates}
         if len(rates) >= 2 and rng.random() < 0.4:
-            fixed, barred = rng.sample(sorted(rates), 2)
-            game.blacklist[node] = (barred,)
-            game.permanent[node] = (fixed,) * (game.space([fixed]) <= game.capacity[node])
+            fixed, blacklisted = rng.sample(sorted(rates), 2)
+            game.blacklist[node] = (blacklisted,)
+            fits = game.space([fixed]) <= game.capacity[node]
+            game.permanent[node] = (fixed,) if fits else ()
     return game
 
 
@@ -125,9 +129,9 @@ POPULAR = {f"o{i}": 1 / i for i in range(1, 9)}
         pytest.param(Game({"a": POPULAR}, {"a": 3}), id="one node"),
         pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 3}), id="capacity 0"),
         pytest.param(
-            Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 0}, k=1), id="no room at all"
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 0, "b": 0}, k=1), id="no capacity at all"
         ),
-        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 99, "b": 3}), id="ample room"),
+        pytest.param(Game({"a": POPULAR, "b": POPULAR}, {"a": 99, "b": 3}), id="ample capacity"),
         pytest.param(Game({"a": POPULAR, "b": {}}, {"a": 3, "b": 3}), id="no demand"),
         pytest.param(
             Game(dict.fromkeys("ab", dict.fromkeys("pqrstu", 1)), {"a": 3, "b": 3}), id="ties"
@@ -136,7 +140,7 @@ POPULAR = {f"o{i}": 1 / i for i in range(1, 9)}
             Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (1, 1, 9)), id="free peers"
         ),
         pytest.param(
-            Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (0, 9, 9)), id="dear peers"
+            Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (0, 9, 9)), id="expensive peers"
         ),
         pytest.param(
             Game({"a": POPULAR, "b": POPULAR}, {"a": 3, "b": 3}, (2, 2, 2)), id="flat costs"

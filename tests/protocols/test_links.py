@@ -21,6 +21,7 @@ PAIR = Game({name: {"x": 2, "y": 1} for name in "ab"}, {"a": 1, "b": 3000})
 NAMES = [f"/a/rather/long/path/to/object/{number}" for number in range(30_000)]
 LARGE = Demand(NAMES, 1 / np.arange(1, len(NAMES) + 1))  # 1.3 MB
 TWO_MBIT, MODEM = Line(0.02, 250_000), Line(0.1, 4000)
+ACK, REPORT = 21, 24  # wire tags
 
 
 def departures(group):
@@ -65,7 +66,7 @@ def test_a_transfer_goes_on_after_an_outage(outage):
 
 def test_a_node_that_answers_but_never_acknowledges_is_given_up_on():
     group = started(PAIR)
-    group.mute["a"] = {21}
+    group.mute["a"] = {ACK}
     with pytest.raises(equicache.GroupError, match="a did not acknowledge the demand; 1 other"):
         group.inject(demands(PAIR), patience=20)
     assert group.network.now < 30
@@ -94,7 +95,7 @@ def test_status_waits_for_a_late_member_or_else_names_it(delay, answers):
 
 def test_a_member_that_never_answers_is_named():
     group = started(PAIR)
-    group.mute["b"] = {24}
+    group.mute["b"] = {REPORT}
     assert live_result(group.settle(None)).unanswered == ["b"]
     assert group.finish(group.begin(roll_call)).unanswered == ["b"]
     with pytest.raises(equicache.GroupError, match="in 5 s; b did not answer"):
@@ -116,7 +117,9 @@ def test_asking_ahead_changes_no_placement_with_sizes_or_in_a_later_epoch():
     for seed in range(6):
         game, rng = random_game(seed, (3, 5), (120, 120), (200, 400)), random.Random(seed)
         game.sizes = {f"/o{i}": rng.randint(1, 15) for i in range(120)} if seed % 2 else None
-        game.capacity = {n: room // (1 if game.sizes else 10) for n, room in game.capacity.items()}
+        game.capacity = {
+            n: capacity // (1 if game.sizes else 10) for n, capacity in game.capacity.items()
+        }
         later = random_game(seed + 50, (5, 5), (120, 120))
         later = dataclasses.replace(game, rates={n: later.rates[n] for n in game.rates})
         outcomes = []
@@ -128,13 +131,13 @@ def test_asking_ahead_changes_no_placement_with_sizes_or_in_a_later_epoch():
         assert outcomes[:2] == outcomes[2:], f"seed {seed}"
 
 
-@pytest.mark.parametrize("room", [50, 1000])
-def test_far_from_the_broker_filters_cost_a_round_of_questions_in_all(room):
+@pytest.mark.parametrize("capacity", [50, 1000])
+def test_far_from_the_broker_filters_cost_a_round_of_questions_in_all(capacity):
     """Time is virtual here, so this counts trips through the broker."""
 
     def trips(codec):
-        nodes = [{"name": "n", "count": 12, "capacity": room}]
-        demand = {"zipf": 0.8, "objects": 30 * room, "noise": 0.5}
+        nodes = [{"name": "n", "count": 12, "capacity": capacity}]
+        demand = {"zipf": 0.8, "objects": 30 * capacity, "noise": 0.5}
         given = {"summary": {"codec": codec}, "demand": demand, "nodes": nodes}
         network = Network(delay=0.2)
         simulate_group(equicache.load_scenario(given)._setup, network)

@@ -48,7 +48,7 @@ def test_nodes_certify_the_figures_that_the_checker_finds_with_sizes_too():
 
 
 def test_a_later_epoch_starts_from_the_current_placement():
-    game = random_game(3, nodes=(4, 4), objects=(150, 150), room=(20, 30), costs=(0, 1, 10))
+    game = random_game(3, nodes=(4, 4), objects=(150, 150), capacity=(20, 30), costs=(0, 1, 10))
     group = started(game)
     group.inject(demands(game))
     first = live_result(group.settle())
@@ -59,7 +59,7 @@ def test_a_later_epoch_starts_from_the_current_placement():
 
 
 def test_a_node_that_is_cut_off_keeps_its_placement():
-    game = random_game(3, nodes=(3, 3), objects=(99, 99), room=(20, 30), costs=(0, 1, 10))
+    game = random_game(3, nodes=(3, 3), objects=(99, 99), capacity=(20, 30), costs=(0, 1, 10))
     group = started(game)
     group.inject(demands(game))
     before = live_result(group.settle())
@@ -74,9 +74,10 @@ def test_a_node_that_is_cut_off_keeps_its_placement():
 GAME = Game({name: {"x": 2, "y": 1} for name in "ab"}, {"a": 1, "b": 1, "c": 1})
 
 
-def undisturbed(group, deed):
+def undisturbed(group, action):
+    """Assert that `action` makes the group begin no new epoch."""
     before = group.settle()
-    deed()
+    action()
     group.wait(8)
     after = group.settle()
     assert {n: r.ballot for n, r in after.reports.items()} == {
@@ -129,19 +130,19 @@ def test_echoes_that_were_held_up_do_not_count_as_time():
     assert set(host.machine.coordinator.players()) == {"a", "b"}
 
 
-def test_an_earlier_life_is_ignored():
+def test_an_earlier_incarnation_is_ignored():
     group = started(GAME)
     old = group.hosts["b"]
     group.network.crash(old, will=False)
     group.start(GAME.entry("b"))
     group.wait(3)
 
-    def haunt():
+    def send_as_old_incarnation():
         for body in (m.Beat(999, True, {}, 77, False, 0, 0), m.Bye()):
             topic, [payload] = old.endpoint.encode(wire.Send(None, body))
             group.network.publish(old, None, topic, payload)
 
-    undisturbed(group, haunt)
+    undisturbed(group, send_as_old_incarnation)
     assert not group.refusals
 
 
@@ -154,9 +155,11 @@ def test_demand_that_a_node_cannot_use_is_refused_with_the_reason():
     assert not len(group.members()["a"].memory.demand)
 
 
-def weight_of(root):
+def deep_size(root):
     """Return the bytes of all that can be reached from `root`, without code."""
-    seen, todo, total = set(), [root], 0
+    seen = set()
+    todo = [root]
+    total = 0
     while todo:
         item = todo.pop()
         if id(item) not in seen and not isinstance(item, type | ModuleType | FunctionType):
@@ -173,7 +176,7 @@ def test_200_epochs_leave_memory_flat():
         group.inject(demands(games[number % 3]), replace=True)
         group.wait(0.3)
         if number in (29, 239):
-            used.append((live_result(group.settle()).epoch, weight_of(group.members())))
+            used.append((live_result(group.settle()).epoch, deep_size(group.members())))
     assert used[1][0] - used[0][0] == 210
     # Remembering each batch's id takes about 40 bytes a node; one leaked game takes 30,000.
     assert used[1][1] - used[0][1] < 210 * 3 * 200

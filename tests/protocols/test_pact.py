@@ -1,4 +1,4 @@
-"""The pact on the simulated network. Costs are recomputed here, by the book."""
+"""The pact on the simulated network. Costs are recomputed here, from their definition."""
 
 import itertools
 import random
@@ -24,7 +24,7 @@ from equicache._wire.summaries import listed, unpack_keys
 from support.games import Game, elsewhere, placements, random_game, unequal_game
 from support.simulated import demands, each_seed, started
 
-SHARE, VOTE, PLEDGE = 18, 19, 17
+TURN, PLEDGE, SHARE, VOTE = 6, 17, 18, 19  # wire tags
 
 
 def costs(game, held):
@@ -57,9 +57,10 @@ def awkward_game(seed):
         game.per, game.in_objects = rng.choice(["request", "byte"]), rng.random() < 0.3
     for node, own in game.rates.items():
         if rng.random() < 0.4 and len(own) > 3 and game.capacity[node]:
-            fixed, *barred = rng.sample(sorted(own), 4)
-            game.blacklist[node] = tuple(barred)
-            game.permanent[node] = (fixed,) * (game.space({fixed}) <= game.capacity[node])
+            fixed, *blacklisted = rng.sample(sorted(own), 4)
+            game.blacklist[node] = tuple(blacklisted)
+            fits = game.space({fixed}) <= game.capacity[node]
+            game.permanent[node] = (fixed,) if fits else ()
         if seed % 4 == 0:
             game.own_costs |= {(node, name): sorted(rng.choices(range(20), k=3)) for name in own}
     return game
@@ -101,10 +102,8 @@ def test_most_of_the_gap_to_the_best_placement_without_a_loser_is_closed():
             costs(game, dict(zip(game.rates, p, strict=True))) for p in itertools.product(*full)
         )
         best = min(sum(c.values()) for c in profiles if all(c[n] <= before[n] + 1e-9 for n in c))
-        gained, possible = (
-            gained + assert_no_loser(game, result),
-            possible + sum(before.values()) - best,
-        )
+        gained += assert_no_loser(game, result)
+        possible += sum(before.values()) - best
     assert 0.7 * possible < gained <= possible + 1e-6
 
 
@@ -152,11 +151,9 @@ def tampering(monkeypatch, change):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(12))
 def test_nobody_loses_whatever_numbers_a_member_reports(monkeypatch, seed):
-    rng, game = (
-        random.Random(seed),
-        random_game(seed, (3, 4), (40, 60), (3, 10), costs=(0, 1, 10), pact=True),
-    )
-    lies = rng.sample(range(1, 5), rng.randint(1, 2))
+    rng = random.Random(seed)
+    game = random_game(seed, (3, 4), (40, 60), (3, 10), costs=(0, 1, 10), pact=True)
+    lies = rng.sample(range(1, 5), rng.randint(1, 2))  # the pact's steps at which n0 lies
 
     def lie(sender, body):
         if sender != "n0" or not isinstance(body, m.Share) or body.index - m.PACT_INDEX not in lies:
@@ -167,7 +164,7 @@ def test_nobody_loses_whatever_numbers_a_member_reports(monkeypatch, seed):
         )
 
     tampering(monkeypatch, lie)
-    if seed % 3 == 0:  # It also blows up its own wishes, inside the masks.
+    if seed % 3 == 0:  # One member also inflates its contribution, before it is masked.
         honest, liar = Bargainer.contribution, []
 
         def greedy(self, cost):
@@ -180,11 +177,9 @@ def test_nobody_loses_whatever_numbers_a_member_reports(monkeypatch, seed):
 
 
 def test_a_member_that_always_refuses_leaves_everyone_at_the_equilibrium(monkeypatch):
-    game, bargainers, accepts = (
-        random_game(3, (3, 3), (60, 60), (8, 8), costs=(0, 1, 10), pact=True),
-        [],
-        Bargainer.accepts,
-    )
+    game = random_game(3, (3, 3), (60, 60), (8, 8), costs=(0, 1, 10), pact=True)
+    bargainers = []
+    accepts = Bargainer.accepts
 
     def stubborn(self, held=None):
         bargainers.append(self)
@@ -205,9 +200,8 @@ def test_masks_cancel_exactly_and_a_sketch_reads_back_the_sum():
     keys, values = rng.integers(2**64, size=300, dtype=np.uint64), rng.pareto(1, (4, 300))
     sketch = Sketch(values.size, 100, values.sum(), 0)
     plain = [sketch.fill(keys, own) for own in values]
-    first, second = (
-        [masks[n].cells(own) for n, own in zip(names, plain, strict=True)] for _ in "12"
-    )
+    first = [masks[n].cells(own) for n, own in zip(names, plain, strict=True)]
+    second = [masks[n].cells(own) for n, own in zip(names, plain, strict=True)]
     assert (np.sum(first, 0, CELL) == np.sum(plain, 0, CELL)).all() and (
         first[0] != second[0]
     ).all()
@@ -218,12 +212,22 @@ def test_masks_cancel_exactly_and_a_sketch_reads_back_the_sum():
 
 
 def test_what_a_member_sends_is_fresh_noise(monkeypatch):
-    game, sent, fill, plain = unequal_game(2, pact=True), defaultdict(list), Sketch.fill, []
-    tampering(
-        monkeypatch,
-        lambda sender, body: (isinstance(body, m.Share) and sent[sender].append(body)) or body,
-    )
-    monkeypatch.setattr(Sketch, "fill", lambda *given: plain.append(fill(*given)) or plain[-1])
+    game = unequal_game(2, pact=True)
+    sent = defaultdict(list)
+    plain = []  # the sketches before masking
+    fill = Sketch.fill
+
+    def record_share(sender, body):
+        if isinstance(body, m.Share):
+            sent[sender].append(body)
+        return body
+
+    def record_sketch(*given):
+        plain.append(fill(*given))
+        return plain[-1]
+
+    tampering(monkeypatch, record_share)
+    monkeypatch.setattr(Sketch, "fill", record_sketch)
     epochs = []
     for _ in range(2):
         equicache.simulate(game.scenario())
@@ -257,13 +261,17 @@ def test_long_lived_nodes_agree_on_the_same_pact_and_keep_it_over_a_restart():
 
 def play_failure(seed):
     """One member dies or falls silent at some step. Those who remain commit alike, and none loses."""
-    (game, group), rng = live(seed), random.Random(seed)
+    game, group = live(seed)
+    rng = random.Random(seed)
     victim, how = rng.choice(list(game.rates)), rng.choice(["will", "vanish", "mute"])
     step = rng.choice([0, 1, 2, 3, 4, rng.randrange(5, 45), "vote"])
-    publish, failed, reader = group.network.publish, [], Endpoint("default", "any", 1)
+    publish = group.network.publish
+    failed = []
+    reader = Endpoint("default", "any", 1)
 
     def fail_at_the_step(host, recipient, topic, payload):
-        message = host.endpoint.name == victim and not failed and reader.decode(topic, payload)
+        watching = host.endpoint.name == victim and not failed
+        message = reader.decode(topic, payload) if watching else None
         if message and isinstance(body := message.body, m.PactBody) and body.index >= m.PACT_INDEX:
             if isinstance(body, m.Vote) or (step != "vote" and body.index >= m.PACT_INDEX + step):
                 failed.append(group.network.now)
@@ -273,7 +281,7 @@ def play_failure(seed):
                     }
                     publish(host, recipient, topic, payload)
                 if how == "mute":
-                    group.mute[victim] = {PLEDGE, SHARE, VOTE, 6}
+                    group.mute[victim] = {PLEDGE, SHARE, VOTE, TURN}
                 else:
                     group.network.crash(host, will=how == "will")
                 return
@@ -299,7 +307,9 @@ def test_a_member_that_fails_at_any_step_leaves_the_others_with_a_sound_fallback
 
 
 def test_a_member_that_pledges_less_than_it_holds_makes_nobody_lose(monkeypatch):
-    encode, hidden, nothing = Endpoint.encode, [], listed(np.empty(0, np.uint64))
+    encode = Endpoint.encode
+    hidden = []  # what n0 left out of its Pledge, until its first Turn reveals it
+    nothing = listed(np.empty(0, np.uint64))
 
     def understate(endpoint, send):
         body = send.body
@@ -307,13 +317,11 @@ def test_a_member_that_pledges_less_than_it_holds_makes_nobody_lose(monkeypatch)
             hidden[:] = [set(unpack_keys(body.placement.data).tolist())]
             body = replace(body, placement=nothing)
         elif endpoint.name == "n0" and isinstance(body, m.Turn) and hidden:
-            out, new = (
-                set(unpack_keys(part.data).tolist())
-                for part in (
-                    (body.move.evicted, body.move.inserted) if body.move else [nothing] * 2
-                )
-            )
-            held = np.array(sorted(hidden.pop() - out | new), np.uint64)
+            out, new = set(), set()
+            if body.move:
+                out = set(unpack_keys(body.move.evicted.data).tolist())
+                new = set(unpack_keys(body.move.inserted.data).tolist())
+            held = np.array(sorted((hidden.pop() - out) | new), np.uint64)
             body = replace(body, move=m.Move(nothing, listed(held), nothing))
         return encode(endpoint, send._replace(body=body))
 

@@ -20,7 +20,7 @@ from support.simulated import ALL_BUT_BEATS, TAGS, LiveGroup, demands, each_seed
 def play_crashes(seed):
     rng = random.Random(seed)
     game = random_game(
-        seed, nodes=(2, 4), objects=(5, 70), room=(0, 22), k=rng.choice([None, None, 3])
+        seed, nodes=(2, 4), objects=(5, 70), capacity=(0, 22), k=rng.choice([None, None, 3])
     )
     faults = Faults(rng.uniform(0, 0.3), rng.uniform(0, 0.3), rng.choice([0.001, 0.05, 0.8]))
     group, names = LiveGroup(game.rules("bloom", 0.3), seed, faults), list(game.rates)
@@ -29,13 +29,13 @@ def play_crashes(seed):
     group.wait(2.5)
     injections = []
     for _ in range(8):
-        name, deed = rng.choice(names), rng.choice(["crash", "crash", "cut", "inject", "inject"])
+        name, action = rng.choice(names), rng.choice(["crash", "crash", "cut", "inject", "inject"])
         host = group.hosts.get(name)
         if host is None or not host.up:
             group.start(game.entry(name))
-        elif deed == "crash":
+        elif action == "crash":
             group.network.crash(host, will=rng.random() < 0.5)
-        elif deed == "cut":
+        elif action == "cut":
             host.linked = not host.linked
         else:
             injections.append(group.begin(lambda op: deliver(op, demands(game), replace=False)))
@@ -66,7 +66,7 @@ def test_crashes_cuts_and_losses_end_in_equilibrium(first):
     each_seed(play_crashes, first, 25)
 
 
-class Witness(Interests):
+class DemandRecorder(Interests):
     """Notes the demand that its node brings to each epoch."""
 
     def __init__(self, trial, name):
@@ -91,14 +91,16 @@ class RoughLinks:
         self.group = LiveGroup(self.game.rules("bloom", 0.3), seed)
         self.names = list(self.game.rates)
         self.played = defaultdict(dict)  # ballot -> node -> demand
-        self.injections, self.surveys, self.playing = [], [], {}
+        self.injections = []
+        self.surveys = []
+        self.playing = {}  # node -> its (ballot, phase), and since when
         for name in self.names:
             self.start(name)
         self.wait(4)
 
     def start(self, name):
         line = self.rng.choice([None, None, Line(0.04), Line(0.15), Line(0.02, 4000)])
-        self.group.start(self.game.entry(name), line=line, interests=Witness(self, name))
+        self.group.start(self.game.entry(name), line=line, interests=DemandRecorder(self, name))
 
     def wait(self, seconds):
         for part in [1] * int(seconds) + [seconds % 1]:
@@ -114,17 +116,17 @@ class RoughLinks:
     def act(self):
         rng, group = self.rng, self.group
         name = rng.choice(self.names)
-        deed = rng.choice(["inject", "inject", "inject", "status", "status", "silence", "crash"])
+        action = rng.choice(["inject", "inject", "inject", "status", "status", "silence", "crash"])
         if not group.hosts[name].up:
             self.start(name)
-        elif deed == "crash":
+        elif action == "crash":
             group.network.crash(group.hosts[name], will=rng.random() < 0.5)
-        elif deed == "silence":
+        elif action == "silence":
             group.mute.clear()
             group.deaf.clear()
             tags = rng.choice([ALL_BUT_BEATS, *({tag} for tag in TAGS.values() if tag > 1)])
             rng.choice([group.mute, group.mute, group.deaf])[name] = tags
-        elif deed == "inject":  # Demand is added, so a node's total tells its versions apart.
+        elif action == "inject":  # Demand is added, so a node's total tells its versions apart.
             taste = {n: {f"/o{rng.randrange(200)}": 40 for _ in range(30)} for n in self.names}
             source = rng.choice([self.game, Game(taste, {})])
             rows = demands(source, rng.sample(self.names, rng.randint(1, len(self.names))))
@@ -169,7 +171,7 @@ class RoughLinks:
             with contextlib.suppress(GroupError):  # Its node was silent for too long.
                 group.finish(injection)
         self.wait(4)
-        for _ in range(130):  # Whoever was left out may have a long rest to serve.
+        for _ in range(130):  # Whoever was left out may have a long backoff ahead.
             if not any(member.coordinator.quarantine.out for member in group.members().values()):
                 break
             self.wait(1)
@@ -177,7 +179,7 @@ class RoughLinks:
         last = group.finish(self.surveys[-1][1])
         assert last.agreed and set(last.reports) == set(self.names) and not group.refusals
         for saved, operator in self.surveys:
-            with contextlib.suppress(GroupError):  # That claims nothing.
+            with contextlib.suppress(GroupError):  # A status that fails makes no claim to check.
                 self.check(saved, group.finish(operator))
 
 

@@ -105,7 +105,7 @@ def test_a_user_that_keeps_no_contact_is_left_out():
     assert group.settle(20).left_out == {"node-2": "does not keep its contacts"}
 
 
-def test_each_relapse_doubles_the_time_out():
+def test_each_relapse_doubles_the_backoff():
     game, times_out = game_of(3), []
     group = started(game)
     for _ in range(3):
@@ -119,10 +119,10 @@ def test_each_relapse_doubles_the_time_out():
     assert [time - times_out[0] for time in times_out] == pytest.approx([0, 2, 6], abs=0.5)
 
 
-@pytest.mark.parametrize("released", ["n0", "n1", "n2"])
-def test_with_a_released_member_it_is_only_named_and_the_epoch_is_started_again(released):
+@pytest.mark.parametrize("legacy", ["n0", "n1", "n2"])
+def test_with_a_legacy_member_it_is_only_named_and_the_epoch_is_started_again(legacy):
     game = game_of(4)
-    group = started(game, kinds={released: "released"})
+    group = started(game, kinds={legacy: "released"})
     group.mute["n1"] = {TAGS["Opening"]}
     group.inject(demands(game))
     ballots = set()
@@ -138,7 +138,7 @@ def test_with_a_released_member_it_is_only_named_and_the_epoch_is_started_again(
 
 
 def test_only_a_restart_ends_an_epoch_whose_players_disagree_on_the_order():
-    """A released leader begins its epoch twice, and keeps an Opening that nobody else has."""
+    """A legacy leader begins its epoch twice, and keeps an Opening that nobody else has."""
     game = game_of(3)
     group = started(game, kinds={"n0": "released"})
     leader, publish = group.hosts["n0"], group.network.publish

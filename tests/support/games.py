@@ -1,4 +1,4 @@
-"""Small games, solved by the book and by brute force."""
+"""Small games, solved by the papers' definitions and by brute force."""
 
 import itertools
 import math
@@ -16,6 +16,8 @@ from equicache._model.setup import Setup
 
 @dataclass
 class Game:
+    """A replication game in plain dicts, with simple reference solvers."""
+
     rates: dict  # node -> object -> rate
     capacity: dict
     costs: tuple = (0, 1, 10)
@@ -26,13 +28,13 @@ class Game:
     permanent: dict = field(default_factory=dict)
     blacklist: dict = field(default_factory=dict)
     per: str = "request"
-    in_objects: bool = False  # the capacity, though there are sizes
+    in_objects: bool = False  # whether the capacity counts objects, even if they have sizes
     pact: bool = False
 
     def entry(self, node):
-        fixed, barred = self.permanent.get(node, ()), self.blacklist.get(node, ())
+        fixed, blacklisted = self.permanent.get(node, ()), self.blacklist.get(node, ())
         in_bytes = bool(self.sizes) and not self.in_objects
-        return Entry(node, node, self.capacity[node], in_bytes, fixed, barred)
+        return Entry(node, node, self.capacity[node], in_bytes, fixed, blacklisted)
 
     def demand(self, node):
         names = list(self.rates[node])
@@ -62,12 +64,17 @@ class Game:
         return self.sizes[name] if self.per == "byte" else 1
 
     def cost(self, node, own, others):
-        return sum(
-            rate
-            * self.units(name)
-            * self.prices(node, name)[0 if name in own else 1 if name in others else 2]
-            for name, rate in self.rates[node].items()
-        )
+        total = 0
+        for name, rate in self.rates[node].items():
+            local, remote, origin = self.prices(node, name)
+            if name in own:
+                price = local
+            elif name in others:
+                price = remote
+            else:
+                price = origin
+            total += rate * self.units(name) * price
+        return total
 
     def value(self, node, name, others):
         local, remote, origin = self.prices(node, name)
@@ -124,7 +131,8 @@ class Game:
             free = [name for name in free if self.value(node, name, ()) > 0]
             rank[node] = sorted(free, key=lambda o: (-self.value(node, o, ()), fingerprint(o)))
             held[node] = fixed | set(rank[node][: self.capacity[node] - len(fixed)])
-        start, moved = {node: set(own) for node, own in held.items()}, True
+        start = {node: set(own) for node, own in held.items()}
+        moved = True
         while moved:
             moved = False
             for node in self.order():
@@ -147,10 +155,11 @@ def placements(result):
     return {name: set(node.placement) for name, node in result.nodes.items()}
 
 
-def random_game(seed, nodes=(1, 6), objects=(1, 200), room=(0, 60), **settings):
+def random_game(seed, nodes=(1, 6), objects=(1, 200), capacity=(0, 60), **settings):
     rng = random.Random(seed)
     catalogue = [f"/o{i}" for i in range(rng.randint(*objects))]
-    ties, rates = rng.random() < 0.4, {}
+    ties = rng.random() < 0.4
+    rates = {}
     for number in range(rng.randint(*nodes)):
         wanted = [(i, name) for i, name in enumerate(catalogue, 1) if rng.random() < 0.85]
         drawn = {name: 60 * rng.lognormvariate(0, 0.5) / i**0.6 for i, name in wanted}
@@ -159,25 +168,20 @@ def random_game(seed, nodes=(1, 6), objects=(1, 200), room=(0, 60), **settings):
         "costs": rng.choice([(0, 1, 10), (0, 1, 2), (1, 2, 30), (0, 0, 5), (0, 5, 5)]),
         "turns": rng.choice(["hybrid", "capacity", "rate"]),
     }
-    return Game(rates, {node: rng.randint(*room) for node in rates}, **defaults | settings)
+    return Game(rates, {node: rng.randint(*capacity) for node in rates}, **defaults | settings)
 
 
 def unequal_game(seed, **settings):
-    """Three to eight members that differ in room, in traffic and in taste."""
+    """Three to eight members that differ in capacity, in traffic and in taste."""
     rng = np.random.default_rng([seed, 14])
-    objects, noise, slope = (
-        rng.choice([200, 400, 800]),
-        rng.choice([0.3, 0.6, 1, 1.5]),
-        rng.uniform(0.6, 1.1),
-    )
-    rates, room = {}, {}
+    objects = rng.choice([200, 400, 800])
+    noise = rng.choice([0.3, 0.6, 1, 1.5])
+    slope = rng.uniform(0.6, 1.1)
+    rates, capacity = {}, {}
     for node in (f"n{number}" for number in range(rng.integers(3, 9))):
         own = np.arange(1, objects + 1) ** -slope * rng.lognormal(0, noise, objects)
         own *= 1000 * rng.lognormal(0, 0.9) / own.sum()
         rates[node] = {f"/o{number}": rate for number, rate in enumerate(own.tolist())}
-        room[node] = int(rng.integers(5, objects // 8))
-    return Game(
-        rates,
-        room,
-        **{"costs": [(0, 1, 10), (0, 1, 10), (0, 1, 4), (0, 3, 10)][seed % 4]} | settings,
-    )
+        capacity[node] = int(rng.integers(5, objects // 8))
+    defaults = {"costs": [(0, 1, 10), (0, 1, 10), (0, 1, 4), (0, 3, 10)][seed % 4]}
+    return Game(rates, capacity, **defaults | settings)
