@@ -38,6 +38,10 @@ def verdict_after(name, edit):
     return equicache.verify(scenario, msgspec.convert(values, equicache.Result))
 
 
+def no_edit(values):
+    pass
+
+
 def without_changes(values):
     for node in values["nodes"].values():
         del node["changes"]
@@ -45,7 +49,8 @@ def without_changes(values):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_figure_that_is_off_by_a_hundredth_is_rejected_or_was_listed(name):
-    honest, values = verdict_after(name, id), json.loads(solved(name)[1])
+    honest = verdict_after(name, no_edit)
+    values = json.loads(solved(name)[1])
     assert honest.holds
     first = next(iter(values["nodes"]))
     figures = {**values, **{f"nodes.{key}": v for key, v in values["nodes"][first].items()}}
@@ -56,8 +61,13 @@ def test_a_figure_that_is_off_by_a_hundredth_is_rejected_or_was_listed(name):
 
         def edit(values, key=key):
             owner = values["nodes"][first] if key.startswith("nodes.") else values
-            old = owner[key := key.removeprefix("nodes.")]
-            owner[key] = old + 1 if type(old) is int else old * 0.99 or 0.01
+            field = key.removeprefix("nodes.")
+            if type(owner[field]) is int:
+                owner[field] += 1
+            elif owner[field] == 0:
+                owner[field] = 0.01
+            else:
+                owner[field] *= 0.99
 
         assert not verdict_after(name, edit).holds, key
 
@@ -81,7 +91,7 @@ def test_a_figure_that_is_off_by_a_hundredth_is_rejected_or_was_listed(name):
     ],
 )
 def test_what_is_not_recomputed_is_listed(name, bounded, unchecked):
-    verdict = verdict_after(name, id)
+    verdict = verdict_after(name, no_edit)
     assert (verdict.bounded, verdict.unchecked) == (bounded.split(), unchecked.split())
 
 

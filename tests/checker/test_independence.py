@@ -32,7 +32,8 @@ def test_both_find_the_same_routes_where_many_are_equally_short(routing):
                 expected = solver.paths(node, demand)
             except equicache.InputError:
                 continue
-            found, compared = checker.of(node, demand), compared + 1
+            found = checker.of(node, demand)
+            compared += 1
             assert {r: {*o} for r, o in found.items()} == {r: {*o} for r, o in expected.items()}, (
                 seed
             )

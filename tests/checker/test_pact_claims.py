@@ -53,13 +53,11 @@ def test_an_untrue_claim_is_found(game, edit, problem):
 
 def test_run_simulate_live_nodes_and_compare_show_the_same_pact(lab):
     game = unequal_game(12, pact=True)
-    table, saved, page = (
-        write_table(lab.folder / "t.csv", game.rates),
-        lab.folder / "r.json",
-        lab.folder / "r.html",
-    )
+    table = write_table(lab.folder / "t.csv", game.rates)
+    saved = lab.folder / "r.json"
+    page = lab.folder / "r.html"
     nodes = ", ".join(
-        f"{{ name = '{name}', capacity = {room} }}" for name, room in game.capacity.items()
+        f"{{ name = '{name}', capacity = {capacity} }}" for name, capacity in game.capacity.items()
     )
     plain = lab.scenario(f"demand.file = 't.csv'\nnodes = [{nodes}]", "plain.toml")
     printed = cli("run", plain, "--pact", "--json", saved, "--html", page).stdout
@@ -71,9 +69,10 @@ def test_run_simulate_live_nodes_and_compare_show_the_same_pact(lab):
     cli("verify", plain, saved, "--pact")
     assert "give --pact" in cli("verify", plain, saved, check=1).stdout
 
-    url, rules = lab.broker("mosquitto").url, lab.scenario("tsls.pact = true")
-    for name, room in game.capacity.items():
-        lab.node(name, rules, url, "--capacity", room)
+    url = lab.broker("mosquitto").url
+    rules = lab.scenario("tsls.pact = true")
+    for name, capacity in game.capacity.items():
+        lab.node(name, rules, url, "--capacity", capacity)
     settled(url, game.rates)
     cli("inject", table, "--broker", url)
     status = settled(url, game.rates)

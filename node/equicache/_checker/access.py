@@ -1,4 +1,4 @@
-"""What each request costs a node, given everyone's placements: the checker's own account."""
+"""What each request costs a node, given everyone's placements, worked out without the solvers."""
 
 import threading
 from collections import Counter
@@ -26,13 +26,15 @@ class Observer(NamedTuple):
 
 
 class Access(NamedTuple):
+    """What one node's requests cost. The arrays of costs have one value per object."""
+
     base: float  # what all its requests would cost as local hits
-    far: Floats  # what an object's requests cost beyond that, alone
-    miss: Floats  # and in this group
-    helped: Ints  # the objects that a peer supplies
+    miss_alone: Floats  # what it costs beyond that not to hold the object, without peers
+    miss_in_group: Floats  # the same, given the peers' placements
+    at_peers: Ints  # the objects that a peer supplies
 
 
-class Census:
+class CopyCounts:
     """How many copies of each object the group holds."""
 
     def __init__(self, placements: Placements) -> None:
@@ -48,46 +50,52 @@ class Census:
             return copies.nonzero()[0], copies[copies > 0]
         with self._lock:
             if len(demand) not in self._numbered:
-                at, copies = demand.locate(self._copies), np.array(list(self._copies.values()))
+                at = demand.locate(self._copies)
+                copies = np.array(list(self._copies.values()))
+                # Objects outside the demand are at -1. They sort first, and are cut off.
                 order = np.argsort(at)[np.count_nonzero(at < 0) :]
                 self._numbered[len(demand)] = at[order], copies[order]
         return self._numbered[len(demand)]
 
 
-AccessCosts = Callable[[Setup, Observer, Census], Access]
+AccessCosts = Callable[[Setup, Observer, CopyCounts], Access]
 
 
-def among_peers(setup: Setup, observer: Observer, census: Census) -> Access:
+def among_peers(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
+    """Price the replication game, in which any peer that holds an object supplies it."""
     _, demand, rate, held = observer
     group = setup.rules.costs
     prices: list[float | Floats] = [group.local, group.remote, group.origin]
     for source, own in enumerate(() if demand.costs is None else demand.costs):
-        prices[source] = np.where(own >= 0, own, prices[source])  # NaN is the group's.
+        prices[source] = np.where(own >= 0, own, prices[source])  # NaN keeps the group's cost.
     local, remote, origin = prices
     if group.per == "byte":
         rate = rate * np.maximum(demand.sizes(), 0)
-    far = rate * (origin - local)
-    objects, copies = census.held(demand)
-    helped = objects[copies > held[objects]]
-    miss = far.copy()
-    miss[helped] = rate[helped] * np.broadcast_to(remote - local, rate.shape)[helped]
-    return Access(float(np.sum(rate * local)) if np.any(local) else 0.0, far, miss, helped)
+    miss_alone = rate * (origin - local)
+    objects, copies = counts.held(demand)
+    own_copies = held[objects]  # 1 or 0
+    at_peers = objects[copies > own_copies]
+    miss_in_group = miss_alone.copy()
+    miss_in_group[at_peers] = rate[at_peers] * np.broadcast_to(remote - local, rate.shape)[at_peers]
+    base = float(np.sum(rate * local)) if np.any(local) else 0.0
+    return Access(base, miss_alone, miss_in_group, at_peers)
 
 
-def along_paths(setup: Setup, observer: Observer, census: Census) -> Access:
+def along_paths(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
+    """Price the graph game, in which the first holder on a request's path supplies it."""
     node, demand, rate, _ = observer
-    placements = census.placements
+    placements = counts.placements
     network = routes(setup.rules.graph)
-    far, miss = np.zeros(len(demand)), np.zeros(len(demand))
-    helped: Bools = np.zeros(len(demand), dtype=np.bool_)
+    miss_alone, miss_in_group = np.zeros(len(demand)), np.zeros(len(demand))
+    at_peers: Bools = np.zeros(len(demand), dtype=np.bool_)
     for path, objects in network.of(node, demand).items():
         travelling, distance = objects, 0.0
         for hop in range(1, len(path)):
             distance += network.cost[path[hop - 1], path[hop]]
-            miss[travelling] = rate[travelling] * distance
+            miss_in_group[travelling] = rate[travelling] * distance
             if hop < len(path) - 1 and placements.get(path[hop]):
                 found = np.isin(travelling, demand.known(placements[path[hop]]))
-                helped[travelling[found]] = True
+                at_peers[travelling[found]] = True
                 travelling = travelling[~found]
-        far[objects] = rate[objects] * distance
-    return Access(0.0, far, miss, helped.nonzero()[0])
+        miss_alone[objects] = rate[objects] * distance
+    return Access(0.0, miss_alone, miss_in_group, at_peers.nonzero()[0])

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equicache._checker.access import AccessCosts, Census, Observer, Placements
+from equicache._checker.access import AccessCosts, CopyCounts, Observer, Placements
 from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
 from equicache._model.setup import Setup
 
-NEGLIGIBLE = 1e-9  # of a node's gain
-_SOLVED_EXACTLY = 16  # candidates, with byte capacities
+NEGLIGIBLE = 1e-9  # A saving below this share of a node's gain is a rounding error.
+_SOLVED_EXACTLY = 16  # A knapsack with more objects than this is solved greedily.
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Finding:
     alone_slack: float  # how far below `cost_alone` the true optimum may lie
     gain: float
     regret: float  # with byte capacities, an upper bound
-    saving: float  # what the move below really saves
+    saving: float  # what it saves to drop and add the objects below
     drop: list[str]
     add: list[str]
     used: int  # of the capacity
@@ -38,12 +38,12 @@ def examine_all(
     access: AccessCosts,
     demands: Mapping[str, Demand] | None = None,
 ) -> dict[str, Finding]:
-    """`demands` may hold some nodes' demand, generated ahead of time."""
-    census = Census(placements)
+    """Audit every node. `demands` may hold some nodes' demand, generated ahead of time."""
+    counts = CopyCounts(placements)
 
     def examine(entry: Entry) -> Finding:
         demand = (demands or {}).get(entry.name) or setup.demand(entry.name)
-        return _examine(setup, entry, demand, access, census)
+        return _examine(setup, entry, demand, access, counts)
 
     with ThreadPoolExecutor(max_workers=4, thread_name_prefix="audit") as pool:
         findings = pool.map(examine, setup.entries)
@@ -51,43 +51,58 @@ def examine_all(
 
 
 def _examine(
-    setup: Setup, entry: Entry, demand: Demand, access: AccessCosts, census: Census
+    setup: Setup, entry: Entry, demand: Demand, access: AccessCosts, counts: CopyCounts
 ) -> Finding:
-    placements = census.placements
+    placements = counts.placements
     mine = demand.known(placements[entry.name])
     held = np.zeros(len(demand), dtype=np.bool_)
     held[mine] = True
     rate = demand.rate if demand.weight is None else demand.rate * demand.weight
-    base, far, miss, helped = access(setup, Observer(entry.name, demand, rate, held), census)
+    observer = Observer(entry.name, demand, rate, held)
+    base, miss_alone, miss_in_group, at_peers = access(setup, observer, counts)
 
-    fixed, barred = demand.known(entry.permanent), demand.known(entry.blacklist)
-    size = demand.sizes().clip(0) if entry.in_bytes else None
-    used = len(placements[entry.name]) if size is None else int(size[mine].sum())
-    room = entry.capacity - (len(entry.permanent) if size is None else int(size[fixed].sum()))
-    own_rate, peer_rate = (
-        float(demand.rate[mine].sum()),
-        float(demand.rate[helped[~held[helped]]].sum()),
-    )
-    requests = (own_rate, peer_rate, max(0.0, float(demand.rate.sum()) - own_rate - peer_rate))
-    worth = float(far.sum())
-    unavoidable = float(far[barred].sum()), float(miss[np.setdiff1d(barred, mine)].sum())
-    lost = float(miss[np.setdiff1d(fixed, mine)].sum())
-    for values in (far, miss):
-        values[fixed] = values[barred] = 0
+    permanent = demand.known(entry.permanent)
+    blacklisted = demand.known(entry.blacklist)
+    size: Ints | None = None
+    if entry.in_bytes:
+        size = demand.sizes().clip(0)
+        used = int(size[mine].sum())
+        free_capacity = entry.capacity - int(size[permanent].sum())
+    else:
+        used = len(placements[entry.name])
+        free_capacity = entry.capacity - len(entry.permanent)
+    own_rate = float(demand.rate[mine].sum())
+    peer_rate = float(demand.rate[at_peers[~held[at_peers]]].sum())
+    origin_rate = max(0.0, float(demand.rate.sum()) - own_rate - peer_rate)
 
-    alone, alone_ceiling = _best(far, size, room)
-    best, ceiling = _best(miss, size, room)
-    add, drop = best[~held[best]], mine[~np.isin(mine, np.concatenate([best, fixed]))]
-    saving = float(miss[add].sum() - miss[drop].sum())
-    regret = saving + (ceiling - float(miss[best].sum()))
-    add, drop = add[np.argsort(-miss[add])], drop[np.argsort(miss[drop])]
-    slack = alone_ceiling - float(far[alone].sum())
-    far[alone] = miss[mine] = 0
-    excess = float(miss.sum()) + unavoidable[1] + lost
-    gain = max(0.0, worth - excess)
+    # The node has no choice about permanent and blacklisted objects. Note what they cost, and then
+    # zero their values, so that no best response picks them.
+    uncached_cost = float(miss_alone.sum())
+    blacklisted_alone = float(miss_alone[blacklisted].sum())
+    blacklisted_in_group = float(miss_in_group[np.setdiff1d(blacklisted, mine)].sum())
+    missing_permanent = float(miss_in_group[np.setdiff1d(permanent, mine)].sum())
+    for values in (miss_alone, miss_in_group):
+        values[permanent] = 0
+        values[blacklisted] = 0
+
+    best_alone, bound_alone = _best(miss_alone, size, free_capacity)
+    best, bound = _best(miss_in_group, size, free_capacity)
+    add = best[~held[best]]
+    drop = mine[~np.isin(mine, np.concatenate([best, permanent]))]
+    saving = float(miss_in_group[add].sum() - miss_in_group[drop].sum())
+    regret = saving + (bound - float(miss_in_group[best].sum()))
+    add = add[np.argsort(-miss_in_group[add])]
+    drop = drop[np.argsort(miss_in_group[drop])]
+    slack = bound_alone - float(miss_alone[best_alone].sum())
+
+    # With the held objects zeroed too, what remains is the cost of the misses.
+    miss_alone[best_alone] = 0
+    miss_in_group[mine] = 0
+    miss_cost = float(miss_in_group.sum()) + blacklisted_in_group + missing_permanent
+    gain = max(0.0, uncached_cost - miss_cost)
     return Finding(
-        cost=base + excess,
-        cost_alone=base + float(far.sum()) + unavoidable[0],
+        cost=base + miss_cost,
+        cost_alone=base + float(miss_alone.sum()) + blacklisted_alone,
         alone_slack=slack,
         gain=gain,
         regret=regret if regret > NEGLIGIBLE * gain else 0.0,
@@ -95,43 +110,74 @@ def _examine(
         drop=demand.named(drop),
         add=demand.named(add),
         used=used,
-        requests=requests,
+        requests=(own_rate, peer_rate, origin_rate),
     )
 
 
-def _best(value: Floats, size: Ints | None, room: int) -> tuple[Ints, float]:
-    """Return the best objects found that fit, and a value that no choice exceeds."""
+def _best(value: Floats, size: Ints | None, capacity: int) -> tuple[Ints, float]:
+    """Return the best objects found that fit, and an upper bound on the value of any choice."""
     if size is None:
-        best = np.arange(len(value))
-        if room < len(value):
-            # The first few objects give a floor for the cut, which spares sorting most of the rest.
-            sample = value[: 4 * room + 1]
-            best = (value >= np.partition(sample, -max(1, room))[-max(1, room)]).nonzero()[0]
-            best = best[np.argpartition(value[best], -max(1, room))[len(best) - max(0, room) :]]
-        best = best[value[best] > 0]
+        best = _most_valuable(value, capacity)
         return best, float(value[best].sum())
 
-    worth, need = value.tolist(), size.tolist()
-    items = [i for i in range(len(worth)) if worth[i] > 0 and need[i] <= room]
+    values, sizes = value.tolist(), size.tolist()
+    items = [i for i in range(len(values)) if values[i] > 0 and sizes[i] <= capacity]
     if len(items) <= _SOLVED_EXACTLY:
-        by_space: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
-        for i in items:
-            for space, (total, taken) in list(by_space.items()):
-                if (
-                    space + need[i] <= room
-                    and total + worth[i] > by_space.get(space + need[i], (-1,))[0]
-                ):
-                    by_space[space + need[i]] = (total + worth[i], [*taken, i])
-        best = np.array(max(by_space.values())[1], dtype=np.int64)
-        return best, float(value[best].sum())
-    items.sort(key=lambda i: (worth[i] / need[i] if need[i] else np.inf, worth[i]), reverse=True)
-    taken, total, ceiling = [], 0.0, None
+        chosen, bound = _exact_knapsack(items, values, sizes, capacity), None
+    else:
+        chosen, bound = _greedy_knapsack(items, values, sizes, capacity)
+    best = np.array(chosen, dtype=np.int64)
+    return best, float(value[best].sum()) if bound is None else bound
+
+
+def _most_valuable(value: Floats, count: int) -> Ints:
+    """Return up to `count` objects with the highest positive values, in no order."""
+    best = np.arange(len(value))
+    if count < len(value):
+        kth = -max(1, count)
+        # The k-th highest value in a sample is at most the k-th highest of all. Filtering by it
+        # leaves far fewer objects to partition.
+        sample = value[: 4 * count + 1]
+        best = (value >= np.partition(sample, kth)[kth]).nonzero()[0]
+        best = best[np.argpartition(value[best], kth)[len(best) - max(0, count) :]]
+    return best[value[best] > 0]
+
+
+def _exact_knapsack(
+    items: list[int], values: list[float], sizes: list[int], capacity: int
+) -> list[int]:
+    """Dynamic programming: keep the most valuable choice for each total size."""
+    by_size: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
     for i in items:
-        if need[i] <= room:
+        for used, (total, taken) in list(by_size.items()):
+            new_size = used + sizes[i]
+            if new_size > capacity:
+                continue
+            if new_size not in by_size or total + values[i] > by_size[new_size][0]:
+                by_size[new_size] = (total + values[i], [*taken, i])
+    return max(by_size.values())[1]
+
+
+def _greedy_knapsack(
+    items: list[int], values: list[float], sizes: list[int], capacity: int
+) -> tuple[list[int], float | None]:
+    """Fill by value per byte, or take the single most valuable object if that is better.
+
+    Also return the optimum of the fractional knapsack as an upper bound, or None if all items fit.
+    """
+    items = sorted(
+        items, key=lambda i: (values[i] / sizes[i] if sizes[i] else np.inf, values[i]), reverse=True
+    )
+    taken = []
+    total = 0.0
+    free = capacity
+    bound = None
+    for i in items:
+        if sizes[i] <= free:
             taken.append(i)
-            total, room = total + worth[i], room - need[i]
-        elif ceiling is None:
-            ceiling = total + worth[i] * room / need[i]
-    single = max(items, key=worth.__getitem__)
-    best = np.array([single] if worth[single] > total else taken, dtype=np.int64)
-    return best, float(value[best].sum()) if ceiling is None else ceiling
+            total += values[i]
+            free -= sizes[i]
+        elif bound is None:
+            bound = total + values[i] * free / sizes[i]
+    single = max(items, key=values.__getitem__)
+    return [single] if values[single] > total else taken, bound

@@ -10,9 +10,12 @@ from equicache._model.setup import Setup
 
 
 class Objections(NamedTuple):
+    """What one game's check found wrong with a result, and which figures it covered."""
+
     problems: list[str]
     admitted: list[str]  # profitable moves that the result itself admits to
-    # How far the check reached. A node's figure is "nodes.NAME"; any other counts as unchecked.
+    # The fields that were computed again, and those that were only checked against bounds. A
+    # node's field is written "nodes.FIELD". A field in neither collection counts as unchecked.
     recomputed: Collection[str] = ()
     bounded: Collection[str] = ()
 
@@ -22,6 +25,7 @@ def differs(claimed: float, true: float, slack: float = 0.0) -> bool:
 
 
 def untrue(what: str, claimed: float | None, true: float, slack: float = 0.0) -> Iterator[str]:
+    """Yield a problem if a figure is claimed, and differs from its true value."""
     if claimed is not None and differs(claimed, true, slack):
         yield f"{what} is {true:.6g}, not {claimed:.6g}"
 
@@ -29,6 +33,7 @@ def untrue(what: str, claimed: float | None, true: float, slack: float = 0.0) ->
 def outside(
     what: str, claimed: float | None, least: float, most: float, slack: float = 0.0
 ) -> Iterator[str]:
+    """Yield a problem if a figure is claimed, and lies outside its bounds."""
     if claimed is not None and differs(claimed, min(max(claimed, least), most), slack):
         yield f"{what} must be from {least:.6g} to {most:.6g}, and is {claimed:.6g}"
 

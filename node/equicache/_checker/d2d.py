@@ -20,9 +20,13 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
         for name, own in caching.items()
         if differs(sum(own.values()), 1) or min(own.values()) < 0
     ]
-    problems = problems or [*_untrue_utilities(setup, result, caching), *_untrue_boundary(result)]
+    if not problems:
+        problems = [*_untrue_utilities(setup, result, caching), *_untrue_boundary(result)]
     return Objections(
-        problems, [], {"utility", "nodes.utility"}, {"pareto", "nodes.utility_simulated"}
+        problems,
+        admitted=[],
+        recomputed={"utility", "nodes.utility"},
+        bounded={"pareto", "nodes.utility_simulated"},
     )
 
 
@@ -30,7 +34,9 @@ def _untrue_utilities(setup: Setup, result: Result, caching: Caching) -> Iterato
     density = sum(entry.density for entry in setup.entries)
     total = weights = 0.0
     for entry in setup.entries:
-        name, claim, demand = entry.name, result.nodes[entry.name], setup.demand(entry.name)
+        name = entry.name
+        claim = result.nodes[name]
+        demand = setup.demand(name)
         shares = demand.rate / (demand.rate.sum() or 1.0)
         requests = dict(zip(demand.names, shares.tolist(), strict=True))
         if entry.unselfish and setup.rules.d2d.cooperation == "partial":
@@ -41,13 +47,15 @@ def _untrue_utilities(setup: Setup, result: Result, caching: Caching) -> Iterato
             yield f"{name} has the utility {found:.6g}, not {claimed:.6g}"
         yield from outside(f"{name}'s simulated utility", claim.utility_simulated, 0, 1)
         weight = entry.density / density if entry.weight is None else entry.weight
-        total, weights = total + weight * found, weights + weight
+        total += weight * found
+        weights += weight
     yield from untrue("the weighted utility", result.utility, total / (weights or 1.0))
 
 
 def _utility(setup: Setup, entry: Entry, requests: Mapping[str, float], caching: Caching) -> float:
-    """Theorem 2.1 of Guo et al."""
-    rules, found = setup.rules.d2d, 0.0
+    """Return the share of a group's requests that find their file: Theorem 2.1 of Guo et al."""
+    rules = setup.rules.d2d
+    found = 0.0
     helpers = [entry] if rules.cooperation == "none" else setup.entries
     for file, share in requests.items():
         holders = sum(h.density * caching[h.name].get(file, 0.0) for h in helpers)

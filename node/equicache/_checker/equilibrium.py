@@ -14,30 +14,41 @@ _SHOWN = 3  # objects named per side of a move
 def check(
     setup: Setup, result: Result, findings: Mapping[str, Finding], *, must_be_stable: bool = True
 ) -> Objections:
-    problems, admitted = list(illegal_placements(setup, result)), list[str]()
+    problems = list(illegal_placements(setup, result))
+    admitted: list[str] = []
     for entry in setup.entries:
         name, found = entry.name, findings[entry.name]
         if found.saving:
-            excused = (entry.in_bytes or not must_be_stable) and not result.equilibrium
-            (admitted if excused else problems).append(_move(name, found))
+            # With byte capacities or under a pact, a game may end short of an equilibrium. A better
+            # move is then a problem only if the result claims an equilibrium.
+            if (entry.in_bytes or not must_be_stable) and not result.equilibrium:
+                admitted.append(_move(name, found))
+            else:
+                problems.append(_move(name, found))
         problems += (f"{name} {fault}" for fault in _untrue(entry, result.nodes[name], found))
         if result.equilibrium and found.regret and not found.saving:
             problems.append(
                 f"{name} may save up to {found.regret:.6g}: the equilibrium is not proven"
             )
     sized = any(entry.in_bytes for entry in setup.entries)
-    regrets = [node.regret != 0 for node in result.nodes.values()] if sized else []
-    if result.equilibrium is False and not any([*regrets, *(f.regret for f in findings.values())]):
+    can_gain = any(found.regret for found in findings.values())
+    if sized and any(node.regret != 0 for node in result.nodes.values()):
+        can_gain = True  # A node's own bound on its regret may be looser than the audit's.
+    if result.equilibrium is False and not can_gain:
         problems.append("the result denies an equilibrium, but no node can gain by changing")
-    problems += _untrue_course(result, findings)
-    figures = {"nodes.cost", *(["equilibrium"] if result.equilibrium else [])}
-    # With sizes, a best response is not known exactly.
-    knapsacks = {"equilibrium", "nodes.cost_alone", "nodes.regret", "epsilon"}
-    return Objections(problems, admitted, figures if sized else figures | knapsacks, knapsacks)
+    problems += _untrue_history(result, findings)
+    recomputed = {"nodes.cost"}
+    if result.equilibrium:
+        recomputed.add("equilibrium")
+    # These depend on best responses. With sizes those are knapsacks, which are not solved exactly.
+    bounded = {"equilibrium", "nodes.cost_alone", "nodes.regret", "epsilon"}
+    if not sized:
+        recomputed |= bounded
+    return Objections(problems, admitted, recomputed, bounded)
 
 
-def _untrue_course(result: Result, findings: Mapping[str, Finding]) -> Iterator[str]:
-    """The turns cannot be played again from the placements, but their account must add up."""
+def _untrue_history(result: Result, findings: Mapping[str, Finding]) -> Iterator[str]:
+    """The turns cannot be replayed, but the order, rounds and epsilon must be consistent."""
     if result.order and sorted(result.order) != sorted(result.nodes):
         yield "the order does not list each node once"
     if result.moves is not None and result.rounds not in (None, len(result.moves)):
@@ -51,19 +62,19 @@ def _untrue_course(result: Result, findings: Mapping[str, Finding]) -> Iterator[
 
 
 def _untrue(entry: Entry, claim: NodeResult, found: Finding) -> Iterator[str]:
-    noise = 1e-8 * found.gain
+    tolerance = 1e-8 * found.gain
     if entry.in_bytes and found.used > entry.capacity:
         yield f"holds {found.used} bytes, over its capacity of {entry.capacity}"
-    if claim.cost is not None and differs(claim.cost, found.cost, noise):
+    if claim.cost is not None and differs(claim.cost, found.cost, tolerance):
         yield f"has the cost {found.cost:.6g}, not {claim.cost:.6g}"
     if claim.cost_alone is not None and differs(
-        claim.cost_alone, found.cost_alone, noise + found.alone_slack
+        claim.cost_alone, found.cost_alone, tolerance + found.alone_slack
     ):
         yield f"would pay {found.cost_alone:.6g} alone, not {claim.cost_alone:.6g}"
-    if claim.regret is not None and differs(claim.regret, found.saving, noise):
-        if not entry.in_bytes or not found.saving <= claim.regret <= found.cost + noise:
+    if claim.regret is not None and differs(claim.regret, found.saving, tolerance):
+        if not entry.in_bytes or not found.saving <= claim.regret <= found.cost + tolerance:
             yield f"has a regret of {found.saving:.6g}, not {claim.regret:.6g}"
-    if found.cost > found.cost_alone + noise and differs(found.cost, found.cost_alone):
+    if found.cost > found.cost_alone + tolerance and differs(found.cost, found.cost_alone):
         yield f"pays {found.cost:.6g}, which is worse than {found.cost_alone:.6g} alone"
 
 

@@ -45,14 +45,18 @@ def _untrue_loops(setup: Setup, result: Result) -> Iterator[str]:
         for link in pairwise(route)
     }
     for loop in result.loops:
-        if not 3 <= len(set(loop)) == len(loop) or not used >= set(pairwise([*loop, loop[0]])):
+        is_cycle = len(loop) >= 3 and len(set(loop)) == len(loop)
+        if not is_cycle or not used.issuperset(pairwise([*loop, loop[0]])):
             yield f"{loop} is no mixed request loop"
     if not result.loops and _has_loop(used):
         yield "there is a mixed request loop, and the result lists none"
 
 
 def _has_loop(links: set[Link]) -> bool:
-    """A part in which all reach all has no loop only if it is a tree of two-way links."""
+    """Say whether the links form a cycle of three or more.
+
+    A strongly connected component has no such cycle only if it is a tree of two-way links.
+    """
     import networkx as nx
 
     graph = nx.DiGraph(list(links))

@@ -18,13 +18,16 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
         return Objections(["the input asks for a pact, and the result has none"], [])
     agreed = pact is not None and pact.agreed
     found = equilibrium.check(setup, result, findings, must_be_stable=not agreed)
-    problems, admitted, recomputed = found.problems, found.admitted, {*found.recomputed}
+    problems = found.problems
+    admitted = found.admitted
+    recomputed = set(found.recomputed)
     if pact is not None and agreed and pact.attempts < 1:
         problems.append("the pact is said to be agreed without an attempt")
     if pact is not None and (agreed or result.settled):
         fallback = _against_the_fallback(setup, result, findings, agreed=agreed)
         problems += fallback.problems
-        admitted = fallback.admitted if agreed else admitted
+        if agreed:
+            admitted = fallback.admitted
         recomputed |= {"pact.agreed", "nodes.cost_equilibrium"}
     if isinstance(given := setup.rules.tsls.turns, tuple):
         recomputed.add("order")
@@ -36,6 +39,7 @@ def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Obje
 def _against_the_fallback(
     setup: Setup, result: Result, findings: Mapping[str, Finding], *, agreed: bool
 ) -> Objections:
+    """Check that the fallback is an equilibrium, and that no node pays more than there."""
     nodes = result.nodes
     if lacking := [name for name, node in nodes.items() if node.placement_equilibrium is None]:
         return Objections([f"{name} has no placement at the equilibrium" for name in lacking], [])
@@ -48,16 +52,15 @@ def _against_the_fallback(
             n: NodeResult(placement=placements[n], cost=nodes[n].cost_equilibrium) for n in nodes
         },
     )
-    there = examine_all(setup, placements, among_peers)
-    problems, admitted = (
-        [f"at the equilibrium, {line}" for line in lines]
-        for lines in equilibrium.check(setup, fallback, there)[:2]
-    )
+    at_fallback = examine_all(setup, placements, among_peers)
+    found = equilibrium.check(setup, fallback, at_fallback)
+    problems = [f"at the equilibrium, {line}" for line in found.problems]
+    admitted = [f"at the equilibrium, {line}" for line in found.admitted]
     for name, node in nodes.items():
-        cost, limit = findings[name].cost, there[name].cost
+        cost, limit = findings[name].cost, at_fallback[name].cost
         if not agreed and set(node.placement or ()) != set(placements[name]):
             problems.append(f"{name} has left the equilibrium without a pact")
-        elif cost > limit and differs(cost, limit, 1e-8 * there[name].gain):
+        elif cost > limit and differs(cost, limit, 1e-8 * at_fallback[name].gain):
             problems.append(
                 f"{name} pays {cost:.6g} under the pact, and {limit:.6g} at the equilibrium"
             )

@@ -1,7 +1,7 @@
 """The claims of a PSEPHOS result.
 
-With each cache's `changes`, all that happened is worked out again. A result without them (from
-`status`, the first release, or a very long run) has its figures held within limits.
+With each cache's `changes`, the whole run is replayed. A result without them (from `status`, a
+legacy release, or a very long run) only has its figures checked against bounds.
 """
 
 from bisect import bisect_right
@@ -12,45 +12,54 @@ import numpy as np
 from equicache._checker.audit import Finding
 from equicache._checker.claims import Objections, illegal, illegal_placements, outside, untrue
 from equicache._checker.waits import PENDING, observe
-from equicache._checker.welfare import Account
+from equicache._checker.welfare import WelfareModel
 from equicache._model import mobility
 from equicache._model.result import Changes, NodeResult, Result
 from equicache._model.rules import Entry
 from equicache._model.setup import Setup
 
 _SLACK = 1e-12
-_OF_THE_COURSE = {"replication", "welfare", "welfare_over_time"}
+_OVER_TIME = {"replication", "welfare", "welfare_over_time"}
 _OBSERVED = {
-    *("delay_observed", "welfare_observed", "requests", "pending"),
-    *("nodes.delay_observed", "nodes.pending"),
+    "delay_observed",
+    "welfare_observed",
+    "requests",
+    "pending",
+    "nodes.delay_observed",
+    "nodes.pending",
 }
 
 
 def check(setup: Setup, result: Result, findings: Mapping[str, Finding]) -> Objections:
     changes = {name: node.changes for name, node in result.nodes.items() if node.changes}
     problems = [*illegal_placements(setup, result), *_illegal_replication(setup, result)]
-    for entry in setup.entries if changes else ():
-        faults = _illegal_changes(setup, entry, result.nodes[entry.name])
-        problems += [f"{entry.name} {fault}" for fault in faults][:1]
-    if not problems:  # Otherwise there is no welfare to speak of.
+    if changes:
+        for entry in setup.entries:
+            faults = list(_illegal_changes(setup, entry, result.nodes[entry.name]))
+            if faults:
+                problems.append(f"{entry.name} {faults[0]}")
+    if not problems:  # The welfare is defined only for legal placements.
         held = [name for shares in (result.replication or {}).values() for name in shares]
         held += [name for steps in changes.values() for _, added, _ in steps for name in added]
-        account = Account(setup, held)
-        problems += _out_of_limits(setup, result, account)
+        model = WelfareModel(setup, held)
+        problems += _out_of_bounds(setup, result, model)
         if changes:
-            problems += _untrue_course(setup, result, account, changes)
+            problems += _untrue_history(setup, result, model, changes)
             problems += _untrue_waits(setup, result, changes)
-    recomputed = {"welfare_at_replication", *(_OF_THE_COURSE | _OBSERVED if changes else ())}
-    bounded = {"welfare_best_known", "welfare_fluid", *_OF_THE_COURSE}
+    recomputed = {"welfare_at_replication"}
+    if changes:
+        recomputed |= _OVER_TIME | _OBSERVED
+    bounded = {"welfare_best_known", "welfare_fluid", *_OVER_TIME}
     return Objections(problems, [], recomputed, bounded)
 
 
 def _illegal_replication(setup: Setup, result: Result) -> Iterator[str]:
-    rooms = {entry.kind: entry.capacity for entry in setup.entries}
+    capacities = {entry.kind: entry.capacity for entry in setup.entries}
     for kind, held in (result.replication or {}).items():
-        if kind not in rooms:
+        shares = held.values()
+        if kind not in capacities:
             yield f"the input has no class {kind!r}"
-        elif sum(held.values()) > rooms[kind] + 1e-6 or not all(0 <= x <= 1 for x in held.values()):
+        elif sum(shares) > capacities[kind] + 1e-6 or not all(0 <= x <= 1 for x in shares):
             yield f"the replication of {kind} does not fit its capacity"
 
 
@@ -61,30 +70,33 @@ def _illegal_changes(setup: Setup, entry: Entry, claim: NodeResult) -> Iterator[
     own = mobility.world(setup.rules.psephos, setup.rules.seed).own(
         entry, setup.demand(entry.name).rate
     )
-    reshuffles = {time for time, kind, what, _ in own if kind == mobility.ACCESS and what}
-    held, before = set[str](), 0.0
+    reshuffles = {time for time, kind, shuffled, _ in own if kind == mobility.ACCESS and shuffled}
+    held: set[str] = set()
+    before = 0.0
     for time, added, removed in claim.changes:
         repeats = len({*added, *removed}) < len(added) + len(removed)
         if time < before or repeats or held & {*added} or {*removed} - held:
             yield f"has a change at time {time:g} that cannot follow the one before"
-        held, before = held.difference(removed).union(added), time
+        held = held.difference(removed).union(added)
+        before = time
         yield from (f"{fault}, at time {time:g}" for fault in illegal(entry, held))
-    for time in sorted({time for time, _, _ in claim.changes[1:]} - reshuffles)[:1]:
-        yield f"changes its cache at time {time:g}, when it does not reshuffle"
+    if unexplained := {time for time, _, _ in claim.changes[1:]} - reshuffles:
+        yield f"changes its cache at time {min(unexplained):g}, when it does not reshuffle"
     if held != set(claim.placement or ()):
         yield "has changes that do not end in its placement"
 
 
-def _out_of_limits(setup: Setup, result: Result, account: Account) -> Iterator[str]:
-    mean, (least, most) = account.replication(result.replication or {}), account.extremes()
-    at_mean = account.value(mean)
+def _out_of_bounds(setup: Setup, result: Result, model: WelfareModel) -> Iterator[str]:
+    mean = model.replication(result.replication or {})
+    least, most = model.extremes()
+    at_mean = model.value(mean)
     what = "the welfare at the replication"
     yield from untrue(what, result.welfare_at_replication, at_mean, _SLACK)
-    yield from outside("the welfare", result.welfare, *account.limits(mean), _SLACK)
-    for what, course in (("welfare", result.welfare_over_time), ("fluid", result.welfare_fluid)):
+    yield from outside("the welfare", result.welfare, *model.limits(mean), _SLACK)
+    for what, history in (("welfare", result.welfare_over_time), ("fluid", result.welfare_fluid)):
         faults = (
             fault
-            for time, value in course or ()
+            for time, value in history or ()
             for fault in outside(f"the {what} at time {time:g}", value, least, most, _SLACK)
         )
         yield from list(faults)[:1]
@@ -101,12 +113,13 @@ def _out_of_limits(setup: Setup, result: Result, account: Account) -> Iterator[s
     yield from outside("the mean delay", result.delay_observed, min(delays), max(delays))
 
 
-def _untrue_course(
-    setup: Setup, result: Result, account: Account, changes: Mapping[str, Changes]
+def _untrue_history(
+    setup: Setup, result: Result, model: WelfareModel, changes: Mapping[str, Changes]
 ) -> Iterator[str]:
-    course, mean = account.follow(changes)
-    duration, times, values = setup.rules.psephos.duration, list(course), list(course.values())
-    if not np.allclose(account.replication(result.replication or {}), mean, rtol=1e-6, atol=1e-9):
+    history, mean = model.follow(changes)
+    duration = setup.rules.psephos.duration
+    times, values = list(history), list(history.values())
+    if not np.allclose(model.replication(result.replication or {}), mean, rtol=1e-6, atol=1e-9):
         yield "the replication is not what the changes give"
     ends = [*times[1:], duration]
     spans = [max(0.0, end - max(time, duration / 2)) for time, end in zip(times, ends, strict=True)]

@@ -16,14 +16,16 @@ Link = tuple[str, str]
 
 
 class Routes:
+    """Finds each request's route, independently of the solvers' `Router`."""
+
     def __init__(self, rules: GraphRules) -> None:
         self.cost = {(asker, asked): cost for asker, asked, cost in rules.links}
-        self._homes: dict[str, set[str]] = defaultdict(set)
+        self._servers: dict[str, set[str]] = defaultdict(set)
         for name, vertex in rules.servers:
-            self._homes[name].add(vertex)
+            self._servers[name].add(vertex)
         on_tree = rules.routing == "tree"
         self._fixed = {} if on_tree else {(via[0], name): via for name, via in rules.paths}
-        self._special = sorted({*self._homes, *(name for _, name in self._fixed)} - {ANY_OBJECT})
+        self._special = sorted({*self._servers, *(name for _, name in self._fixed)} - {ANY_OBJECT})
         self._askers: dict[str, list[str]] = defaultdict(list)
         for asker, asked in sorted(self._tree_links() if on_tree else self.cost):
             self._askers[asked].append(asker)
@@ -31,6 +33,7 @@ class Routes:
 
     def of(self, node: str, demand: Demand) -> dict[Route, Ints]:
         """Return each route that the node's requests take, with the objects that take it."""
+        # Objects with their own server or path are routed one by one. All others share one route.
         asked = demand.rate > 0
         special = [i for i in demand.known(self._special).tolist() if asked[i]]
         asked[special] = False
@@ -45,20 +48,20 @@ class Routes:
         return routes
 
     def _route(self, node: str, name: str) -> Route:
-        served_as = name if name in self._homes else ANY_OBJECT
-        homes = self._homes[served_as]
+        served_as = name if name in self._servers else ANY_OBJECT
+        servers = self._servers[served_as]
         fixed = self._fixed.get((node, name)) or self._fixed.get((node, served_as))
         route = [node]
-        while route[-1] not in homes:
+        while route[-1] not in servers:
             route.append(
-                fixed[len(route)] if fixed else self._next_hops(frozenset(homes))[route[-1]]
+                fixed[len(route)] if fixed else self._next_hops(frozenset(servers))[route[-1]]
             )
         return tuple(route)
 
-    def _search(self, homes: frozenset[str]) -> dict[str, str]:
-        """Dijkstra, outwards from the servers. Of equal ways, the one found first stays."""
+    def _search(self, servers: frozenset[str]) -> dict[str, str]:
+        """Dijkstra, outwards from the servers. Of equally short routes, the first found wins."""
         found = count()
-        frontier = [(0.0, next(found), home, home) for home in sorted(homes)]
+        frontier = [(0.0, next(found), server, server) for server in sorted(servers)]
         next_hop: dict[str, str] = {}
         while frontier:
             distance, _, vertex, towards = heapq.heappop(frontier)
@@ -70,8 +73,9 @@ class Routes:
         return next_hop
 
     def _tree_links(self) -> list[Link]:
-        """Kruskal, by the cost there and back. A one-way link is dearer than any other."""
-        links, no_way_back = sorted(self.cost), 2 * sum(self.cost.values()) + 1
+        """Kruskal, by the cost there and back. A one-way link costs more than any two-way link."""
+        links = sorted(self.cost)
+        no_way_back = 2 * sum(self.cost.values()) + 1
         seen = dict.fromkeys(vertex for link in links for vertex in link)
         rank = {vertex: number for number, vertex in enumerate(seen)}
 

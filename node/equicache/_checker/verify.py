@@ -16,6 +16,8 @@ from equicache._model.setup import Setup
 
 
 class _Check(NamedTuple):
+    """How one game's results are checked."""
+
     claims: Callable[[Setup, Result, Mapping[str, Finding]], Objections]
     access: AccessCosts | None = None  # given where the game has best responses to audit
 
@@ -28,10 +30,18 @@ _CHECKS: dict[Protocol, _Check] = {
     "d2d": _Check(d2d.check),
 }
 
-# What a result is about, as opposed to what it says of that.
-_NO_FIGURES = {
-    *("version", "protocol", "settled", "ending", "nodes", "nodes.pid"),
-    *("nodes.placement", "nodes.placement_equilibrium", "nodes.changes", "nodes.distribution"),
+# These fields are the input of the check, so they are never listed as bounded or unchecked.
+_NOT_FIGURES = {
+    "version",
+    "protocol",
+    "settled",
+    "ending",
+    "nodes",
+    "nodes.pid",
+    "nodes.placement",
+    "nodes.placement_equilibrium",
+    "nodes.changes",
+    "nodes.distribution",
 }
 
 
@@ -58,8 +68,12 @@ def verify_result(
         problems.insert(0, "the game did not settle")
     elif result.ending not in (None, "settled"):
         problems.insert(0, f"the game is said to have settled, but its ending is {result.ending!r}")
-    # A node that has a better move may have overlooked it, or the game may have been broken off.
-    rest = sorted((_figures(result) | ({"settled"} if admitted else set())) - {*recomputed})
+    figures = _figures(result)
+    if admitted:
+        # A node with a better move may have overlooked it, or the game may have been cut short.
+        # The placements do not show which, so `settled` cannot be confirmed.
+        figures.add("settled")
+    rest = sorted(figures.difference(recomputed))
     verdict = Verdict(
         holds=not problems,
         problems=problems,
@@ -75,7 +89,7 @@ def _figures(result: Result) -> set[str]:
         names |= {f"nodes.{name}" for name, value in asdict(node).items() if value is not None}
     if result.pact:
         names = names - {"pact"} | {"pact.agreed", "pact.attempts"}
-    return names - _NO_FIGURES
+    return names - _NOT_FIGURES
 
 
 def _mismatches(setup: Setup, result: Result) -> Iterator[str]:

@@ -15,7 +15,8 @@ from equicache._model.rules import Utility
 from equicache._model.setup import Setup
 
 LOCAL, PEER, ORIGIN, PENDING = range(4)
-_CHANGE = (mobility.ACCESS + mobility.REQUEST) / 2  # A cache changes right after an access.
+# One more kind of event. Its value sorts it after an access and before a request at the same time.
+_CHANGE = (mobility.ACCESS + mobility.REQUEST) / 2
 
 
 @dataclass
@@ -32,9 +33,15 @@ class Waits:
 
 
 class _User:
+    """One user during the replay: its cache, its waiting requests and its totals."""
+
     def __init__(self, demand: Demand, utility: Utility, changes: Changes, half: float) -> None:
-        self.demand, self.changes, self._utility, self._half = demand, changes, utility, half
-        self.cache = set(changes[0][1])
+        self.demand = demand
+        self.changes = changes
+        self._utility = utility
+        self._half = half
+        _, first_placement, _ = changes[0]
+        self.cache = set(first_placement)
         self.waiting: dict[int, list[float]] = {}  # by object, when it was asked for
         self.waits = Waits()
 
@@ -58,7 +65,7 @@ class _User:
 
 
 def observe(setup: Setup, changes: Mapping[str, Changes]) -> dict[str, Waits]:
-    """Each user's changes begin with its first placement."""
+    """Replay all users' events in order. Each user's changes begin with its first placement."""
     rules = setup.rules.psephos
     world = mobility.world(rules, setup.rules.seed)
     users = {
@@ -68,13 +75,14 @@ def observe(setup: Setup, changes: Mapping[str, Changes]) -> dict[str, Waits]:
     schedules = []
     for entry in setup.entries:
         user = users[entry.name]
-        own = [(time, _CHANGE, step, 0) for step, (time, _, _) in enumerate(user.changes) if step]
+        own = [(time, _CHANGE, step, 0) for step, (time, _, _) in enumerate(user.changes[1:], 1)]
         parts = (world.contacts(entry.name), world.own(entry, user.demand.rate), own)
-        schedules += [_whose(entry.name, part) for part in parts]
+        schedules += [_with_name(entry.name, part) for part in parts]
     for now, kind, what, peer, name in heapq.merge(*schedules):
         user = users[name]
         if kind == mobility.CONTACT:
-            offered, names = users[world.members[peer]].cache, user.demand.names
+            offered = users[world.members[peer]].cache
+            names = user.demand.names
             user.end((wanted for wanted in user.waiting if names[wanted] in offered), now, PEER)
         elif kind == mobility.ACCESS:
             user.end(user.waiting, now, ORIGIN)
@@ -90,7 +98,7 @@ def observe(setup: Setup, changes: Mapping[str, Changes]) -> dict[str, Waits]:
     return {name: user.waits for name, user in users.items()}
 
 
-def _whose(
+def _with_name(
     name: str, events: Iterable[tuple[float, float, int, int]]
 ) -> Iterator[tuple[float, float, int, int, str]]:
     return ((*event, name) for event in events)

@@ -1,4 +1,4 @@
-"""The checker's own account of the welfare F: Eq. (9) and (10) of Ioannidis et al.
+"""The checker's own computation of the welfare F: Eq. (9) and (10) of Ioannidis et al.
 
 A replication has a row per class and a column per object: the share of members that hold it.
 """
@@ -14,19 +14,26 @@ from equicache._model.rules import Utility
 from equicache._model.setup import Setup
 
 
-class Account:
+class WelfareModel:
+    """Computes and bounds F for one scenario."""
+
     def __init__(self, setup: Setup, held: Iterable[str]) -> None:
         """`held` are objects that need a column even if nobody asks for them."""
-        self._rules, self._entries = setup.rules.psephos, setup.entries
+        self._rules = setup.rules.psephos
+        self._entries = setup.entries
         self._sizes = Counter(entry.kind for entry in setup.entries)
         self._classes = list({entry.kind: entry for entry in setup.entries}.values())
         self._row = {kind: row for row, kind in enumerate(self._sizes)}
         self._meetings = np.array(self._rules.rates)
         self._access = np.array([[entry.access_rate] for entry in self._classes])
-        self._at_once = np.array([[float(e.utility.shape != "linear")] for e in self._classes])
+        # The utility of a request that does not wait. Linear utility is minus the delay.
+        self._hit_utility = np.array(
+            [[0.0 if entry.utility.shape == "linear" else 1.0] for entry in self._classes]
+        )
         totals: list[dict[str, float]] = [{} for _ in self._classes]
         for entry in setup.entries:
-            demand, total = setup.demand(entry.name), totals[self._row[entry.kind]]
+            demand = setup.demand(entry.name)
+            total = totals[self._row[entry.kind]]
             rates = demand.rate if demand.weight is None else demand.rate * demand.weight
             for name, rate in zip(demand.names, rates.tolist(), strict=True):
                 total[name] = total.get(name, 0.0) + rate / len(setup.entries)
@@ -44,12 +51,13 @@ class Account:
         return float(self._terms(x, self._meetings @ x, self._demand).sum())
 
     def limits(self, mean: Floats) -> tuple[float, float]:
-        """Bound F's average over any course with this mean: no peer ever helps, or all do.
+        """Bound F's average over any history with this mean: no peer ever helps, or all do.
 
         Either way F is linear, so its average is its value at the mean.
         """
         everyone = self._meetings @ np.ones_like(mean)
-        low, high = (self._terms(mean, met, self._demand).sum() for met in (0 * mean, everyone))
+        low = self._terms(mean, np.zeros_like(mean), self._demand).sum()
+        high = self._terms(mean, everyone, self._demand).sum()
         return float(low), float(high)
 
     def extremes(self) -> tuple[float, float]:
@@ -65,27 +73,31 @@ class Account:
         duration = self._rules.duration
         copies, mean = np.zeros_like(self._demand), np.zeros_like(self._demand)
         sizes = np.array([[size] for size in self._sizes.values()])
-        terms, course = self._terms(copies, copies, self._demand), {}
+        terms = self._terms(copies, copies, self._demand)
+        history = {}
         steps = [(*step, entry.kind) for entry in self._entries for step in changes[entry.name]]
         for time, added, removed, kind in sorted(steps, key=lambda step: step[0]):
             columns = self._columns([*added, *removed])
             signs = np.array([1.0] * len(added) + [-1.0] * len(removed))
             copies[self._row[kind], columns] += signs
-            mean[self._row[kind], columns] += signs * min(1.0, 2 - 2 * time / duration)
+            remaining = min(1.0, 2 - 2 * time / duration)  # share of the second half still to come
+            mean[self._row[kind], columns] += signs * remaining
             x = copies[:, columns] / sizes
             terms[columns] = self._terms(x, self._meetings @ x, self._demand[:, columns])
-            course[time] = float(terms.sum())
-        return course, mean / sizes
+            history[time] = float(terms.sum())
+        return history, mean / sizes
 
     def _columns(self, names: Iterable[str]) -> Ints:
         return np.array([self._column[name] for name in names], dtype=np.int64)
 
     def _terms(self, x: Floats, holders_met: Floats, demand: Floats) -> Floats:
+        """Return each object's part of F. `holders_met` is the rate of meeting its holders."""
         rates = zip(self._classes, self._access + holders_met, strict=True)
         waited = np.array([self._mean_utility(entry.utility, rate) for entry, rate in rates])
-        return np.asarray((demand * (x * self._at_once + (1 - x) * waited)).sum(axis=0))
+        return np.asarray((demand * (x * self._hit_utility + (1 - x) * waited)).sum(axis=0))
 
     def _mean_utility(self, utility: Utility, rate: Floats) -> Floats:
+        """Return the expected utility of a request that waits for an event of this rate."""
         slotted = self._rules.slotted
         rate = rate.clip(max=1.0) if slotted else rate
         if utility.shape == "linear":

@@ -1,4 +1,4 @@
-"""Users' text in a CSV file, kept from being run by a spreadsheet."""
+"""Escapes users' text in a CSV file against formula injection in a spreadsheet."""
 
 import re
 

@@ -16,6 +16,7 @@ MAX_OBJECT_CHARS = 16_384
 MAX_VALUE = 1e60  # Three of these multiply, and ten million add, without overflow.
 MAX_SIZE = 2**50
 UNKNOWN_SIZE = -1
+_MAX_DIGITS = 9  # of a numbered object's name; enough for MAX_OBJECTS
 
 
 class Numbered(Sequence[str]):
@@ -45,8 +46,9 @@ class Numbered(Sequence[str]):
 
     def locate(self, names: Collection[str]) -> Ints:
         last = len(self)
+        # 0 stands for a name that is not a number as `str` would write it, and becomes -1 below.
         numbers = [
-            int(n) if n.isdigit() and n.isascii() and n[0] != "0" and len(n) < 10 else 0
+            int(n) if n.isdigit() and n.isascii() and n[0] != "0" and len(n) <= _MAX_DIGITS else 0
             for n in names
         ]
         found = np.array(numbers, dtype=np.int64)
@@ -58,7 +60,10 @@ numbered = lru_cache(maxsize=1)(Numbered)
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Arrays have one value per name. `costs` has the rows local, remote and origin."""
+    """One node's request rate for each object, with optional sizes, weights and costs.
+
+    Arrays have one value per name. `costs` has the rows local, remote and origin.
+    """
 
     names: Sequence[str]
     rate: Floats
@@ -88,6 +93,7 @@ class Demand:
         return np.array([self._index.get(name, -1) for name in names], dtype=np.int64)
 
     def known(self, names: Collection[str]) -> Ints:
+        """Return the indices of those names that have a row."""
         found = self.locate(names)
         return found[found >= 0]
 
@@ -101,6 +107,7 @@ class Demand:
 
     def sizes_of(self, names: Collection[str]) -> Ints:
         """Return the size of each name, which is unknown for a name without a row."""
+        # `locate` gives -1 for such a name, which selects the appended value.
         return np.append(self.sizes(), UNKNOWN_SIZE)[self.locate(names)]
 
     def plus(self, other: "Demand") -> "Demand":
@@ -147,7 +154,7 @@ def _popularity(exponent: float, objects: int) -> Floats:
 
 
 class Zipf(Struct, frozen=True):
-    """The generator's settings for the node at `index`."""
+    """The settings that generate Zipf-distributed demand for the node at `index`."""
 
     exponent: float
     objects: int

@@ -1,4 +1,4 @@
-"""A certificate and its key, as users name them."""
+"""Loads a TLS certificate and its key, with errors that name the file at fault."""
 
 import ssl
 from pathlib import Path

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 
 class KeySet:
+    """A set whose members also lie in `array`. Adding and removing take constant time."""
+
     def __init__(self, keys: Sequence[int] = ()) -> None:
         self.array = array("Q", keys)  # in no useful order
         self._positions = dict(zip(keys, range(len(keys)), strict=True))
 
     def copy(self) -> "KeySet":
         twin = KeySet()
-        twin.array, twin._positions = self.array[:], self._positions.copy()
+        twin.array = self.array[:]
+        twin._positions = self._positions.copy()
         return twin
 
     def __len__(self) -> int:
@@ -26,6 +29,8 @@ class KeySet:
             self.array.append(key)
 
     def remove(self, key: int) -> None:
-        position, last = self._positions.pop(key), self.array.pop()
-        if last != key:
-            self.array[position], self._positions[last] = last, position
+        position = self._positions.pop(key)
+        last = self.array.pop()
+        if last != key:  # The last key fills the gap.
+            self.array[position] = last
+            self._positions[last] = position

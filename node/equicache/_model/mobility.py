@@ -15,17 +15,23 @@ import numpy as np
 from equicache._model.arrays import Floats, Ints, fingerprint
 from equicache._model.rules import Entry, PsephosRules
 
-# In one slot, services come before requests, so a request that must wait waits a slot at least.
+# Events at the same time sort in this order. So in slotted time, a request that misses cannot be
+# served by a contact or an access of its own slot, and waits for at least one slot.
 CONTACT, ACCESS, REQUEST = range(3)
 _CONTACTS_PER_SLICE = 16_384
 _OWN_EVENTS_PER_SLICE = 256
 
-Happening = tuple[float, int, int, int]  # time, kind, then (index, peer), (reshuffle,) or (object,)
+# The time, the kind, and two numbers. For a CONTACT these are its id and the peer's index, for an
+# ACCESS 1 if the user reshuffles its cache, and for a REQUEST the object. An unused one is 0.
+Event = tuple[float, int, int, int]
 
 
 class World:
+    """Generates each user's contacts, accesses and requests from the rules and the seed."""
+
     def __init__(self, rules: PsephosRules, seed: int) -> None:
-        self._rules, self._seed = rules, seed
+        self._rules = rules
+        self._seed = seed
         self.members = [name for members in rules.classes for name in members]
         self._sizes = [len(members) for members in rules.classes]
         total = sum(n * sum(row) for n, row in zip(self._sizes, rules.rates, strict=True)) / 2
@@ -34,7 +40,7 @@ class World:
             self._span = self._slice_span(_CONTACTS_PER_SLICE, total)
         self._slice = lru_cache(maxsize=16)(self._draw)
 
-    def contacts(self, name: str) -> Iterator[Happening]:
+    def contacts(self, name: str) -> Iterator[Event]:
         if name not in self.members:
             return
         me = self.members.index(name)
@@ -44,11 +50,12 @@ class World:
             rows = zip(times[own].tolist(), indices[own].tolist(), peers[own].tolist(), strict=True)
             yield from ((time, CONTACT, index, peer) for time, index, peer in rows)
 
-    def own(self, entry: Entry, rate: Floats) -> Iterator[Happening]:
+    def own(self, entry: Entry, rate: Floats) -> Iterator[Event]:
         """Yield one user's accesses and requests in order."""
         rules = self._rules
         random = np.random.RandomState([self._seed, *divmod(fingerprint(entry.name), 2**32)])
-        cumulative, total = rate.cumsum(), float(rate.sum())
+        cumulative = rate.cumsum()
+        total = float(rate.sum())
         span = self._slice_span(_OWN_EVENTS_PER_SLICE, total + entry.access_rate)
         for number in range(math.ceil(rules.duration / span)):
             times = np.unique(self._times(random, self._intensity(entry.access_rate), number, span))
@@ -64,6 +71,7 @@ class World:
             yield from sorted(found)
 
     def _slice_span(self, events: int, rate: float) -> float:
+        """Return the length of a slice in which about `events` events occur at this rate."""
         span = min(self._rules.duration, events / rate if rate else math.inf)
         return math.ceil(span) if self._rules.slotted else span
 
@@ -89,14 +97,16 @@ class World:
             first = np.cumsum([0, *self._sizes])
             parts = [np.empty((0, 3))]
             for i, j in combinations_with_replacement(range(len(self._sizes)), 2):
-                others = self._sizes[j] - (i == j)
+                others = self._sizes[j] - 1 if i == j else self._sizes[j]
                 if others and rules.rates[i][j]:
                     pairs = self._sizes[i] * others / (2 if i == j else 1)
                     rate = pairs * self._intensity(rules.rates[i][j] / others)
                     times = self._times(random, rate, number, self._span)
                     a = random.randint(self._sizes[i], size=len(times))
                     b = random.randint(others, size=len(times))
-                    a, b = first[i] + a, first[j] + b + ((b >= a) if i == j else 0)
+                    if i == j:  # `b` was drawn from the other members, so it skips `a`.
+                        b = np.where(b >= a, b + 1, b)
+                    a, b = first[i] + a, first[j] + b
                     parts.append(np.column_stack([times, np.minimum(a, b), np.maximum(a, b)]))
             rows = np.concatenate(parts)
         rows = np.unique(rows, axis=0)
@@ -106,7 +116,8 @@ class World:
         order = np.lexsort((position, member))
         starts = member[order].searchsorted(np.arange(len(self.members) + 1))
         position = position[order]
-        return starts, rows[position, 0], (number << 32) + position, peer[order]
+        contact_ids = (number << 32) + position  # the same for both sides, and unique in the run
+        return starts, rows[position, 0], contact_ids, peer[order]
 
 
 world = lru_cache(maxsize=2)(World)

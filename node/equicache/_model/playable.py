@@ -21,12 +21,14 @@ def demand_problem(rules: Rules, entry: Entry, demand: Demand) -> str | None:
         return f"a rate adds up to more than {MAX_VALUE:g}"
     if demand.costs is not None:
         local, remote, origin = access_costs(demand, rules.costs)
-        for i in where((local > remote) | (remote > origin))[:1]:
-            return f"the costs of {demand.names[i]!r} break local <= remote <= origin"
+        disordered = where((local > remote) | (remote > origin))
+        if len(disordered):
+            return f"the costs of {demand.names[disordered[0]]!r} break local <= remote <= origin"
     if entry.in_bytes or rules.costs.per == "byte":
         why = "its capacity is in bytes" if entry.in_bytes else "costs are per byte"
-        for i in where((demand.sizes() < 0) & (demand.rate > 0))[:1]:
-            return f"{why}, but {demand.names[i]!r} has no size"
+        unsized = where((demand.sizes() < 0) & (demand.rate > 0))
+        if len(unsized):
+            return f"{why}, but {demand.names[unsized[0]]!r} has no size"
     if entry.in_bytes and demand.spare_room(entry) < 0:
         return f"its permanent objects need more than its {entry.capacity} bytes"
     return None

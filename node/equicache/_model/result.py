@@ -17,19 +17,23 @@ Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added,
 
 
 class _Json(Struct, omit_defaults=True, kw_only=True):
+    """The base of every result type. Its JSON leaves out fields that have their default."""
+
     def to_json(self) -> str:
         """Return this object as JSON text."""
         return msgspec.json.format(msgspec.json.encode(self), indent=2).decode()
 
 
 class Wire(_Json, kw_only=True):
+    """The MQTT traffic of a run or a live group."""
+
     messages: Count
     bytes_published: Count
     bytes_delivered: Count
 
 
 class Ledger(_Json, kw_only=True):
-    """A serving node's totals, as long as it has had its state."""
+    """What a serving node has paid, and would have paid alone, since its state was created."""
 
     requests: Count
     cost: float
@@ -51,6 +55,8 @@ class Serving(_Json, kw_only=True):
 
 
 class NodeResult(_Json, kw_only=True):
+    """One node's placement and figures. Each game fills in its own fields."""
+
     pid: int | None = None
     ledger: Ledger | None = None
     serving: Serving | None = None
@@ -71,11 +77,15 @@ class NodeResult(_Json, kw_only=True):
 
 
 class Pact(_Json, kw_only=True):
+    """Whether the members agreed on a pact, and after how many attempts."""
+
     agreed: bool
     attempts: Count
 
 
 class Result(_Json, kw_only=True):
+    """The outcome of a run, or the state of a live group."""
+
     version: int
     protocol: Protocol
     settled: bool
@@ -117,9 +127,11 @@ class Result(_Json, kw_only=True):
 
 
 class Verdict(_Json, kw_only=True):
+    """Whether a result's claims are true, and which of them could not be fully checked."""
+
     holds: bool
     problems: list[str]
-    bounded: list[str] = []  # figures that could only be held within limits
+    bounded: list[str] = []  # figures that could only be checked against bounds
     unchecked: list[str] = []
 
 
@@ -133,7 +145,7 @@ class Figures(_Json, kw_only=True):
     peer_share: float
     origin_share: float
     origin_byte_share: float | None = None
-    moved: int | None = None
+    moved: int | None = None  # objects prefetched
     served_to_peers: float | None = None
     worse_than_alone: bool | None = None
     worse_than_best_alone: bool | None = None
@@ -144,6 +156,8 @@ class Figures(_Json, kw_only=True):
 
 
 class Strategy(Figures, kw_only=True):
+    """The whole group's figures under one strategy, with those of each node."""
+
     mistreated: list[str]
     nodes: dict[str, Figures]
     exact: bool | None = None
@@ -158,6 +172,8 @@ class SweepPoint(_Json, kw_only=True):
 
 
 class Comparison(_Json, kw_only=True):
+    """What the group and its nodes pay under each strategy."""
+
     version: int
     warmup: float | None = None
     moves: list[int] | None = None
@@ -168,6 +184,7 @@ class Comparison(_Json, kw_only=True):
     def to_csv(self) -> str:
         """Return a row for each capacity, strategy and node."""
         points = self.sweep or [SweepPoint(scale=1, strategies=self.strategies)]
+        # The first mapping only fixes the order of the columns; `figures` supplies the capacity.
         rows = [
             {"capacity": None, "strategy": name, "node": to_cell(node)}
             | msgspec.structs.asdict(figures)

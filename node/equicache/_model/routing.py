@@ -19,6 +19,8 @@ Path = tuple[str, ...]
 
 
 class Router:
+    """Finds the path that a node's requests for an object take to its server."""
+
     def __init__(self, rules: GraphRules) -> None:
         self._rules = rules
         self._cost = {(a, b): cost for a, b, cost in rules.links}
@@ -45,8 +47,9 @@ class Router:
     def path(self, node: str, name: str) -> Path:
         """Return the vertices from `node` to the first server of the object."""
         servers = self.servers(name)
-        named = name in self._servers
-        via = self._given.get((node, name)) or (not named and self._given.get((node, ANY_OBJECT)))
+        via = self._given.get((node, name))
+        if not via and name not in self._servers:
+            via = self._given.get((node, ANY_OBJECT))
         if via:
             return via[: 1 + min(i for i, vertex in enumerate(via) if vertex in servers)]
         tree = self._tree(servers)
@@ -83,11 +86,13 @@ class Router:
         return self._trees[servers]
 
     def _reversed(self) -> "nx.DiGraph[str]":
+        """Return the usable links turned round, so that a search can start at the servers."""
         import networkx as nx
 
         links = sorted(self._cost)
         if self._rules.routing == "tree":
-            one_way = 2 * sum(self._cost.values()) + 1  # Two-way links serve both ends: go first.
+            # A missing return link costs more than any pair, so the tree prefers two-way links.
+            one_way = 2 * sum(self._cost.values()) + 1
             support: nx.Graph[str] = nx.Graph()
             for a, b in links:
                 support.add_edge(a, b, weight=self._cost[a, b] + self._cost.get((b, a), one_way))

@@ -21,6 +21,8 @@ ANY_OBJECT = "*"
 
 
 class Costs(Struct, frozen=True):
+    """What a local hit, a fetch from a peer and a fetch from the origin cost."""
+
     local: float = 0.0
     remote: float = 1.0
     origin: float = 10.0
@@ -28,17 +30,23 @@ class Costs(Struct, frozen=True):
 
 
 class SummaryRules(Struct, frozen=True):
+    """How a node encodes the list of objects that it holds: the `[summary]` table."""
+
     codec: Codec = "bloom"
     false_positive_rate: float = 0.01
 
 
 class TslsRules(Struct, frozen=True):
+    """The rules of the replication game (two-step local search): the `[tsls]` table."""
+
     k: int | None = None
     turns: Merit | tuple[str, ...] = "hybrid"  # or the nodes, in their order
     pact: bool = False
 
 
 class GraphRules(Struct, frozen=True):
+    """The topology, servers and routing of the graph game: the `[graph]` table."""
+
     vertices: tuple[str, ...] = ()
     links: tuple[tuple[str, str, float], ...] = ()  # (asker, asked, cost), one per direction
     servers: tuple[tuple[str, str], ...] = ()  # (object or ANY_OBJECT, vertex)
@@ -48,6 +56,8 @@ class GraphRules(Struct, frozen=True):
 
 
 class PsephosRules(Struct, frozen=True):
+    """How mobile users meet and vote: the `[psephos]` table."""
+
     duration: float = 2000.0
     alpha: float = 0.01
     beta: float = 0.03
@@ -59,12 +69,16 @@ class PsephosRules(Struct, frozen=True):
 
 
 class D2dRules(Struct, frozen=True):
+    """The rules of device-to-device caching among interest groups: the `[d2d]` table."""
+
     range: float = 5.0
     cooperation: Cooperation = "full"
     slots: int | None = None
 
 
 class Rules(Struct, frozen=True):
+    """Everything that the members of a group must agree on."""
+
     protocol: Protocol = "tsls"
     group: str = "default"
     seed: int = 0
@@ -79,7 +93,8 @@ class Rules(Struct, frozen=True):
         """Return a checksum per section in force, so that a mismatch can be named."""
         sections = ["protocol", "seed", "summary", *own_sections]
         values = {name: getattr(self, name) for name in sections}
-        # The first release lacks these keys. With their defaults, its checksums must come out.
+        # Legacy nodes lack these keys. Each is left out while it has its default, so that the
+        # checksums match theirs.
         for name, key, default in (("costs", "per", "request"), ("tsls", "pact", False)):
             if name in values and getattr(values[name], key) == default:
                 values[name] = {k: v for k, v in asdict(values[name]).items() if k != key}
@@ -87,6 +102,8 @@ class Rules(Struct, frozen=True):
 
 
 class Utility(Struct, frozen=True):
+    """What a request is worth to a mobile user, as a function of its delay."""
+
     shape: Literal["linear", "exponential", "deadline"] = "linear"
     parameter: float = 0.0
 

@@ -23,13 +23,15 @@ class Requests:
 
 @dataclass(frozen=True)
 class Setup:
+    """The rules, each node's settings, and where each node's demand comes from."""
+
     rules: Rules
     entries: tuple[Entry, ...]
     sources: Mapping[str, Demand | Zipf] = field(default_factory=dict)
     label: str = "scenario"
     bare: bool = False  # made from traces or a table alone, without a scenario
     replay: Callable[[], Requests] | None = None  # present where the demand came from traces
-    files: tuple[Path, ...] = ()  # those that its scenario names
+    files: tuple[Path, ...] = ()  # the input files that the scenario names
 
     def demand(self, name: str) -> Demand:
         source = self.sources.get(name)
@@ -41,7 +43,7 @@ class Setup:
         """Return all objects, and the rates with shape (entries, objects)."""
         demands = [self.demand(entry.name) for entry in self.entries]
         index: dict[str, int] = {}
-        columns: dict[int, list[int]] = {}
+        columns: dict[int, list[int]] = {}  # by the identity of a list of names, which nodes share
         for demand in demands:
             if id(demand.names) not in columns:
                 columns[id(demand.names)] = [index.setdefault(n, len(index)) for n in demand.names]
