@@ -36,10 +36,12 @@ from equicache._reports.view import ComparedView, View
 
 @dataclass(frozen=True)
 class Parts:
+    """One protocol's reader, solver and reports."""
+
     form: Form  # its scenario section
     view: View  # its figures and its page
-    compared: ComparedView  # and those of `compare`
-    machine: StartGame | None = None  # what its nodes play
+    compared: ComparedView  # the same for `compare`
+    machine: StartGame | None = None  # starts the state machine that each node runs
     solve: Callable[[Setup], Result] | None = None  # or else, how it is computed centrally
     stakes: StakesOf | None = None  # with these, `compare` can price fixed placements
     serves: bool = False  # whether its nodes can serve traffic, and `compare` replay traces

@@ -11,9 +11,10 @@ from support import APACHE, BOSTON, EXAMPLES, NASA, public_trace
 from support.processes import cli, cli_json
 
 
-def hits(policy, room, text, sizes=None):
+def hits(policy, capacity, text, sizes=None):
     """Return the requests, with the hits in upper case."""
-    cache, seen = policy(room, [(sizes or {}).get(chr(n), 1) for n in range(128)]), ""
+    cache = policy(capacity, [(sizes or {}).get(chr(n), 1) for n in range(128)])
+    seen = ""
     for letter in text.lower():
         if cache.use(ord(letter)):
             letter = letter.upper()
@@ -24,13 +25,13 @@ def hits(policy, room, text, sizes=None):
 
 
 @pytest.mark.parametrize(
-    ("policy", "room", "worked", "sizes"),
+    ("policy", "capacity", "worked", "sizes"),
     [
         (Lru, 2, "abAcAbcB", None),
         # a is used twice and goes to the main queue. b, used once, becomes a ghost, and so goes to
         # the main queue on its return. Both outlast the scan d to g.
         (S3Fifo, 3, "aAAbBcdbefgAB", None),
-        # b and c return as ghosts, and the main queue is full. a's use buys it a pass, so b goes.
+        # b and c return as ghosts, and the main queue is full. a was used, so it is reinserted; b goes.
         (S3Fifo, 2, "aAAbcAbcAb", None),
         # a has the key 3. b goes at 1, c at 2; then d has 3 too, and a, used earlier, goes.
         (Lfuda, 2, "aAAbcdeDa", None),
@@ -40,8 +41,8 @@ def hits(policy, room, text, sizes=None):
         (Lru, 3, "abAb", {"b": 4}),
     ],
 )
-def test_each_policy_by_hand(policy, room, worked, sizes):
-    assert hits(policy, room, worked, sizes) == worked
+def test_each_policy_by_hand(policy, capacity, worked, sizes):
+    assert hits(policy, capacity, worked, sizes) == worked
 
 
 def compared(tmp_path, rows, nodes, warmup=0, **scenario):
@@ -76,7 +77,7 @@ def test_a_replay_by_hand(tmp_path):
 
 
 def test_hashing_keeps_an_eighth_for_copies(tmp_path):
-    """With room for 8, a keeps one copy. p and q both live at b."""
+    """With a capacity of 8, a keeps one copy. p and q both live at b."""
     paid = costs(compared(tmp_path, ["ap", "ap", "aq", "ap", "ap", "bp"], 8)[1])
     assert paid["hash-s3fifo"][0] == paid["hash-lfuda"][0] == 10 + 0 + 10 + 1 + 0
     assert paid["hash-lru"][0] == 10 + 1 + 10 + 1 + 1
@@ -91,7 +92,7 @@ def test_every_strategy_obeys_and_pays_for_permanent_and_blacklisted_objects(tmp
     nodes = [{"name": "a", "capacity": 2, "permanent": ["logo", "unused"], "blacklist": ["x"]}]
     rows = [("a", name) for name in ("logo", "y", "y")]
     for strategy in compared(tmp_path, rows, nodes)[1].values():
-        assert (strategy.cost, strategy.moved) == (40, 2)  # The two leave no room for y.
+        assert (strategy.cost, strategy.moved) == (40, 2)  # They fill the cache, so y misses.
     nodes[0]["capacity"] = 5
     for strategy in compared(tmp_path, [("a", "x")] * 4, nodes, warmup=0.5)[1].values():
         assert (strategy.cost, strategy.moved) == (20, 0)
@@ -125,9 +126,10 @@ def traffic(kind, rng):
         return int(400 ** rng.random())
 
     recent = {name: [0] for name in "abcd"}
+    nodes = "abcd" if kind == "bursty" else "abcd" + "a" * 9  # Otherwise a is ten times as busy.
     for number in range(8000):
-        node = rng.choice("abcd" + "a" * 9 * (kind != "bursty"))
-        if kind == "bursty":  # Each node has its own objects, and soon tires of each.
+        node = rng.choice(nodes)
+        if kind == "bursty":  # Each node has its own objects, each popular only briefly.
             past = recent[node]
             past.append(rng.choice(past[-25:]) if rng.random() < 0.8 else number)
             yield node, f"{node}{past[-1]}"
@@ -146,17 +148,17 @@ def test_no_node_pays_much_more_than_with_its_best_cache_alone(tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    ("name", "room", "released", "rival", "share"),
+    ("name", "capacity", "legacy", "rival", "share"),
     [
         (NASA, 50, [4.2907, 2.3504, 2.1698], "hash-s3fifo", 0.96),
         (APACHE, 50, [4.4792, 2.7003, 2.5932], "hash-s3fifo", 1.05),
         (BOSTON, 200, [1.0896, 0.9431], "digest-lru", 0.99),
     ],
 )
-def test_public_logs(name, room, released, rival, share):
-    found = cli_json("compare", public_trace(name), "--nodes", 8, "--capacity", room)
+def test_public_logs(name, capacity, legacy, rival, share):
+    found = cli_json("compare", public_trace(name), "--nodes", 8, "--capacity", capacity)
     paid = {name: strategy["cost_per_request"] for name, strategy in found["strategies"].items()}
-    assert list(paid.values())[: len(released)] == pytest.approx(released, abs=5e-5)
+    assert list(paid.values())[: len(legacy)] == pytest.approx(legacy, abs=5e-5)
     assert found["best_rival"] == rival and paid["equicache"] <= share * paid[rival]
     nodes = found["strategies"]["equicache"]["nodes"].values()
     assert not any(node["worse_than_best_alone"] for node in nodes)
@@ -167,9 +169,9 @@ def test_the_second_process_changes_nothing_and_alone_is_a_group_of_one(tmp_path
     found, strategies = compared(tmp_path, rows, 20)
     lone = compared(tmp_path, [row for row in rows if row[0] == "b"], 20)[1]
     assert lone["equicache"].cost == strategies["alone-equicache"].nodes["b"].cost
-    monkeypatch.setattr(helper, "_WORTH_A_PROCESS", 0)
+    monkeypatch.setattr(helper, "_MIN_REQUESTS_FOR_CHILD", 0)
     monkeypatch.setattr(helper.os, "cpu_count", lambda: 2)
-    monkeypatch.setattr(helper, "replay_rivals", None)  # This process cannot stand in.
+    monkeypatch.setattr(helper, "replay_rivals", None)  # A fallback to this process would fail.
     assert compared(tmp_path, rows, 20)[0] == found
 
 

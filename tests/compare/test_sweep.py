@@ -20,15 +20,15 @@ REQUESTS = [
 def test_each_point_is_the_comparison_at_that_capacity():
     swept = equicache.compare(equicache.load_scenario({}, demand=REQUESTS, capacity=10), sweep=True)
     assert [point.scale for point in swept.sweep] == [0.25, 0.5, 1, 2, 4]
-    for point, room in zip(swept.sweep, (2, 5, 10, 20, 40), strict=True):
-        single = equicache.compare(equicache.load_scenario({}, demand=REQUESTS, capacity=room))
-        assert room != 10 or swept.strategies == single.strategies
+    for point, capacity in zip(swept.sweep, (2, 5, 10, 20, 40), strict=True):
+        single = equicache.compare(equicache.load_scenario({}, demand=REQUESTS, capacity=capacity))
+        assert capacity != 10 or swept.strategies == single.strategies
         for node in single.strategies["equicache"].nodes.values():
             node.placement = None
         assert (point.strategies, point.best_rival) == (single.strategies, single.best_rival)
 
 
-def test_a_sweep_keeps_room_for_permanent_objects_and_repeats_no_capacity():
+def test_a_sweep_still_fits_permanent_objects_and_repeats_no_capacity():
     given = {"nodes": [{"name": "a", "capacity": "40B", "permanent": ["x"]}]}
     scenario = equicache.load_scenario(given, demand=[("a", "x", 1, 30), ("a", "y", 2, 20)])
     points = equicache.compare(scenario, sweep=True).sweep

@@ -133,7 +133,7 @@ def test_only_what_is_worse_than_alone_is_red(show, browser, tmp_path):
     table = write_table(tmp_path / "d.csv", rates)
     (tmp_path / "s.toml").write_text(f"demand.file = '{table}'")
     show("compare", tmp_path / "s.toml", "--capacity", 1)
-    assert set(browser.execute_script(RED)) == {"quiet"}  # The social optimum takes its room.
+    assert set(browser.execute_script(RED)) == {"quiet"}  # The social optimum uses its capacity.
 
 
 def test_the_graph_shows_each_way_of_a_link_with_its_cost(show, browser):

@@ -93,10 +93,8 @@ def inject(
     from equicache._runtime.operate import operate
 
     _check_name(group, "--group")
-    address, sources = (
-        parse_broker(broker, "operator", ca_file, cert_file, key_file),
-        join_rotated([*map(Source.of, traces)]),
-    )
+    address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
+    sources = join_rotated([*map(Source.of, traces)])
     options = o.read_options(with_host, column, encoding)
     for source in sources:
         if source.path is not None and not source.path.exists():
@@ -111,7 +109,7 @@ def inject(
             readings = [read_demand(source, [node], options) for source in sources]
             rows = [(node, reading.demands[reading.own(node)]) for reading in readings]
         elif len(sources) == 1:
-            # A member that did not answer keeps its share: the others must not be given it.
+            # Spread over the members that did not answer too, or the others would get their rows.
             nodes = sorted([*live, *found.unanswered])
             rows = list(read_demand(sources[0], nodes, options).demands.items())
         else:
@@ -139,13 +137,15 @@ def inject(
 def _for_live_nodes(
     rows: list[tuple[str, Demand]], live: Reports, silent: list[str]
 ) -> dict[str, Demand]:
+    """Give each row to the live node of that name, or to all of that `[[nodes]]` table."""
     demands: dict[str, Demand] = {}
     absent = []
     for name, demand in rows:
-        takers = [member for member, report in live.items() if name in (member, report.kind)]
-        absent += [name] * (not takers)
-        for taker in takers:
-            demands[taker] = demands.get(taker, Demand.empty()).plus(demand)
+        recipients = [member for member, report in live.items() if name in (member, report.kind)]
+        if not recipients:
+            absent.append(name)
+        for recipient in recipients:
+            demands[recipient] = demands.get(recipient, Demand.empty()).plus(demand)
     if late := set(absent).intersection(silent):
         raise GroupError(f"nothing was sent, as these members did not answer: {listed(late)}")
     if absent:
@@ -171,10 +171,8 @@ def purge(
     from equicache._runtime.operate import operate
 
     _check_name(group, "--group")
-    address, order = (
-        parse_broker(broker, "operator", ca_file, cert_file, key_file),
-        order_for(targets, new_incarnation(), prefix=prefix),
-    )
+    address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
+    order = order_for(targets, new_incarnation(), prefix=prefix)
     with progress("purging") as update:
         done = run_loop(operate(address, group, partial(deliver_purge, order=order), update))[0]
     print(f"Acknowledged by {', '.join(done)}.")
@@ -195,22 +193,20 @@ def status(
 ) -> None:
     """Show the live group's result, as its nodes certify it."""
     _check_name(group, "--group")
-    if wait is not None and not wait >= 0:
+    if wait is not None and not wait >= 0:  # This also refuses NaN.
         raise InputError(f"--wait must be a number of seconds, not {wait}")
-    address, output = (
-        parse_broker(broker, "operator", ca_file, cert_file, key_file),
-        Output(json, html),
-    )
+    address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
+    output = Output(json, html)
     if watch:
         _watch(address, group, wait, output)
         return
     with progress("asking the nodes") as update:
-        result = _look(address, group, wait, output, update)
+        result = _fetch_status(address, group, wait, output, update)
     output.console.print(_view(result))
     raise Exit(0 if result.settled else 1)
 
 
-def _look(
+def _fetch_status(
     address: Broker, group: str, wait: float | None, output: Output, update: Callable[[str], None]
 ) -> Result:
     from equicache._runtime.operate import operate, size_hint
@@ -236,14 +232,15 @@ def _view(result: Result) -> RenderableType:
 def _watch(address: Broker, group: str, wait: float | None, output: Output) -> None:
     from rich.live import Live
 
-    console, shown = output.console, None
+    console = output.console
+    shown = None
     with (
         contextlib.suppress(KeyboardInterrupt),
         Live(console=console, auto_refresh=False) as screen,
     ):
         while True:
             try:
-                result = _look(address, group, wait, output, lambda _: None)
+                result = _fetch_status(address, group, wait, output, lambda _: None)
                 view, state = _view(result), _state(result)
             except GroupError as error:
                 view, state = render([], [str(error)]), str(error)
@@ -256,7 +253,7 @@ def _watch(address: Broker, group: str, wait: float | None, output: Output) -> N
 
 
 def _state(result: Result) -> str:
-    """What must change for a log of the group to get a new entry."""
+    """Return what must change before `--watch` prints again, when its output is no terminal."""
     troubles = (result.unanswered, result.left_out, result.stuck)
     return repr((result.epoch, result.settled, *result.nodes, *troubles))
 

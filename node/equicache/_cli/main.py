@@ -46,14 +46,15 @@ def _root(
 
 
 def main() -> None:
-    # Under PYTHONUNBUFFERED, whatever a signal leaves of a long write would be lost without a word.
+    # Under PYTHONUNBUFFERED, stdout is a raw file. If a signal interrupts a long write to it, the
+    # rest is silently dropped. A buffered writer retries until all is written.
     if isinstance(raw := getattr(sys.stdout, "buffer", None), io.RawIOBase):
         own = open(raw.fileno(), "wb", closefd=False)  # noqa: SIM115
         sys.stdout = io.TextIOWrapper(
             own, sys.stdout.encoding, sys.stdout.errors, line_buffering=True
         )
     start_logging()
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         app(prog_name="equicache")
     except (EquicacheError, MemoryError) as error:

@@ -42,7 +42,8 @@ async def run_node(
             "its policy already keeps what is best for the group, as long as that pays"
         )
     async with contextlib.AsyncExitStack() as stack:
-        memory, state = Memory(setup.demand(entry.name)), None
+        memory = Memory(setup.demand(entry.name))
+        state = None
         if state_path is not None:
             state = stack.enter_context(
                 contextlib.closing(StateDirectory(state_path, rules.group, entry.name))
@@ -53,14 +54,17 @@ async def run_node(
                     f"{state_path}: the saved demand does not suit this node: {problem}"
                 )
         endpoint = Endpoint(rules.group, entry.name, new_incarnation(), broker.max_payload)
-        book, pid, service = rulebook(rules), os.getpid(), None
+        book = rulebook(rules)
+        pid = os.getpid()
+        service = None
         if serving is None:
             member = Member(book, entry, endpoint, memory, live=True, pid=pid)
             daemon = Daemon(member, endpoint, broker, state)
         else:
             from equicache._serving.service import Service
 
-            key, origin = secrets.token_bytes(32), serving.origin.identity
+            key = secrets.token_bytes(32)
+            origin = serving.origin.identity
             node = CacheNode(
                 book,
                 entry,
@@ -71,7 +75,8 @@ async def run_node(
                 key=key,
                 trust_mode=serving.trust_mode,
             )
-            member, daemon = node.member, Daemon(node, endpoint, broker, state)
+            member = node.member
+            daemon = Daemon(node, endpoint, broker, state)
             home = state_path or Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix="equicache-"))
             )

@@ -79,10 +79,11 @@ def node(
     """Run one long-lived node."""
     from equicache._cli.node import run_node
 
-    if hasattr(signal, "SIGHUP"):  # logrotate and a closed terminal send it.
+    # logrotate and a closed terminal send SIGHUP, which by default would end the node.
+    if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     serving = None
-    more = (
+    serving_only = (
         advertise,
         upload_limit,
         access_log,
@@ -120,7 +121,7 @@ def node(
             tls=(tls_cert, tls_key) if tls_cert and tls_key else None,
             trust_mode=TrustMode(trust or TrustMode.MEMBERS),
         )
-    elif any(option is not None for option in (origin, listen, *more)):
+    elif any(option is not None for option in (origin, listen, *serving_only)):
         raise InputError("to serve traffic, give both --origin and --listen")
     monitor = None if metrics is None else parse_listen(metrics, "--metrics")
     address = parse_broker(broker, name, ca_file, cert_file, key_file)

@@ -17,16 +17,18 @@ from rich.text import Text
 from equicache._model.errors import InputError
 from equicache._reports.summary import Grid
 
-_QUIET_S = 2.0
+_QUIET_S = 2.0  # Work that ends sooner shows no progress.
 _PROGRESS_EVERY_S = 5.0
 
 
 def printable(text: str) -> str:
-    """Keep users' text from acting on the terminal."""
+    """Escape control characters, so that users' text cannot send commands to the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 class _Formatter(logging.Formatter):
+    """Formats a log record as one printable line."""
+
     def __init__(self, node: str | None) -> None:
         super().__init__()
         self._node = node
@@ -34,15 +36,13 @@ class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         prefix = "" if self._node is None else f"{stamp} {self._node}: "
-        return (
-            prefix
-            + ("warning: " if record.levelno >= logging.WARNING else "")
-            + printable(record.message)
-        )
+        if record.levelno >= logging.WARNING:
+            prefix += "warning: "
+        return prefix + printable(record.message)
 
 
 def start_logging(node: str | None = None) -> None:
-    """A long-lived process gives its name, and its lines get that and the time."""
+    """Log to standard error. With `node`, each line begins with the time and that name."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(node))
     log = logging.getLogger("equicache")
@@ -58,7 +58,9 @@ def render(grids: Iterable[Grid], lines: Iterable[str], *, titles: bool = False)
             table.add_column(title, justify="right" if number else "left", overflow="fold")
         for row in grid.rows:
             table.add_row(*(Text(printable(cell)) for cell in row))
-        parts += [*[Text(grid.title, "bold")] * titles, table, Text()]
+        if titles:
+            parts.append(Text(grid.title, "bold"))
+        parts += [table, Text()]
     return Group(*parts, *(Text(printable(line)) for line in lines))
 
 
@@ -80,15 +82,17 @@ class Output:
         for number, path in enumerate(self._paths):
             if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise InputError(f"{path}: cannot write a file here")
-            is_device = path.exists() and not path.is_file()  # Such a one can take several.
+            # Several outputs may share a device or a pipe, such as /dev/null.
+            is_device = path.exists() and not path.is_file()
             if not is_device and path.resolve() in map(Path.resolve, self._paths[:number]):
                 raise InputError(f"{path}: the output would replace another output")
-        self.spare(inputs)
+        self.protect(inputs)
         self.console = Console(stderr="-" in (json, csv), highlight=False)
         if not self.console.is_terminal:
-            self.console.width = 1000
+            self.console.width = 1000  # so that tables in a file or a pipe do not wrap
 
-    def spare(self, inputs: Iterable[str | Path]) -> None:
+    def protect(self, inputs: Iterable[str | Path]) -> None:
+        """Raise InputError if an output would overwrite one of these files."""
         read = {Path(name).resolve() for name in inputs}
         for path in self._paths:
             if path.resolve() in read:
@@ -116,20 +120,21 @@ def _write(path: Path, text: str) -> None:
             path.write_text(text, encoding="utf-8")
             return
         path = path.resolve()
-        draft = path.with_name(f".{path.name}.{os.getpid()}")
+        temporary = path.with_name(f".{path.name}.{os.getpid()}")
         try:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
+            temporary.write_text(text, encoding="utf-8")
+            temporary.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 @contextlib.contextmanager
 def progress(activity: str) -> Iterator[Callable[[str], None]]:
-    """Say what is going on, once the work has taken a while. Yields the way to update that."""
-    done, started = threading.Event(), time.monotonic()
+    """Show the activity once the work has taken a while. Yield a function that changes it."""
+    done = threading.Event()
+    started = time.monotonic()
 
     def update(text: str) -> None:
         nonlocal activity

@@ -61,21 +61,28 @@ def run(
     output = Output(json, html, inputs=inputs)
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("reading the input") as update:
-        sources, options = [*map(Source.of, inputs)], o.read_options(with_host, column, encoding)
+        sources = [*map(Source.of, inputs)]
+        options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
-        output.spare(setup.files)
+        output.protect(setup.files)
         update("solving")
         result, verdict = play(
             setup, simulated=simulate, broker=address, timeout=timeout, progress=update
         )
     parts = PROTOCOLS[result.protocol]
-    mode = "simulated network" if simulate else "one process per node, over MQTT"
-    mode = "solved centrally" if parts.solve else mode
-    checks = [f"Check: {problem}" for problem in verdict.problems[:10]]
-    checks = checks or [
-        *summary.reach(verdict),
-        "Verified from the input and the placements alone.",
-    ]
+    if parts.solve:
+        mode = "solved centrally"
+    elif simulate:
+        mode = "simulated network"
+    else:
+        mode = "one process per node, over MQTT"
+    if verdict.problems:
+        checks = [f"Check: {problem}" for problem in verdict.problems[:10]]
+    else:
+        checks = [
+            *summary.coverage_notes(verdict),
+            "Verified from the input and the placements alone.",
+        ]
     output.save(result.to_json, lambda: page.run_page(result, parts.view, setup, mode, checks))
     lines = [*summary.facts(result), parts.view.conclusion(result), *checks]
     output.console.print(render([parts.view.grid(result)], lines))
@@ -99,12 +106,16 @@ def verify(
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("verifying"):
         claims = read_result(Source.of(result))
-        sources, options = [*map(Source.of, inputs)], o.read_options(with_host, column, encoding)
+        sources = [*map(Source.of, inputs)]
+        options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         verdict, admitted = verify_result(setup, claims)
     view = PROTOCOLS[claims.protocol].view
     last = f"Verified. {view.conclusion(claims)}" if verdict.holds else "The result does not hold."
-    print(*map(printable, [*verdict.problems, *admitted, *summary.reach(verdict), last]), sep="\n")
+    print(
+        *map(printable, [*verdict.problems, *admitted, *summary.coverage_notes(verdict), last]),
+        sep="\n",
+    )
     raise Exit(0 if verdict.holds else 1)
 
 
@@ -157,9 +168,10 @@ def compare(
         sources = [_rereadable(Source.of(name), stack) for name in inputs]
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
-        output.spare(setup.files)
+        output.protect(setup.files)
         comparison = compare_setup(setup, warmup=warmup, sweep=sweep, progress=update)
-    view, compared = (parts := PROTOCOLS[setup.rules.protocol]).view, parts.compared
+    parts = PROTOCOLS[setup.rules.protocol]
+    view, compared = parts.view, parts.compared
     output.save(
         comparison.to_json,
         lambda: page.comparison_page(comparison, compared, view, setup),
@@ -173,11 +185,9 @@ def _rereadable(source: Source, stack: contextlib.ExitStack) -> Source:
     """Copy a pipe to a temporary file: a replay reads its trace a second time."""
     if source.path is not None and not source.path.is_fifo():
         return source
-    copy = (
-        Path(stack.enter_context(tempfile.TemporaryDirectory())) / (source.path or Path("-")).name
-    )
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    copy = folder / (source.path.name if source.path else "-")
     with copy.open("wb") as out:
-        shutil.copyfileobj(
-            stack.enter_context(source.path.open("rb")) if source.path else sys.stdin.buffer, out
-        )
+        pipe = stack.enter_context(source.path.open("rb")) if source.path else sys.stdin.buffer
+        shutil.copyfileobj(pipe, out)
     return Source(copy, source.label)

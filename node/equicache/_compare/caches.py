@@ -4,27 +4,31 @@ import heapq
 from collections import OrderedDict, deque
 from collections.abc import Sequence
 
+_MAX_USES = 3  # S3-FIFO counts no further
+_USES_TO_PROMOTE = 2  # from its small queue to the main one
+
 
 class Cache:
-    """`need` is the room that each object takes."""
+    """The base of a replacement policy. `sizes` are in the same unit as `capacity`."""
 
-    def __init__(self, room: int, need: Sequence[int]) -> None:
-        self._room = self._free = room
-        self._need = need
+    def __init__(self, capacity: int, sizes: Sequence[int]) -> None:
+        self._capacity = self._free = capacity
+        self._sizes = sizes
 
     def use(self, wanted: int) -> bool:
         """Say whether the object is here, and count that as a use."""
         raise NotImplementedError
 
     def store(self, wanted: int) -> list[int] | None:
-        """Store an absent object and return those that made room, or None if it cannot fit."""
-        need, evicted = self._need[wanted], []
-        if need > self._room:
+        """Store an absent object and return those evicted for it, or None if it cannot fit."""
+        size = self._sizes[wanted]
+        if size > self._capacity:
             return None
-        while need > self._free:
+        evicted = []
+        while size > self._free:
             evicted.append(self._evict())
-            self._free += self._need[evicted[-1]]
-        self._free -= need
+            self._free += self._sizes[evicted[-1]]
+        self._free -= size
         self._insert(wanted)
         return evicted
 
@@ -36,8 +40,10 @@ class Cache:
 
 
 class Lru(Cache):
-    def __init__(self, room: int, need: Sequence[int]) -> None:
-        super().__init__(room, need)
+    """Evicts the least recently used object."""
+
+    def __init__(self, capacity: int, sizes: Sequence[int]) -> None:
+        super().__init__(capacity, sizes)
         self._order: OrderedDict[int, None] = OrderedDict()
 
     def use(self, wanted: int) -> bool:
@@ -56,13 +62,13 @@ class Lru(Cache):
 class S3Fifo(Cache):
     """Yang et al., "FIFO queues are all you need for cache eviction" (SOSP 2023).
 
-    New objects pass through a small queue, with a tenth of the room. Those used twice there go
+    New objects pass through a small queue, with a tenth of the capacity. Those used twice there go
     on to the main queue. The names of the others stay in a ghost queue, from which a request leads
-    straight to the main one. There each use, up to three, buys another pass.
+    straight to the main one. There each use, up to three, earns one reinsertion.
     """
 
-    def __init__(self, room: int, need: Sequence[int]) -> None:
-        super().__init__(room, need)
+    def __init__(self, capacity: int, sizes: Sequence[int]) -> None:
+        super().__init__(capacity, sizes)
         self._uses: dict[int, int] = {}
         self._small: deque[int] = deque()
         self._main: deque[int] = deque()
@@ -74,15 +80,15 @@ class S3Fifo(Cache):
         uses = self._uses.get(wanted)
         if uses is None:
             return False
-        if uses < 3:
+        if uses < _MAX_USES:
             self._uses[wanted] = uses + 1
         return True
 
     def store(self, wanted: int) -> list[int] | None:
-        self._returning = wanted in self._ghosts  # Making room might push its name out.
+        self._returning = wanted in self._ghosts  # Check now: an eviction may drop the ghost.
         if self._returning:
             del self._ghosts[wanted]
-            self._ghosts_used -= self._need[wanted]
+            self._ghosts_used -= self._sizes[wanted]
         return super().store(wanted)
 
     def _insert(self, wanted: int) -> None:
@@ -91,19 +97,20 @@ class S3Fifo(Cache):
             self._main.append(wanted)
         else:
             self._small.append(wanted)
-            self._small_used += self._need[wanted]
+            self._small_used += self._sizes[wanted]
 
     def _evict(self) -> int:
-        uses, need = self._uses, self._need
-        while self._small and (10 * self._small_used >= self._room or not self._main):
+        uses, sizes = self._uses, self._sizes
+        while self._small and (10 * self._small_used >= self._capacity or not self._main):
             oldest = self._small.popleft()
-            self._small_used -= need[oldest]
-            if uses[oldest] < 2:
+            self._small_used -= sizes[oldest]
+            if uses[oldest] < _USES_TO_PROMOTE:
                 del uses[oldest]
                 self._ghosts[oldest] = None
-                self._ghosts_used += need[oldest]
-                while 10 * self._ghosts_used > 9 * self._room:
-                    self._ghosts_used -= need[self._ghosts.popitem(last=False)[0]]
+                self._ghosts_used += sizes[oldest]
+                # The ghosts may stand for as much as the main queue holds: nine tenths.
+                while 10 * self._ghosts_used > 9 * self._capacity:
+                    self._ghosts_used -= sizes[self._ghosts.popitem(last=False)[0]]
                 return oldest
             uses[oldest] = 0
             self._main.append(oldest)
@@ -120,12 +127,14 @@ class Lfuda(Cache):
     An object's key is its uses since it was stored, plus the key last evicted before its last use.
     """
 
-    def __init__(self, room: int, need: Sequence[int]) -> None:
-        super().__init__(room, need)
+    def __init__(self, capacity: int, sizes: Sequence[int]) -> None:
+        super().__init__(capacity, sizes)
         self._age = 0.0
         self._clock = 0
         self._held: dict[int, tuple[float, int, int]] = {}  # key, time of last use, uses
-        self._heap: list[tuple[float, int, int]] = []  # Keys only rise, so these are lower bounds.
+        # Key, time of last use, object. A use does not update the heap: keys only rise, so `_evict`
+        # can correct an outdated entry once it reaches the top.
+        self._heap: list[tuple[float, int, int]] = []
 
     def use(self, wanted: int) -> bool:
         held = self._held.get(wanted)
@@ -160,4 +169,4 @@ class Gdsf(Lfuda):
     """Greedy-Dual-Size-Frequency (Cherkasova, 1998): as LFUDA, with uses counted per byte."""
 
     def _weight(self, wanted: int) -> float:
-        return 1 / max(1, self._need[wanted])
+        return 1 / max(1, self._sizes[wanted])

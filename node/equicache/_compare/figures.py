@@ -1,4 +1,4 @@
-"""From what each node went through to a strategy's figures."""
+"""Turns each node's totals into a strategy's figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +10,12 @@ from equicache._model.result import Figures, Strategy
 
 @dataclass(frozen=True)
 class Outcome:
+    """One node's totals under one strategy, or the sum of several nodes' totals."""
+
     requests: Sequence[float]  # local, peer, origin
     cost: float
-    moved: int | None = None
-    served: int | None = None
+    prefetched: int | None = None
+    served: int | None = None  # to peers
     placement: list[str] | None = None
     traffic: tuple[int, int] | None = None  # bytes from the origin, and bytes requested
     pending: int | None = None  # requests that were never served, and so have no source
@@ -31,13 +33,13 @@ def strategy_of(outcomes: dict[str, Outcome], alone: Strategy | None) -> Strateg
             figures.cost_per_request, alone.nodes[name].cost_per_request
         )
     parts = list(outcomes.values())
-    replayed = parts[0].moved is not None
+    replayed = parts[0].prefetched is not None
     traffic = [part.traffic for part in parts if part.traffic is not None]
     whole = _figures(
         Outcome(
             [sum(part.requests[i] for part in parts) for i in range(3)],
             sum(part.cost for part in parts),
-            sum(part.moved or 0 for part in parts) if replayed else None,
+            sum(part.prefetched or 0 for part in parts) if replayed else None,
             sum(part.served or 0 for part in parts) if replayed else None,
             traffic=(sum(t[0] for t in traffic), sum(t[1] for t in traffic)) if traffic else None,
             pending=None if parts[0].pending is None else sum(part.pending or 0 for part in parts),
@@ -50,6 +52,10 @@ def strategy_of(outcomes: dict[str, Outcome], alone: Strategy | None) -> Strateg
 def _figures(outcome: Outcome) -> Figures:
     total = sum(outcome.requests) + (outcome.pending or 0)
     local, peer, origin = (part / (total or 1) for part in outcome.requests)
+    origin_byte_share = None
+    if outcome.traffic is not None:
+        from_origin, requested = outcome.traffic
+        origin_byte_share = from_origin / (requested or 1)
     return Figures(
         requests=total,
         cost=outcome.cost,
@@ -57,8 +63,8 @@ def _figures(outcome: Outcome) -> Figures:
         local_share=local,
         peer_share=peer,
         origin_share=origin,
-        origin_byte_share=outcome.traffic and outcome.traffic[0] / (outcome.traffic[1] or 1),
-        moved=outcome.moved,
+        origin_byte_share=origin_byte_share,
+        moved=outcome.prefetched,
         served_to_peers=outcome.served,
         placement=outcome.placement,
         pending=outcome.pending,

@@ -18,7 +18,7 @@ from equicache._model.rules import Entry
 from equicache._model.setup import Requests
 
 Tallies = dict[str, list[Tally]]
-_WORTH_A_PROCESS = 5000  # requests
+_MIN_REQUESTS_FOR_CHILD = 5000  # A shorter trace is not worth a process's start-up time.
 
 
 def replay_rivals(
@@ -33,18 +33,23 @@ def replay_rivals(
 
 
 @contextlib.contextmanager
-def meanwhile(
+def replay_in_background(
     entries: Sequence[Entry], trace: Requests, warmup: int
 ) -> Iterator[Callable[[], Tallies]]:
-    """Yield the way to get the rivals' counts. Without a second process, that does the work."""
+    """Start replaying the rivals, and yield a function that waits for their tallies.
+
+    For a short trace, on a single core, or if the child fails, that function does the replay
+    itself.
+    """
     job = (entries, trace, warmup)
-    if len(trace.node) < _WORTH_A_PROCESS or os.cpu_count() == 1:
+    if len(trace.node) < _MIN_REQUESTS_FOR_CHILD or os.cpu_count() == 1:
         yield lambda: replay_rivals(*job)
         return
     command = [sys.executable, "-P", "-m", __name__, str(os.getpid())]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
-    pipe, quiet = subprocess.PIPE, subprocess.DEVNULL
-    child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=quiet, env=env)
+    child = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=env
+    )
     with ThreadPoolExecutor(1, thread_name_prefix="rivals") as pool:
         reply = pool.submit(child.communicate, pickle.dumps(job))
 

@@ -12,7 +12,8 @@ from equicache._model.result import RESULT_VERSION, Comparison, Figures, Strateg
 def compare_cooperation(job: Job) -> Comparison:
     from equicache._games.d2d.groups import InterestGroups  # This brings in scipy.
 
-    groups, names = InterestGroups.of(job.setup), [entry.name for entry in job.setup.entries]
+    groups = InterestGroups.of(job.setup)
+    names = [entry.name for entry in job.setup.entries]
     strategies: dict[str, Strategy] = {}
     for cooperation in ("none", "partial", "full"):
         job.progress(f"solving: {cooperation}")

@@ -9,6 +9,8 @@ from equicache._protocols.group.operator import Reports
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
+    """The scenario to compare on, with the callbacks that a comparison needs."""
+
     setup: Setup
     warmup: float  # the share of a trace that is not counted
     simulate: Callable[[Setup], Reports]  # plays the game on the simulated network

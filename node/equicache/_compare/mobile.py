@@ -43,14 +43,16 @@ def compare_votes(job: Job) -> Comparison:
 
 
 def _by_popularity(setup: Setup) -> dict[str, list[str]]:
-    """Each user draws objects without putting them back, with chances by the group's demand."""
+    """Each user samples objects without replacement, weighted by the whole group's demand."""
     names, rates = setup.rate_table(weighted=True)
-    popularity, random = rates.sum(axis=0), np.random.RandomState(setup.rules.seed)
+    popularity = rates.sum(axis=0)
+    random = np.random.RandomState(setup.rules.seed)
     placements = {}
     for entry in setup.entries:
-        # The first few in a race of exponential clocks are such a draw.
-        speed, barred = popularity / random.exponential(size=len(names)), set(entry.blacklist)
-        drawn = [names[i] for i in np.argsort(-speed)[: entry.capacity + len(barred)] if speed[i]]
+        # Dividing each weight by an exponential variate and taking the largest is such a sample.
+        score = popularity / random.exponential(size=len(names))
+        barred = set(entry.blacklist)
+        drawn = [names[i] for i in np.argsort(-score)[: entry.capacity + len(barred)] if score[i]]
         held = dict.fromkeys([*entry.permanent, *(name for name in drawn if name not in barred)])
         placements[entry.name] = list(held)[: entry.capacity]
     return placements

@@ -1,4 +1,4 @@
-"""equicache in a replay: the serving nodes' own policy, with news that arrives at once."""
+"""equicache in a replay: the serving nodes' own policy, with no delay in announcements."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +12,10 @@ from equicache._model.setup import Requests
 
 
 class Equicache(Group):
-    """`alone` counts the same requests in the caches without peers that the nodes' ledgers keep."""
+    """A group in which every node runs `Policy`.
+
+    `alone` counts the same requests in the nodes' shadow caches, which have no peers.
+    """
 
     def __init__(self, entries: Sequence[Entry], trace: Requests, costs: Costs) -> None:
         super().__init__(entries, trace)
@@ -32,13 +35,22 @@ class Equicache(Group):
         self.alone = [Tally() for _ in self.entries]
 
     def request(self, node: int, wanted: int) -> int:
-        policy, name, size = self.policies[node], self.trace.names[wanted], self.sizes[wanted]
-        key, alone = self._keys[wanted], self.alone[node]
-        source = LOCAL if key in policy.shadow.expires else ORIGIN
-        alone.requests[source] += 1
-        alone.bytes[source] += size
-        source = LOCAL if name in policy.stored else PEER if self._holders.get(key) else ORIGIN
-        if source == PEER:
+        policy = self.policies[node]
+        name = self.trace.names[wanted]
+        size = self.sizes[wanted]
+        key = self._keys[wanted]
+
+        alone = self.alone[node]
+        source_alone = LOCAL if key in policy.shadow.expires else ORIGIN
+        alone.requests[source_alone] += 1
+        alone.bytes[source_alone] += size
+
+        if name in policy.stored:
+            source = LOCAL
+        elif not self._holders.get(key):
+            source = ORIGIN
+        else:
+            source = PEER
             peer = self._position[pick_holder(self._holders[key], key)]
             self.policies[peer].served_peer(key)
             self.tallies[peer].served += 1
@@ -61,6 +73,7 @@ class Equicache(Group):
             listener.peer_stored(key)
 
     def _held_twice(self, keys: list[int]) -> list[bool]:
+        """Say for each object that the calling node stores whether another node has it too."""
         return [len(self._holders[key]) > 1 for key in keys]
 
 
@@ -75,5 +88,7 @@ def replay_ours(
     tallies = group.replay(warmup, progress)
     for tally, alone, policy in zip(tallies, group.alone, group.policies, strict=True):
         tally.stored = sorted(policy.stored)
-        alone.moves, alone.moved_bytes = tally.moves, tally.moved_bytes
+        # A replay prefetches only the permanent objects, which a node would also fetch alone.
+        alone.prefetches = tally.prefetches
+        alone.prefetched_bytes = tally.prefetched_bytes
     return {"equicache": tallies, "alone-equicache": group.alone}

@@ -7,7 +7,7 @@ from equicache._cache.policy.ledger import ORIGIN
 from equicache._model.rules import Costs, Entry
 from equicache._model.setup import Requests
 
-_CHUNK = 16_384
+_CHUNK = 16_384  # requests between two reports of progress
 
 
 @dataclass
@@ -16,24 +16,27 @@ class Tally:
 
     requests: list[int] = field(default_factory=lambda: [0, 0, 0])
     bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
-    moves: list[int] = field(default_factory=lambda: [0, 0, 0])
-    moved_bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
+    prefetches: list[int] = field(default_factory=lambda: [0, 0, 0])
+    prefetched_bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
     served: int = 0  # to peers
     stored: list[str] | None = None  # at the end, under equicache
 
     def cost(self, costs: Costs) -> float:
-        paid = (
-            (self.bytes, self.moved_bytes) if costs.per == "byte" else (self.requests, self.moves)
-        )
+        if costs.per == "byte":
+            requested, prefetched = self.bytes, self.prefetched_bytes
+        else:
+            requested, prefetched = self.requests, self.prefetches
         prices = (costs.local, costs.remote, costs.origin)
-        return sum(price * (n + m) for price, n, m in zip(prices, *paid, strict=True))
+        by_source = zip(prices, requested, prefetched, strict=True)
+        return sum(price * (n + m) for price, n, m in by_source)
 
 
 class Group:
-    """A strategy. Nodes and objects are numbers, as in the trace."""
+    """The base of a strategy: caches that serve a trace. Nodes and objects are numbers."""
 
     def __init__(self, entries: Sequence[Entry], trace: Requests) -> None:
-        self.entries, self.trace = entries, trace
+        self.entries = entries
+        self.trace = trace
         self.sizes: list[int] = trace.size.clip(0).tolist()
         self.tallies = [Tally() for _ in entries]
         named = {name for entry in entries for name in (*entry.permanent, *entry.blacklist)}
@@ -51,8 +54,8 @@ class Group:
         self.start_counting()
         if not warmup:  # Every strategy begins by fetching the permanent objects.
             for tally, permanent in zip(self.tallies, self.permanent, strict=True):
-                tally.moves[ORIGIN] = len(permanent)
-                tally.moved_bytes[ORIGIN] = sum(self.sizes[wanted] for wanted in permanent)
+                tally.prefetches[ORIGIN] = len(permanent)
+                tally.prefetched_bytes[ORIGIN] = sum(self.sizes[wanted] for wanted in permanent)
         self._play(warmup, len(self.trace.node), progress)
         return self.tallies
 
@@ -66,6 +69,7 @@ class Group:
             part = slice(start, min(start + _CHUNK, last))
             nodes, objects = trace.node[part].tolist(), trace.object[part].tolist()
             for node, wanted in zip(nodes, objects, strict=True):
-                source, tally = request(node, wanted), tallies[node]
+                source = request(node, wanted)
+                tally = tallies[node]
                 tally.requests[source] += 1
                 tally.bytes[source] += sizes[wanted]

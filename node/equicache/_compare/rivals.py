@@ -11,14 +11,19 @@ from equicache._model.rules import Entry
 from equicache._model.setup import Requests
 
 Rival = Callable[[Sequence[Entry], Requests], Group]
-HASH_COPIES = 1 / 8  # the share of its room in which a node keeps others' objects
+HASH_COPIES = 1 / 8  # the share of its capacity in which a node keeps others' objects
 
 
 class ShadowCache(Group):
+    """Each node caches alone, and every miss goes to the origin. The other rivals build on it."""
+
     def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
         super().__init__(entries, trace)
-        self._policy, self._ones = policy, [1] * len(self.sizes)
-        self._caches = [self._cache(node, self._room(node)) for node in range(len(entries))]
+        self._policy = policy
+        self._ones = [1] * len(self.sizes)
+        self._caches = [
+            self._cache(node, self._free_capacity(node)) for node in range(len(entries))
+        ]
 
     def request(self, node: int, wanted: int) -> int:
         return LOCAL if self._fetch_through(self._caches[node], node, wanted) else ORIGIN
@@ -31,15 +36,17 @@ class ShadowCache(Group):
             cache.store(wanted)
         return False
 
-    def _need(self, node: int) -> list[int]:
+    def _sizes_at(self, node: int) -> list[int]:
+        """Return how much of this node's capacity each object takes."""
         return self.sizes if self.entries[node].in_bytes else self._ones
 
-    def _room(self, node: int) -> int:
-        need = self._need(node)
-        return self.entries[node].capacity - sum(need[wanted] for wanted in self.permanent[node])
+    def _free_capacity(self, node: int) -> int:
+        """Return the capacity that the node's permanent objects leave."""
+        sizes = self._sizes_at(node)
+        return self.entries[node].capacity - sum(sizes[wanted] for wanted in self.permanent[node])
 
-    def _cache(self, node: int, room: int) -> Cache:
-        return self._policy(room, self._need(node))
+    def _cache(self, node: int, capacity: int) -> Cache:
+        return self._policy(capacity, self._sizes_at(node))
 
 
 class Siblings(ShadowCache):
@@ -81,7 +88,7 @@ class Digests(Siblings):
 
 
 class Hashed(ShadowCache):
-    """An object lives at one node. The others may keep copies in a share of their room."""
+    """Each object has one home node. The others may keep copies in a share of their capacity."""
 
     def __init__(
         self, policy: type[Cache], share: float, entries: Sequence[Entry], trace: Requests
@@ -90,10 +97,10 @@ class Hashed(ShadowCache):
         self._home = [zlib.crc32(name.encode()) % len(entries) for name in trace.names]
         self._copies = []
         for node in range(len(entries)):
-            room = self._room(node)
-            copies = int(room * share) if len(entries) > 1 else 0
+            capacity = self._free_capacity(node)
+            copies = int(capacity * share) if len(entries) > 1 else 0
             self._copies.append(self._cache(node, copies))
-            self._caches[node] = self._cache(node, room - copies)
+            self._caches[node] = self._cache(node, capacity - copies)
 
     def request(self, node: int, wanted: int) -> int:
         home = self._home[wanted]

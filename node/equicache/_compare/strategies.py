@@ -9,7 +9,7 @@ from equicache._cache.policy.ledger import ORIGIN
 from equicache._catalogue import PROTOCOLS
 from equicache._checker.verify import audit
 from equicache._compare.figures import Outcome, exceeds, strategy_of
-from equicache._compare.helper import meanwhile
+from equicache._compare.helper import replay_in_background
 from equicache._compare.job import Job
 from equicache._compare.ours import replay_ours
 from equicache._compare.replay import Tally
@@ -23,12 +23,13 @@ from equicache._reports.compared.caches import best_alone
 
 log = logging.getLogger("equicache")
 Placements = dict[str, list[str]]
-# Scripts rely on this order.
+# These come first in the output, in this order, because scripts rely on it.
 _FIRST_STRATEGIES = ("alone-lru", "digest-lru", "hash-lru", "equicache")
 
 
 def compare_caches(job: Job) -> Comparison:
-    setup, parts = job.setup, PROTOCOLS[job.setup.rules.protocol]
+    setup = job.setup
+    parts = PROTOCOLS[setup.rules.protocol]
     assert parts.stakes is not None
     if setup.bare and setup.replay is None:
         raise InputError(
@@ -58,9 +59,10 @@ def _negotiate(job: Job) -> dict[str, Placements]:
 def _replays(
     setup: Setup, trace: Requests, warmup: float, progress: Callable[[str], None]
 ) -> Comparison:
-    costs, total = setup.rules.costs, len(trace.node)
+    costs = setup.rules.costs
+    total = len(trace.node)
     first = int(total * warmup)
-    with meanwhile(setup.entries, trace, first) as collect:
+    with replay_in_background(setup.entries, trace, first) as collect:
         ours = replay_ours(
             setup.entries, trace, costs, first, lambda n: progress(f"replaying: {n / total:.0%}")
         )
@@ -89,11 +91,11 @@ def _replays(
 
 
 def _replayed(tally: Tally, costs: Costs, *, sized: bool) -> Outcome:
-    traffic = (tally.bytes[ORIGIN] + tally.moved_bytes[ORIGIN], sum(tally.bytes))
+    traffic = (tally.bytes[ORIGIN] + tally.prefetched_bytes[ORIGIN], sum(tally.bytes))
     return Outcome(
         tally.requests,
         tally.cost(costs),
-        moved=sum(tally.moves),
+        prefetched=sum(tally.prefetches),
         served=tally.served,
         placement=tally.stored,
         traffic=traffic if sized else None,
@@ -101,8 +103,9 @@ def _replayed(tally: Tally, costs: Costs, *, sized: bool) -> Outcome:
 
 
 def _with_permanent(trace: Requests, setup: Setup) -> Requests:
-    """Add the permanent objects that nobody requests: they take room all the same."""
-    known, sizes = set(trace.names), dict[str, int]()
+    """Add the permanent objects that nobody requests: they still take up capacity."""
+    known = set(trace.names)
+    sizes: dict[str, int] = {}
     for entry in setup.entries:
         if new := [name for name in entry.permanent if name not in known]:
             found = setup.demand(entry.name).sizes_of(new)
@@ -147,8 +150,10 @@ def _fixed_placements(
         progress(f"solving for the {name}")
         optimum = problem.optimum(floor)
         strategy = strategy_of(judge(optimum.placements if optimum else negotiated[known]), alone)
-        if not (optimum and optimum.exact) and strategy.cost > strategies[known].cost:
+        exact = bool(optimum and optimum.exact)
+        # A solver that ran out of time may have done worse than the negotiation did.
+        if not exact and strategy.cost > strategies[known].cost:
             strategy = strategy_of(judge(negotiated[known]), alone)
-        strategy.exact = bool(optimum and optimum.exact)
+        strategy.exact = exact
         strategies[name] = strategy
     return strategies

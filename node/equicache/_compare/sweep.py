@@ -16,7 +16,8 @@ from equicache._model.result import Comparison, Strategy, SweepPoint
 from equicache._model.rules import Entry, Protocol
 from equicache._model.setup import Setup
 
-SCALES = (1.0, 0.5, 2.0, 0.25, 4.0)  # Of scales that give the same room, the first stands for all.
+# Where several scales round to the same capacities, only the first of them is compared.
+SCALES = (1.0, 0.5, 2.0, 0.25, 4.0)
 _COMPARISONS: dict[Protocol, Callable[[Job], Comparison]] = {
     "tsls": compare_caches,
     "graph": compare_caches,
@@ -35,7 +36,8 @@ def compare(job: Job, *, sweep: bool) -> Comparison:
         return _compare_once(job)
     if setup.rules.protocol == "d2d":
         raise InputError("--sweep does not apply: a d2d device holds one file")
-    setup = replace(setup, replay=setup.replay and cache(setup.replay))  # Read the trace once.
+    if setup.replay is not None:
+        setup = replace(setup, replay=cache(setup.replay))  # Read the trace only once.
     scales: dict[tuple[Entry, ...], float] = {}
     for scale in SCALES:
         scales.setdefault(tuple(_scaled(setup, entry, scale) for entry in setup.entries), scale)
@@ -60,7 +62,7 @@ def _compare_once(job: Job) -> Comparison:
 
 
 def _scaled(setup: Setup, entry: Entry, scale: float) -> Entry:
-    """Round down, but keep some room, and enough for the permanent objects."""
+    """Scale a capacity and round it down, but not below 1 or what permanent objects need."""
     least = min(1, entry.capacity)
     if entry.permanent:
         least = max(least, entry.capacity - setup.demand(entry.name).spare_room(entry))

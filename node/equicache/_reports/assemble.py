@@ -48,19 +48,23 @@ def status_result(view: View, survey: Survey) -> Result:
             node.ledger = Ledger(**asdict(ledger))
         if (usage := reports[name].usage) is not None:
             node.serving = _serving(usage)
-        node.dropped = reports[name].traffic[3]
+        _, _, _, node.dropped = reports[name].traffic
         accusers = {by: r.distrusts[name] for by, r in reports.items() if name in r.distrusts}
         node.distrusted_by = accusers or None
-    result.unanswered, result.left_out = survey.unanswered or None, survey.left_out or None
+    result.unanswered = survey.unanswered or None
+    result.left_out = survey.left_out or None
     result.stuck = survey.stuck
     if not survey.agreed:
-        result.settled, result.ending = False, "negotiating"
-        result.equilibrium = result.equilibrium and False
+        result.settled = False
+        result.ending = "negotiating"
+        if result.equilibrium is not None:  # It stays None for a game that has no equilibrium.
+            result.equilibrium = False
     return result
 
 
 def _serving(usage: Usage) -> Serving:
     local, peer, origin = (count / (sum(usage.sources) or 1) for count in usage.sources)
+    verified, unverified = usage.checks or (None, None)
     return Serving(
         local_share=local,
         peer_share=peer,
@@ -69,15 +73,18 @@ def _serving(usage: Usage) -> Serving:
         stored_bytes=usage.size,
         capacity_objects=None if usage.in_bytes else usage.capacity,
         capacity_bytes=usage.capacity if usage.in_bytes else None,
-        verified=usage.checks[0] if usage.checks else None,
-        unverified=usage.checks[1] if usage.checks else None,
+        verified=verified,
+        unverified=unverified,
     )
 
 
 def _common(reports: Reports, own: Traffic) -> Result:
+    """Fill in what every game's result has. `own` is the operator's traffic."""
     outcomes = {name: outcome_of(report) for name, report in reports.items()}
     ending: Ending = next((o.ending for o in outcomes.values() if o.ending != "settled"), "settled")
-    sums = [sum(report.traffic[i] for report in reports.values()) for i in range(3)]
+    messages, published, delivered = (
+        sum(report.traffic[i] for report in reports.values()) for i in range(3)
+    )
     protocol = next(iter(reports.values())).protocol
     return Result(
         version=RESULT_VERSION,
@@ -89,8 +96,8 @@ def _common(reports: Reports, own: Traffic) -> Result:
             n: NodeResult(pid=reports[n].pid, placement=o.placement) for n, o in outcomes.items()
         },
         wire=Wire(
-            messages=own.messages + sums[0],
-            bytes_published=own.published + sums[1],
-            bytes_delivered=own.delivered + sums[2],
+            messages=own.messages + messages,
+            bytes_published=own.published + published,
+            bytes_delivered=own.delivered + delivered,
         ),
     )

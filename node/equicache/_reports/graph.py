@@ -50,7 +50,7 @@ def _add_efficiency(result: Result, setup: Setup) -> None:
 def _sections(result: Result, setup: Setup | None) -> list[str]:
     *sections, holdings = replication.VIEW.sections(result, setup)
     if setup:
-        sections[:0] = topology.sections(setup.rules.graph, result.nodes, result.loops or [])
+        sections = topology.sections(setup.rules.graph, result.nodes, result.loops or []) + sections
     return [*sections, holdings]
 
 

@@ -7,9 +7,10 @@ from html import escape
 from equicache._reports.charts import WORSE
 from equicache._reports.summary import FLAG, Grid
 
-_HALF_PAGE_CH = 56  # A table that needs more takes the whole row.
+# Widths are in the CSS unit ch, the width of a digit.
+_HALF_PAGE_CH = 56  # A wider table takes the page's full width.
 _NAME_CH = 16  # Longer names wrap.
-_LONG_ROWS = 24  # More are scrolled in a box.
+_LONG_ROWS = 24  # A table with more rows scrolls in a box.
 
 _STYLE = f"""
 :root {{ color-scheme: light; }}
@@ -37,6 +38,7 @@ svg {{ display: block; width: 100%; max-width: 34rem; font-size: 13px; }}
 @media (min-width: 32rem) {{ svg {{ font-size: 10.5px; }} .table {{ font-size: 14px; }} }}
 """
 # Where a table is too wide for its place, each row becomes a card, so that no column is cut off.
+# `document` repeats these rules for each table width on the page, with that width in place of N.
 _CARDS = """
 @container (max-width: Nch) {
 .needs-N thead, .needs-N td:empty { display: none; } .needs-N, .needs-N tbody { display: block; }
@@ -75,7 +77,8 @@ def section(title: str, content: str, *, wide: bool = False) -> str:
 
 
 def table(grid: Grid) -> str:
-    titles, widths = [*map(escape, grid.header)], _widths(grid)
+    titles = [*map(escape, grid.header)]
+    widths = _widths(grid)
     width = round(sum(widths)) + len(widths)  # with the cells' padding
     head = "".join(f'<th scope="col">{title}</th>' for title in titles)
     rows = "".join(

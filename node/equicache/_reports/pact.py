@@ -4,10 +4,11 @@ from equicache._model.result import Pact, Result
 from equicache._protocols.group.operator import Reports
 from equicache._reports import sections
 from equicache._reports.assemble import outcome_of
-from equicache._reports.summary import Grid, number, saving
+from equicache._reports.summary import Grid, is_loss, number, saving
 
 
 def add_accords(result: Result, reports: Reports) -> None:
+    """Add whether the pact was agreed, and each node's fallback, from the nodes' reports."""
     accords = {name: own for name, report in reports.items() if (own := outcome_of(report).accord)}
     if accords:
         agreed = len(accords) == len(reports) and all(own.agreed for own in accords.values())
@@ -40,7 +41,7 @@ def section(result: Result) -> str:
 def agreement(result: Result) -> str:
     nodes = result.nodes.values()
     share = saving(sum(n.cost or 0 for n in nodes), sum(n.cost_equilibrium or 0 for n in nodes))
-    losers = [name for name, gain in _gains(result).items() if gain < -1e-9]
+    losers = [name for name, gain in _gains(result).items() if is_loss(gain)]
     each = f"but these pay more: {', '.join(losers)}" if losers else "and no node pays more"
     return f"Pact agreed: the group pays {share:.1%} less than at the equilibrium, {each}."
 

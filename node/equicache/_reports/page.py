@@ -24,7 +24,7 @@ def run_page(result: Result, view: View, setup: Setup, mode: str, checks: Sequen
 
 
 def live_page(result: Result, view: View, terms: Terms | None) -> str:
-    """The demand and the topology stay with the nodes."""
+    """Render a live group. Its demand and topology are known only to the nodes."""
     rules = "Costs and seed: not known, as nodes of the first release do not report them."
     if terms is not None:
         rules = f"Costs: {view.costs(Costs(*terms.costs, terms.per))}. Seed: {terms.seed}."
@@ -46,11 +46,15 @@ def comparison_page(found: Comparison, compared: ComparedView, view: View, setup
 
 def _terms(view: View, setup: Setup, mode: str) -> str:
     rules = setup.rules
-    (size, in_bytes), *others = {(entry.capacity, entry.in_bytes) for entry in setup.entries}
-    unit = ("byte" if in_bytes else "object") + "s" * (size != 1)
-    room = "" if others else f" Room: {size:,} {unit} each."
+    capacities = {(entry.capacity, entry.in_bytes) for entry in setup.entries}
+    capacity = ""
+    if len(capacities) == 1:
+        size, in_bytes = capacities.pop()
+        unit = "byte" if in_bytes else "object"
+        plural = "" if size == 1 else "s"
+        capacity = f" Room: {size:,} {unit}{plural} each."
     costs = view.costs(rules.costs)
-    return f"Costs: {costs}.{room} Seed: {rules.seed}. Mode: {rules.protocol}, {mode}."
+    return f"Costs: {costs}.{capacity} Seed: {rules.seed}. Mode: {rules.protocol}, {mode}."
 
 
 def _subject(setup: Setup) -> str:

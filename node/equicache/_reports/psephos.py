@@ -21,8 +21,8 @@ from equicache._reports.view import View
 from equicache._wire.messages import Journey
 
 log = logging.getLogger("equicache")
-FAR = 0.15  # how far F may be from the welfare that requests saw, before there is a warning
-MAX_MOVES = 500_000  # objects added or removed, in the changes that a result holds
+WELFARE_TOLERANCE = 0.15  # A warning is given if F and the observed welfare differ by more.
+MAX_CHANGES = 500_000  # objects added or removed, in the changes that a result holds
 _SAMPLES = 100
 
 
@@ -35,11 +35,13 @@ def changes_of(reports: Reports) -> dict[str, Changes]:
 
 
 def _add_replication(result: Result, reports: Reports) -> None:
+    """Add the share of each class that held each object, averaged over the second half."""
     journeys = _journeys(reports)
     sizes = Counter(reports[name].kind for name in journeys)
     shares: dict[str, dict[str, float]] = {kind: defaultdict(float) for kind in sizes}
     for name, journey in sorted(journeys.items()):
-        kind, half = reports[name].kind, journey.duration / 2
+        kind = reports[name].kind
+        half = journey.duration / 2
         for time, added, removed in journey.changes:
             remaining = min(half, journey.duration - time) / (half or 1) / sizes[kind]
             for objects, sign in ((added, 1), (removed, -1)):
@@ -56,7 +58,8 @@ def _add_replication(result: Result, reports: Reports) -> None:
 def _add_waits(result: Result, journeys: Mapping[str, Journey]) -> None:
     for name, journey in journeys.items():
         node = result.nodes[name]
-        node.delay_observed, node.pending = journey.delay / (journey.requests or 1), journey.pending
+        node.delay_observed = journey.delay / (journey.requests or 1)
+        node.pending = journey.pending
     if ordered := [journey for _, journey in sorted(journeys.items())]:
         result.requests = sum(journey.requests for journey in ordered)
         result.delay_observed = sum(journey.delay for journey in ordered) / (result.requests or 1)
@@ -66,9 +69,10 @@ def _add_waits(result: Result, journeys: Mapping[str, Journey]) -> None:
 
 
 def _add_welfare(result: Result, setup: Setup, reports: Reports) -> None:
-    from equicache._games.psephos.welfare import Welfare  # No node needs this.
+    from equicache._games.psephos.welfare import Welfare  # Nodes need not load it.
 
-    model, duration = Welfare(setup), setup.rules.psephos.duration
+    model = Welfare(setup)
+    duration = setup.rules.psephos.duration
     row = {entry.kind: i for i, entry in enumerate(model.classes)}
     counts = np.zeros((len(row), len(model.objects)))
     changes = sorted(
@@ -76,18 +80,23 @@ def _add_welfare(result: Result, setup: Setup, reports: Reports) -> None:
         for name, journey in _journeys(reports).items()
         for time, added, removed in journey.changes
     )
-    sizes, terms = model.sizes[:, None], model.by_object(counts)
-    start, best = counts, (-np.inf, counts)
+    sizes = model.sizes[:, None]
+    terms = model.by_object(counts)
+    start = counts
+    best_value, best_replication = -np.inf, counts
     times, values = [], []
     for done, (time, i, added, removed) in enumerate(changes, 1):
         columns = np.array([model.column[name] for name in (*added, *removed)], dtype=np.int64)
         counts[i, columns] += np.repeat([1, -1], [len(added), len(removed)])
         terms[columns] = model.by_object(counts[:, columns] / sizes, columns)
+        # Record F once all changes of the same moment have been applied.
         if done == len(changes) or changes[done][0] > time:
             times.append(time)
             values.append(float(terms.sum()))
-            start = counts / sizes if len(times) == 1 else start
-            best = (values[-1], counts / sizes) if values[-1] > best[0] else best
+            if len(times) == 1:
+                start = counts / sizes
+            if values[-1] > best_value:
+                best_value, best_replication = values[-1], counts / sizes
     spans = np.diff(np.clip([*times, duration], duration / 2, duration))
     result.welfare = float(spans @ values / (duration / 2))
     samples = np.linspace(0, duration, _SAMPLES + 1)
@@ -98,15 +107,16 @@ def _add_welfare(result: Result, setup: Setup, reports: Reports) -> None:
     for kind, held in (result.replication or {}).items():
         mean[row[kind], [model.column[name] for name in held]] = list(held.values())
     result.welfare_at_replication = model.value(mean)
-    result.welfare_best_known = model.best_known(mean, best[1])[0]
+    result.welfare_best_known = model.best_known(mean, best_replication)[0]
     result.welfare_fluid = model.fluid(start)
 
 
 def _add_run_figures(
     result: Result, reports: Reports, setup: Setup, findings: Mapping[str, Finding]
 ) -> None:
-    """What requests saw comes from the checker's replay, and not from the users that it checks."""
-    changes, duration = changes_of(reports), setup.rules.psephos.duration
+    """Take the observed delays from the checker's replay, and not from the users' reports."""
+    changes = changes_of(reports)
+    duration = setup.rules.psephos.duration
     seen = {
         name: Journey(duration, [], sum(own.counts), own.delay, own.utility, own.counts[PENDING])
         for name, own in observe(setup, changes).items()
@@ -114,10 +124,10 @@ def _add_run_figures(
     _add_waits(result, seen)
     _add_replication(result, reports)
     _add_welfare(result, setup, reports)
-    moves = sum(len(new) + len(old) for steps in changes.values() for _, new, old in steps)
-    if moves > MAX_MOVES:
+    changed = sum(len(new) + len(old) for steps in changes.values() for _, new, old in steps)
+    if changed > MAX_CHANGES:
         log.warning(
-            "the caches' changes are left out of the result beyond %s objects", f"{MAX_MOVES:,}"
+            "the caches' changes are left out of the result beyond %s objects", f"{MAX_CHANGES:,}"
         )
         return
     for name, steps in changes.items():
@@ -142,13 +152,15 @@ def _headline(result: Result) -> str:
         return "The votes have not ended yet"
     if result.requests == 0:
         return "No request fell in the second half of the run"
-    least = "at least " * bool(result.pending and result.pending > (result.requests or 0) / 100)
+    # A pending request counts only with its wait so far, so many of them make this a lower bound.
+    many_pending = (result.pending or 0) > (result.requests or 0) / 100
+    least = "at least " if many_pending else ""
     return f"Requests waited {least}{result.delay_observed:.3g} units of model time on average"
 
 
 def _cautions(result: Result, setup: Setup) -> list[str]:
     model, seen = result.welfare or 0.0, result.welfare_observed or 0.0
-    if setup.rules.psephos.trace is None or math.isclose(model, seen, rel_tol=FAR):
+    if setup.rules.psephos.trace is None or math.isclose(model, seen, rel_tol=WELFARE_TOLERANCE):
         return []
     return [
         f"F is {number(model)}, far from the welfare of {number(seen)} that requests saw. "
@@ -160,20 +172,22 @@ def _cautions(result: Result, setup: Setup) -> list[str]:
 def _settings(rules: Rules) -> str:
     own = rules.psephos
     contacts = "drawn from rates" if own.trace is None else "from a trace"
+    unit = " slots" if own.slotted else ""
     return (
         f"{own.votes} votes, alpha {own.alpha:g}, beta {own.beta:g}, "
-        f"duration {own.duration:g}{' slots' * own.slotted}, contacts {contacts}"
+        f"duration {own.duration:g}{unit}, contacts {contacts}"
     )
 
 
 def _sections(result: Result, setup: Setup | None) -> list[str]:
     found = []
-    if course := result.welfare_over_time:
-        end, seen = course[-1][0], result.welfare_observed or 0.0
+    if history := result.welfare_over_time:
+        end = history[-1][0]
+        seen = result.welfare_observed or 0.0
         series = {
-            "votes": course,
-            "fluid model": result.welfare_fluid or course,
-            "best known": [(time, result.welfare_best_known or 0.0) for time, _ in course],
+            "votes": history,
+            "fluid model": result.welfare_fluid or history,
+            "best known": [(time, result.welfare_best_known or 0.0) for time, _ in history],
             "what requests saw": [(end / 2, seen), (end, seen)],
         }
         title = "Welfare over time"

@@ -10,7 +10,7 @@ from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._reports import pact, sections
 from equicache._reports.assemble import outcome_of
-from equicache._reports.summary import Grid, less_or_more, number, saving
+from equicache._reports.summary import Grid, is_loss, less_or_more, number, saving
 from equicache._reports.view import View
 from equicache._wire.messages import Certificate
 
@@ -19,7 +19,7 @@ def add_run_figures(
     result: Result, reports: Reports, setup: Setup, findings: Mapping[str, Finding]
 ) -> None:
     """The figures of a run come from the audit, not from the nodes that it checks."""
-    _add_course(result, reports)
+    _add_rounds(result, reports)
     _judge(result, findings, sized=any(entry.in_bytes for entry in setup.entries))
     if result.pact and result.settled:
         fallback = {name: node.placement_equilibrium or [] for name, node in result.nodes.items()}
@@ -29,7 +29,7 @@ def add_run_figures(
 
 def add_live_figures(result: Result, reports: Reports) -> None:
     """The figures of a live group are those that each node certifies for itself."""
-    _add_course(result, reports)
+    _add_rounds(result, reports)
     proofs = certificates(reports)
     _judge(result, proofs, sized=any(proof.sized for proof in proofs.values()))
 
@@ -38,10 +38,11 @@ def certificates(reports: Reports) -> dict[str, Certificate]:
     return {name: proof for name, r in reports.items() if (proof := outcome_of(r).certificate)}
 
 
-def _add_course(result: Result, reports: Reports) -> None:
-    first = max(map(outcome_of, reports.values()), key=lambda outcome: len(outcome.order))
-    result.order, result.moves = list(first.order), list(first.moves)
-    result.rounds = len(first.moves)
+def _add_rounds(result: Result, reports: Reports) -> None:
+    fullest = max(map(outcome_of, reports.values()), key=lambda outcome: len(outcome.order))
+    result.order = list(fullest.order)
+    result.moves = list(fullest.moves)
+    result.rounds = len(fullest.moves)
     pact.add_accords(result, reports)
 
 
@@ -76,7 +77,7 @@ def _grid(result: Result) -> Grid:
 
 
 def _verdict(result: Result) -> str:
-    worse = [name for name, n in result.nodes.items() if saving(n.cost, n.cost_alone) < -1e-9]
+    worse = [name for name, n in result.nodes.items() if is_loss(saving(n.cost, n.cost_alone))]
     fairness = (
         f"Worse off than alone: {', '.join(worse)}." if worse else "No node does worse than alone."
     )
@@ -109,7 +110,8 @@ def _verdict(result: Result) -> str:
 
 
 def _paid(result: Result) -> dict[str, Ledger | NodeResult]:
-    return {name: node.ledger or node for name, node in result.nodes.items()}  # Real traffic first.
+    """Return each node's costs: from its ledger if it serves traffic, or else from the game."""
+    return {name: node.ledger or node for name, node in result.nodes.items()}
 
 
 def _totals(result: Result) -> tuple[float, float]:
@@ -119,7 +121,8 @@ def _totals(result: Result) -> tuple[float, float]:
 
 
 def _headline(result: Result) -> str:
-    (cost, alone), count = _totals(result), len(result.nodes)
+    cost, alone = _totals(result)
+    count = len(result.nodes)
     who = f"the {count:,} nodes pay" if count > 1 else "the node pays"
     found = f"{who} {less_or_more(saving(cost, alone))} alone" if alone else "nothing to pay for"
     if not result.settled:
@@ -135,18 +138,25 @@ def _costs(costs: Costs) -> str:
 
 def _settings(rules: Rules) -> str:
     k, turns = rules.tsls.k, rules.tsls.turns
-    order = "turns in a given order" if isinstance(turns, tuple) else f"{turns} turns"
-    return order + f", k = {k}" * (k is not None) + ", then the pact" * rules.tsls.pact
+    text = "turns in a given order" if isinstance(turns, tuple) else f"{turns} turns"
+    if k is not None:
+        text += f", k = {k}"
+    if rules.tsls.pact:
+        text += ", then the pact"
+    return text
 
 
 def _sections(result: Result, setup: Setup | None) -> list[str]:
-    nodes, (cost, alone) = result.nodes, _totals(result)
+    nodes = result.nodes
+    cost, alone = _totals(result)
     savings = {name: saving(own.cost, own.cost_alone) for name, own in _paid(result).items()}
-    totals, ours, agreed = {"each alone": alone}, "negotiated", result.pact and result.pact.agreed
+    agreed = result.pact is not None and result.pact.agreed
+    totals = {"each alone": alone}
     if agreed:
-        ours, totals["equilibrium"] = "pact", sum(n.cost_equilibrium or 0 for n in nodes.values())
+        totals["equilibrium"] = sum(node.cost_equilibrium or 0 for node in nodes.values())
+    ours = "pact" if agreed else "negotiated"
     totals[ours] = cost
-    worse = [name for name, total in totals.items() if saving(total, alone) < -1e-9]
+    worse = [name for name, total in totals.items() if is_loss(saving(total, alone))]
     return [
         sections.saving_bars("Each node's saving against caching alone", savings),
         sections.strategy_bars("Cost by strategy", totals, [ours], worse),

@@ -7,7 +7,7 @@ from equicache._model.result import Result, Verdict
 
 @dataclass(frozen=True)
 class Grid:
-    """The first column names the row."""
+    """A table of text, for the terminal or the page. The first column names the row."""
 
     title: str
     header: list[str]
@@ -33,14 +33,19 @@ def saving(cost: float | None, alone: float | None) -> float:
     return 1 - cost / alone if alone and cost is not None else 0.0
 
 
+def is_loss(share: float) -> bool:
+    """Say whether a saving is negative by more than a rounding error."""
+    return share < -1e-9
+
+
 def less_or_more(share: float) -> str:
-    """Word a saving, for a sentence that goes on with what it is measured against."""
-    if abs(share) < 5e-4:
+    """Word a saving as, for example, "12.5% less than" or "the same as"."""
+    if abs(share) < 5e-4:  # It would be printed as 0.0%.
         return "the same as"
     return f"{abs(share):.1%} {'less' if share > 0 else 'more'} than"
 
 
-def reach(verdict: Verdict) -> list[str]:
+def coverage_notes(verdict: Verdict) -> list[str]:
     """Name the figures that `verify` could not work out again."""
     lists = (("Only bounded", verdict.bounded), ("Not checked", verdict.unchecked))
     return [f"{title}: {', '.join(names)}" for title, names in lists if names]

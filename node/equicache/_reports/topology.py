@@ -14,9 +14,9 @@ from equicache._reports.sections import MAX_ROWS
 from equicache._reports.summary import Grid
 
 MAX_VERTICES = 400  # in the picture
-_FITS_A_PHONE = 12  # vertices. A larger picture grows, and is scrolled.
+_FITS_A_PHONE = 12  # vertices; with more, the picture grows and scrolls
 _SERVER, _LOOP = "#1b7837", "#7b3294"
-_KEY = (
+_LEGEND = (
     "<p>Blue: a cache. Green ring: a server. Purple: a mixed request loop. A number is a link's "
     "cost; where the two ways differ, each stands near the vertex that asks.</p>"
 )
@@ -31,11 +31,13 @@ def sections(
         for (a, b), there in cost.items()
         if a < b or (b, a) not in cost
     ]
-    title = "Link costs" + f" (the first {MAX_ROWS} of {len(rows):,})" * (len(rows) > MAX_ROWS)
+    title = "Link costs"
+    if len(rows) > MAX_ROWS:
+        title += f" (the first {MAX_ROWS} of {len(rows):,})"
     found = [table(Grid(title, ["who asks whom", "cost", "the other way"], rows[:MAX_ROWS]))]
     if len(graph.vertices) <= MAX_VERTICES:
         wide = len(graph.vertices) > _FITS_A_PHONE
-        found.insert(0, section("The graph", _picture(graph, caches, loops) + _KEY, wide=wide))
+        found.insert(0, section("The graph", _picture(graph, caches, loops) + _LEGEND, wide=wide))
     return found
 
 
@@ -43,7 +45,7 @@ def _amount(cost: float) -> str:
     return f"{cost:,.0f}" if 1000 <= cost < 1e9 else f"{cost:.4g}"
 
 
-def _places(graph: GraphRules, width: float, height: float) -> dict[str, Floats]:
+def _positions(graph: GraphRules, width: float, height: float) -> dict[str, Floats]:
     import networkx as nx
 
     net: nx.Graph[str] = nx.Graph([(a, b) for a, b, _ in graph.links])
@@ -56,12 +58,14 @@ def _places(graph: GraphRules, width: float, height: float) -> dict[str, Floats]
 
 
 def _picture(graph: GraphRules, caches: Collection[str], loops: Sequence[Sequence[str]]) -> str:
-    count, style = len(graph.vertices), ""
+    count = len(graph.vertices)
+    style = ""
     width = charts.WIDTH if count <= _FITS_A_PHONE else 175 * math.sqrt(count)
     height = min(width, 140 + 22 * count)
     if count > _FITS_A_PHONE:
         style = f' style="width: {width:.0f}px; max-width: none; font-size: 12px"'
-    at, cost = _places(graph, width, height), {(a, b): cost for a, b, cost in graph.links}
+    at = _positions(graph, width, height)
+    cost = {(a, b): cost for a, b, cost in graph.links}
     looped = {
         frozenset(pair) for loop in loops for pair in zip(loop, [*loop[1:], loop[0]], strict=True)
     }
@@ -69,7 +73,7 @@ def _picture(graph: GraphRules, caches: Collection[str], loops: Sequence[Sequenc
         '<marker id="arrow" viewBox="0 0 8 8" refX="14" refY="4" markerWidth="6" markerHeight="6" '
         'orient="auto"><path d="M0 0L8 4L0 8z" fill="#888"/></marker>'
     ]
-    labels = []  # They go on top.
+    labels = []  # drawn last, so that no line covers them
     for (a, b), there in cost.items():
         colour = _LOOP if frozenset((a, b)) in looped else "#aaa"
         arrow = "" if (b, a) in cost else ' marker-end="url(#arrow)"'
@@ -79,7 +83,9 @@ def _picture(graph: GraphRules, caches: Collection[str], loops: Sequence[Sequenc
             f"<title>{escape(f'{a} asks {b}: {there:.6g}')}</title></path>"
         )
         if a < b or cost.get((b, a)) != there:
-            x, y = at[a] + (at[b] - at[a]) * (0.5 if cost.get((b, a), there) == there else 0.3)
+            # A link with one cost is labelled in the middle, and one with two near each asker.
+            along = 0.5 if cost.get((b, a), there) == there else 0.3
+            x, y = at[a] + (at[b] - at[a]) * along
             labels.append(
                 charts.label(x, y + 4, _amount(there), "middle", ' class="halo" fill="#555"')
             )

@@ -14,13 +14,15 @@ from equicache._reports.summary import Grid
 
 @dataclass(frozen=True, kw_only=True)
 class View:
+    """The functions that fill in one game's result, and word it for the terminal and the page."""
+
     grid: Callable[[Result], Grid]
     headline: Callable[[Result], str]  # what was found, in a few words
     verdict: Callable[[Result], str]
     costs: Callable[[Costs], str]  # what the game's figures are counted in
-    settings: Callable[[Rules], str]  # its other rules that shape them
-    cautions: Callable[[Result, Setup], list[str]] = lambda *_: []  # where a figure misleads
-    # The page, after the grid. There is no Setup for a live group: that stays with its nodes.
+    settings: Callable[[Rules], str]  # the other rules that affect those figures
+    cautions: Callable[[Result, Setup], list[str]] = lambda *_: []  # of misleading figures
+    # The page's sections after the grid. The Setup is None for a live group.
     sections: Callable[[Result, Setup | None], list[str]]
     # These two add the game's figures to a result. A game without nodes needs neither.
     add_run_figures: Callable[[Result, Reports, Setup, Mapping[str, Finding]], None] = lambda *_: (
@@ -32,7 +34,7 @@ class View:
         return [*ledgers.grids(result), self.grid(result)]
 
     def conclusion(self, result: Result) -> str:
-        """The verdict, as far as a live group's state allows one."""
+        """Return the game's verdict, or why a live group has none, after that of any ledgers."""
         traffic = ledgers.verdict(result)
         epoch = self._about_the_epoch(result)
         return epoch if traffic is None else f"{traffic} For injected demand: {epoch}"

@@ -6,13 +6,14 @@ from equicache._model.result import Comparison, Figures, Strategy
 from equicache._reports import sections
 from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
-from equicache._reports.summary import Grid, flagged, less_or_more, number, saving
+from equicache._reports.summary import Grid, flagged, is_loss, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
 Strategies = Mapping[str, Strategy]
 
 
 def _family(comparison: Comparison, *, replayed: bool) -> dict[str, Strategy]:
+    """Return either the replayed strategies or the fixed placements. Only replays have `moved`."""
     return {n: s for n, s in comparison.strategies.items() if (s.moved is not None) == replayed}
 
 
@@ -23,19 +24,25 @@ def best_alone(strategies: Strategies, node: str) -> str:
 
 def _brief_grids(comparison: Comparison) -> list[Grid]:
     fixed = _family(comparison, replayed=False)
-    grids = (
-        [_outcome(comparison.strategies, comparison.best_rival)] if comparison.best_rival else []
-    )
-    return grids + (_details("Fixed placements", fixed) if fixed else [])
+    grids = []
+    if comparison.best_rival:
+        grids.append(_outcome(comparison.strategies, comparison.best_rival))
+    if fixed:
+        grids += _details("Fixed placements", fixed)
+    return grids
 
 
 def _all_grids(comparison: Comparison) -> list[Grid]:
-    grids, replayed = _brief_grids(comparison), _family(comparison, replayed=True)
-    return grids[:1] + _details("Replay", replayed) + grids[1:] if replayed else grids
+    grids = _brief_grids(comparison)
+    if replayed := _family(comparison, replayed=True):
+        return [*grids[:1], *_details("Replay", replayed), *grids[1:]]
+    return grids
 
 
 def _facts(comparison: Comparison) -> list[str]:
-    lines, strategies, rival = [], comparison.strategies, comparison.best_rival
+    lines = []
+    strategies = comparison.strategies
+    rival = comparison.best_rival
     if rival is not None:
         ours, theirs = strategies["equicache"], strategies[rival]
         if theirs.cost:
@@ -70,7 +77,8 @@ def _saving(strategies: Strategies, node: str) -> float:
 
 def _outcome(strategies: Strategies, rival: str) -> Grid:
     ours, theirs = strategies["equicache"], strategies[rival]
-    rows, total = [], 0.0
+    rows = []
+    total = 0.0
     for node in ours.nodes:
         name = best_alone(strategies, node)
         alone = strategies[name].nodes[node]
@@ -89,8 +97,10 @@ def _outcome(strategies: Strategies, rival: str) -> Grid:
 def _details(title: str, strategies: Strategies) -> list[Grid]:
     first = next(iter(strategies.values()))
     header = ["strategy", "cost/request", "local", "peer", "origin"]
-    header += ["origin's bytes"] * (first.origin_byte_share is not None)
-    header += ["moved", "to peers"] * (first.moved is not None)
+    if first.origin_byte_share is not None:
+        header.append("origin's bytes")
+    if first.moved is not None:
+        header += ["moved", "to peers"]
     costs = by_node(strategies, lambda own: _amount(own.cost_per_request))
     each = [
         [node, name, *_cells(strategy.nodes[node])]
@@ -141,7 +151,8 @@ def _alone(strategies: Strategies) -> dict[str, float]:
 
 
 def _headline(comparison: Comparison) -> str:
-    strategies, ours = comparison.strategies, _ours(comparison.strategies)
+    strategies = comparison.strategies
+    ours = _ours(strategies)
     rival = comparison.best_rival or "greedy-local"
     verdict = less_or_more(saving(strategies[ours].cost, strategies[rival].cost))
     if comparison.best_rival:
@@ -163,12 +174,13 @@ def _sections(comparison: Comparison) -> list[str]:
     for replayed, label in ((True, "replay"), (False, "fixed placements")):
         if not (strategies := _family(comparison, replayed=replayed)):
             continue
-        ours, alone = _ours(strategies), _alone(strategies)
+        ours = _ours(strategies)
+        alone = _alone(strategies)
         costs = {name: strategy.cost_per_request for name, strategy in strategies.items()}
         worse = [
             name
             for name, strategy in strategies.items()
-            if not name.startswith("alone-") and saving(strategy.cost, sum(alone.values())) < -1e-9
+            if not name.startswith("alone-") and is_loss(saving(strategy.cost, sum(alone.values())))
         ]
         savings = {n: saving(own.cost, alone[n]) for n, own in strategies[ours].nodes.items()}
         found += [
@@ -177,14 +189,16 @@ def _sections(comparison: Comparison) -> list[str]:
                 f"Each node's saving: {ours} against its best cache alone", savings
             ),
         ]
-    shown = next(filter(None, map(comparison.strategies.get, ("pact", "equilibrium", "equicache"))))
+    preferred = ("pact", "equilibrium", "equicache")
+    shown = next(comparison.strategies[n] for n in preferred if n in comparison.strategies)
     return [*found, *map(table, _all_grids(comparison)), sections.holdings(shown.nodes)]
 
 
 def _curves(comparison: Comparison) -> list[str]:
-    """Ours, the best rival, and the best of each kind over all capacities together."""
+    """Choose a sweep's curves: ours, the best rival, and each kind's best over all capacities."""
     if comparison.best_rival is None:
-        return sorted(comparison.strategies, key=lambda name: name != _ours(comparison.strategies))
+        ours = _ours(comparison.strategies)
+        return [ours, *(name for name in comparison.strategies if name != ours)]
 
     def total(name: str) -> float:
         return sum(point.strategies[name].cost for point in comparison.sweep or ())

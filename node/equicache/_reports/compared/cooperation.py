@@ -21,11 +21,12 @@ def _headline(comparison: Comparison) -> str:
 
 
 def _facts(comparison: Comparison) -> list[str]:
-    return [
+    lines = [
         f"{name.capitalize()} cooperation leaves worse off than none: {', '.join(own.mistreated)}."
         for name, own in comparison.strategies.items()
         if own.mistreated
-    ] or ["No group does worse with cooperation than with none."]
+    ]
+    return lines or ["No group does worse with cooperation than with none."]
 
 
 def _grids(comparison: Comparison) -> list[Grid]:

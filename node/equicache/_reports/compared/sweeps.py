@@ -53,7 +53,7 @@ def _curves(
 def _capacities(points: Sequence[SweepPoint]) -> list[str]:
     """Name the points by their capacity if all nodes have the same, and else by their scale."""
     groups = (next(iter(point.strategies.values())).nodes for point in points)
-    rooms = [{own.capacity for own in nodes.values()} for nodes in groups]
-    if any(len(found) > 1 for found in rooms):
+    capacities = [{own.capacity for own in nodes.values()} for nodes in groups]
+    if any(len(found) > 1 for found in capacities):
         return [f"{point.scale:g} times" for point in points]
-    return [f"{found.pop():,}" for found in rooms]
+    return [f"{found.pop():,}" for found in capacities]

@@ -4,10 +4,11 @@ from equicache._model.result import Comparison
 from equicache._reports import sections
 from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
-from equicache._reports.summary import Grid, less_or_more, number, saving
+from equicache._reports.summary import Grid, is_loss, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
-_VOTES, _ALONE = ("smooth", "published"), "greedy-local"
+_VOTES = ("smooth", "published")
+_ALONE = "greedy-local"
 
 
 def _delays(comparison: Comparison) -> dict[str, float]:
@@ -15,7 +16,8 @@ def _delays(comparison: Comparison) -> dict[str, float]:
 
 
 def _against_the_rival(comparison: Comparison, votes: str) -> str:
-    delays, rival = _delays(comparison), comparison.best_rival or _ALONE
+    delays = _delays(comparison)
+    rival = comparison.best_rival or _ALONE
     verdict = less_or_more(saving(delays[votes], delays[rival]))
     return f"With {votes} votes, requests wait {verdict} with the best fixed placement, {rival}"
 
@@ -52,8 +54,9 @@ def _grids(comparison: Comparison) -> list[Grid]:
 
 
 def _sections(comparison: Comparison) -> list[str]:
-    strategies, delays = comparison.strategies, _delays(comparison)
-    worse = [name for name, delay in delays.items() if saving(delay, delays[_ALONE]) < -1e-9]
+    strategies = comparison.strategies
+    delays = _delays(comparison)
+    worse = [name for name, delay in delays.items() if is_loss(saving(delay, delays[_ALONE]))]
     users = by_node(strategies, lambda own: number(own.cost_per_request))
     title = f"Each user's mean delay (! is worse than {_ALONE})"
     return [
