@@ -43,7 +43,7 @@ def test_each_shape_of_demand_gives_the_same_game(demand):
         assert costs(equicache.simulate(scenario)) == [(36, 27), (45, 23)]
 
 
-def test_a_matrix_reaches_real_nodes_and_is_the_scenarios_own():
+def test_a_matrix_reaches_real_nodes_and_is_copied_on_loading():
     rates = RATES.astype(float)
     scenario = equicache.load_scenario(TWO, demand=rates)
     rates[:] = 0
@@ -59,9 +59,9 @@ def test_names_from_memory_stay_as_they_are():
 def test_requests_from_memory_are_replayed_like_a_file(tmp_path):
     requests = np.random.RandomState(0).zipf(1.3, 600)
     (tmp_path / "ids.txt").write_text("\n".join(map(str, requests)))
-    held = equicache.load_scenario({}, demand=requests, nodes=3, capacity=4)
-    filed = equicache.load_scenario(tmp_path / "ids.txt", nodes=3, capacity=4)
-    assert equicache.compare(held, sweep=True) == equicache.compare(filed, sweep=True)
+    from_memory = equicache.load_scenario({}, demand=requests, nodes=3, capacity=4)
+    from_file = equicache.load_scenario(tmp_path / "ids.txt", nodes=3, capacity=4)
+    assert equicache.compare(from_memory, sweep=True) == equicache.compare(from_file, sweep=True)
 
 
 def test_costs_and_the_seed_override_the_scenario(tmp_path):

@@ -14,7 +14,7 @@ from equicache._inputs.result_file import read_result
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
-from equicache._inputs.traces.memory import hold
+from equicache._inputs.traces.memory import from_memory
 from equicache._model.demand import Demand, Zipf
 from equicache._model.errors import InputError
 from equicache._model.result import Comparison, Result, Verdict
@@ -59,8 +59,10 @@ def load_scenario(
     """
     given = source if isinstance(source, Mapping) else [_file(source, "a path or a mapping")]
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
-    held = None if demand is None else hold(demand)
-    return Scenario(load_setup(given, FORMS, nodes, capacity, overrides=overrides, demand=held))
+    in_memory = None if demand is None else from_memory(demand)
+    return Scenario(
+        load_setup(given, FORMS, nodes, capacity, overrides=overrides, demand=in_memory)
+    )
 
 
 def run(scenario: Scenario, *, broker: str | None = None, timeout: float | None = None) -> Result:
@@ -122,6 +124,7 @@ def play(
     timeout: float | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> tuple[Result, Verdict]:
+    """Play the game, or solve it centrally, and verify the result."""
     if timeout is not None and not (isinstance(timeout, Real) and timeout > 0):
         raise InputError(f"the timeout must be above 0, not {timeout!r}")
     parts = PROTOCOLS[setup.rules.protocol]

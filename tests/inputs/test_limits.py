@@ -21,8 +21,10 @@ from support import EXAMPLES, LOGS, ROOT
 from support.processes import cli, eventually
 
 GRAPH = 'protocol = "graph"\ngraph.file = "net"\n'
-CROWD = "demand = { zipf = 1, objects = 10000000 }\nnodes = [{ name = 'n', count = 4096 }]"
-SPLINTERS = [
+TOO_MUCH_DEMAND = (
+    "demand = { zipf = 1, objects = 10000000 }\nnodes = [{ name = 'n', count = 4096 }]"
+)
+JUNK = [
     *(bytes([byte]) for byte in b"\0\n\r\t \"'[]{}<>,:=#\\-.\xff"),
     b"9" * 5000,
     b"1e999",
@@ -37,11 +39,11 @@ SPLINTERS = [
         (GRAPH, "<graphml>" + "<graph><node id='a'>" * 100_000, "nested more than 64 deep"),
         ("seed = " + "9" * 5000, "", "more than 400 characters"),
         ("a." * 100_000 + "a = 1", "", "more than 32 parts"),
-        (CROWD, "", "limit of 1,000,000,000"),
+        (TOO_MUCH_DEMAND, "", "limit of 1,000,000,000"),
     ],
     ids=["gml", "graphml", "integer", "key", "generator"],
 )
-def test_an_excess_gets_one_line_that_names_the_limit(tmp_path, scenario, net, cause):
+def test_oversized_input_gets_one_line_that_names_the_limit(tmp_path, scenario, net, cause):
     (tmp_path / "net").write_text(net)
     (tmp_path / "s.toml").write_text(scenario)
     [line] = cli("run", tmp_path / "s.toml", "--capacity", 1, check=2).stderr.splitlines()
@@ -58,7 +60,7 @@ def damaged(rng, data):
     data = bytearray(data)
     for _ in range(rng.randint(1, 6)):
         at, other = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
-        data[at : at + rng.choice([0, 1, 9])] = rng.choice([*SPLINTERS, data[other : other + 40]])
+        data[at : at + rng.choice([0, 1, 9])] = rng.choice([*JUNK, data[other : other + 40]])
     return data[: rng.choice([None, None, None, rng.randrange(len(data) + 1)])]
 
 
@@ -76,7 +78,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, endings, read):
     samples = [
         path for path in files if path.suffix in endings.split() and path.stat().st_size < 20_000
     ]
-    for path in files:  # Scenarios name their neighbours.
+    for path in files:  # A scenario refers to files in its own folder.
         with contextlib.suppress(FileExistsError):
             (tmp_path / path.name).symlink_to(path)
     refusals, seeds = [], range(int(os.environ.get("FUZZ_SEEDS", "250")))

@@ -37,9 +37,9 @@ def demand(tmp_path):
 def test_an_awkward_file_gives_its_demand(name):
     expected = (AWKWARD / f"{name}.expected.csv").read_text()
     files = [p for p in AWKWARD.glob(f"{name}.*") if "expected" not in p.name]
-    options = ["--nodes", 1 + ("node-2" in expected)] + ["--column", OPTIONS.get(name)] * (
-        name in OPTIONS
-    )
+    options = ["--nodes", 2 if "node-2" in expected else 1]
+    if name in OPTIONS:
+        options += ["--column", OPTIONS[name]]
     done = cli("demand", *(files or sorted((AWKWARD / name).iterdir())), *options)
     assert table(done.stdout) == table(expected) and ": read as " in done.stderr
 
@@ -139,6 +139,6 @@ def test_an_unknown_layout_is_shown(demand, first):
 
 
 @pytest.mark.parametrize("name", [NASA, APACHE])
-def test_a_public_log_gives_the_same_demand_as_in_the_release(name):
+def test_a_public_log_gives_the_same_demand_as_the_legacy_release(name):
     arguments = ["demand", public_trace(name), "--nodes", 8]
     assert cli(*arguments).stdout == cli(*arguments, env=release.environment()).stdout

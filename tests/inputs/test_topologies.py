@@ -27,12 +27,12 @@ def read(tmp_path):
         ("no-position", 5949, 5960),
     ],
 )
-def test_the_way_through_an_awkward_file_has_its_cost(name, least, most):
+def test_the_route_through_an_awkward_file_has_its_cost(name, least, most):
     result = cli_json("run", ROOT / f"tests/awkward/{name}.toml", "--capacity", 0, "--simulate")
     assert least * (1 - 1e-9) <= result["nodes"]["a"]["cost"] <= most * (1 + 1e-9)
 
 
-def test_a_placed_vertex_is_announced():
+def test_an_estimated_position_gets_a_warning():
     done = cli("run", ROOT / "tests/awkward/no-position.toml", "--capacity", 1, "--simulate")
     assert "placed among their neighbours" in done.stderr
 

@@ -21,6 +21,8 @@ _FORMATS = (
 
 @dataclass
 class ContactTrace:
+    """The contacts in one file, and what it says about the members."""
+
     source: Source
     contacts: list[Contact] = field(default_factory=list)
     first_lines: dict[str, int] = field(default_factory=dict)  # of each id
@@ -39,14 +41,17 @@ class ContactTrace:
 
 @dataclass(frozen=True)
 class _Row:
+    """One line of a SocioPatterns or ONE file."""
+
     line: int
     time: float
     cells: Sequence[str]  # those after the time
 
 
 def read_contacts(source: Source) -> ContactTrace:
-    """In the two published formats, time starts at the first contact."""
-    lines, trace = source.text().split("\n"), ContactTrace(source)
+    """Read any of the formats. For SocioPatterns and the ONE, the first contact is at time 0."""
+    lines = source.text().split("\n")
+    trace = ContactTrace(source)
     if any(map(str.strip, lines)) and not _read_table(trace, lines):
         rows = list(_published_rows(source, lines))
         read = _read_events if any(row.cells[0] == "CONN" for row in rows) else _read_badges
@@ -59,7 +64,7 @@ def read_contacts(source: Source) -> ContactTrace:
 
 
 def _read_table(trace: ContactTrace, lines: Sequence[str]) -> bool:
-    """Say whether the file is such a table."""
+    """Read a `time,a,b` table into `trace`. Return False if the file has no such header."""
     for header in lines[:MAX_TITLE_LINES]:
         delimiter = max(DELIMITERS, key=header.count)
         cells = [header_name(cell) for cell in split(header, delimiter)]
@@ -67,7 +72,8 @@ def _read_table(trace: ContactTrace, lines: Sequence[str]) -> bool:
             break
     else:
         return False
-    columns, start = [cells.index(name) for name in ("time", "a", "b")], lines.index(header) + 1
+    columns = [cells.index(name) for name in ("time", "a", "b")]
+    start = lines.index(header) + 1
     for number, line in enumerate(lines[start:], start + 1):
         if not line.strip(delimiter + ' "') or _COMMENT.match(line):
             continue
@@ -81,7 +87,7 @@ def _read_table(trace: ContactTrace, lines: Sequence[str]) -> bool:
 
 
 def _published_rows(source: Source, lines: Sequence[str]) -> Iterator[_Row]:
-    """A title or a header may come first. Cells are separated by blanks, or as in a CSV file."""
+    """Yield the rows after any title or header. Cells are split at blanks or a CSV delimiter."""
     delimiter = None
     for number, line in enumerate(lines, 1):
         if not line.strip(DELIMITERS + ' "') or _COMMENT.match(line):
@@ -92,7 +98,8 @@ def _published_rows(source: Source, lines: Sequence[str]) -> Iterator[_Row]:
                 continue
             break
         cells = _cells(line, delimiter)
-        cells = cells if len(cells) >= 3 else line.split()  # Some files mix tabs and spaces.
+        if len(cells) < 3:
+            cells = line.split()  # Some files mix tabs and spaces.
         if len(cells) < 3:
             raise source.error("a contact needs a time and two members", number)
         yield _Row(number, _time(source, cells[0], delimiter, number), cells[1:])
@@ -108,13 +115,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_row(cells: Sequence[str]) -> bool:
-    """A row whose time is damaged must be refused, and not passed over as a title."""
+    """Tell a row from a title.
+
+    A row with a damaged time still counts, so that it gets an error and is not silently skipped.
+    """
     if len(cells) < 3:
         return False
-    timed, numbered = _TIME.fullmatch(cells[0]), cells[1].isdigit() and cells[2].isdigit()
+    has_time = _TIME.fullmatch(cells[0]) is not None
+    has_ids = cells[1].isdigit() and cells[2].isdigit()
     if cells[1] in ("CONN", *_MESSAGE_EVENTS):
-        return bool(timed) or cells[-1] in ("up", "down")
-    return bool(timed or numbered) if len(cells) in (3, 5) else bool(timed and numbered)
+        return has_time or cells[-1] in ("up", "down")
+    if len(cells) in (3, 5):  # SocioPatterns' widths, without and with classes
+        return has_time or has_ids
+    return has_time and has_ids
 
 
 def _time(source: Source, text: str, delimiter: str, line: int) -> float:
@@ -125,6 +138,7 @@ def _time(source: Source, text: str, delimiter: str, line: int) -> float:
 
 
 def _read_badges(trace: ContactTrace, rows: Sequence[_Row]) -> None:
+    """Read SocioPatterns' rows. Consecutive sightings of a pair are one contact."""
     last_seen: dict[tuple[str, str], float] = {}
     for row in rows:
         if len(row.cells) not in (2, 4) or not all(row.cells):
@@ -142,7 +156,7 @@ def _read_badges(trace: ContactTrace, rows: Sequence[_Row]) -> None:
 
 
 def _read_events(trace: ContactTrace, rows: Sequence[_Row]) -> None:
-    """Two hosts may be linked by several interfaces at once, and that is one contact."""
+    """Read the ONE's events. Simultaneous links over several interfaces are one contact."""
     linked: dict[tuple[str, str], set[str]] = {}
     for row in rows:
         event, *cells = row.cells
@@ -150,7 +164,8 @@ def _read_events(trace: ContactTrace, rows: Sequence[_Row]) -> None:
             continue
         if event != "CONN" or len(cells) not in (3, 4) or cells[2].lower() not in ("up", "down"):
             raise trace.source.error('a row must be "TIME CONN A B up" or "... down"', row.line)
-        pair, interface = trace.pair(cells[0], cells[1], row.line), "".join(cells[3:])
+        pair = trace.pair(cells[0], cells[1], row.line)
+        interface = "".join(cells[3:])
         interfaces = linked.setdefault(pair, set())
         if cells[2].lower() == "down":
             interfaces.discard(interface)

@@ -30,8 +30,8 @@ log = logging.getLogger("equicache")
 BLOCK_BYTES = 2**16
 MAX_LINE_CHARS = 2**20
 MAX_DOCUMENT_BYTES = 2**26  # for files that are read whole: scenarios, topologies, contacts
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile)
-_MARKS = (
+_ARCHIVE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile)
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -66,11 +66,12 @@ class Source:
                 stream = self._unpack(_Peeked(raw), stack)
                 while chunk := stream.read(BLOCK_BYTES):
                     yield chunk
-        except (*_DAMAGE, OSError) as error:
+        except (*_ARCHIVE_ERRORS, OSError) as error:
             reason = getattr(error, "strerror", None)
             raise self.error(reason or f"the archive is truncated or damaged ({error})") from None
 
     def _unpack(self, raw: Any, stack: contextlib.ExitStack) -> Any:
+        """Recognise an archive by its magic number, and return a stream of its content."""
         head = raw.head
         if head.startswith(b"\x1f\x8b"):
             return gzip.GzipFile(fileobj=raw, mode="rb")
@@ -78,6 +79,7 @@ class Source:
             return bz2.BZ2File(raw)
         if head.startswith(b"\xfd7zXZ\0"):
             return lzma.LZMAFile(raw)
+        # A zstd file may also begin with a skippable frame.
         if head.startswith(b"\x28\xb5\x2f\xfd") or head[1:4] == b"\x2a\x4d\x18":
             return zstd.ZstdFile(raw)
         if not head.startswith((b"PK\3\4", b"PK\5\6")):
@@ -115,11 +117,14 @@ class Source:
         encoding = encoding or wide_encoding(head)
         try:
             factory = codecs.getincrementaldecoder(encoding or "utf-8")
+            # This fails for a codec that does not decode to text, such as base64.
             b"\0\0\0\0".decode(encoding or "utf-8", "replace")
         except (LookupError, ValueError):
             raise self.error(f"{encoding!r} is not a known text encoding") from None
         decoder = factory("strict" if encoding else "surrogateescape")
-        line, rest, warned = 1, "", False
+        line = 1
+        rest = ""  # the unfinished last line of the chunk before
+        warned = False
         for chunk in chain([head], chunks, [b""]):
             try:
                 text = rest + decoder.decode(chunk, final=not chunk)
@@ -129,8 +134,9 @@ class Source:
             if "\r" in text:
                 text = text.removesuffix(pending).replace("\r\n", "\n").replace("\r", "\n")
             if not chunk:
-                text = text.removesuffix("\x1a")
-                text += "\n" * bool(text)
+                text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
+                if text:
+                    text += "\n"
             end = text.rfind("\n") + 1 if whole_lines else len(text)
             text, rest = text[:end], text[end:] + pending
             if max(len(rest), text.find("\n")) > longest:
@@ -145,7 +151,8 @@ class Source:
                         self.label,
                         line + text.count("\n", 0, stray.start()),
                     )
-                text = text.translate(_WINDOWS_1252) if stray else text
+                if stray:
+                    text = text.translate(_WINDOWS_1252)
             if text:
                 yield line, text
                 line += text.count("\n")
@@ -161,7 +168,8 @@ class Source:
 
 
 def wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Recognise UTF-16 or UTF-32 by its byte order mark, or UTF-16 by its alternating NULs."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     even, odd = head[:32:2], head[1:32:2]

@@ -20,17 +20,18 @@ def common_rules(top: Section, forms: Mapping[Protocol, Form]) -> Rules:
             log.warning(
                 '%s: [%s] is ignored, as it needs protocol = "%s"', top.source.label, key, owner
             )
-    table, usual = top.table("costs"), Costs()
+    table = top.table("costs")
+    defaults = Costs()
     table.allow("local", "remote", "origin", "per")
     local, remote, origin = (
-        table.number(key, getattr(usual, key)) for key in ("local", "remote", "origin")
+        table.number(key, getattr(defaults, key)) for key in ("local", "remote", "origin")
     )
     if not local <= remote <= origin:
         shown = f"{local:g}, {remote:g}, {origin:g}"
         raise table.error(None, f"the costs must keep local <= remote <= origin, and are {shown}")
     per: CostUnit = table.choice("per", ("request", "byte"))
     priced = "costs" in forms[protocol].sections
-    costs = Costs(local, remote, origin, per if priced else usual.per)
+    costs = Costs(local, remote, origin, per if priced else defaults.per)
 
     table = top.table("summary")
     table.allow("codec", "false_positive_rate")

@@ -11,7 +11,7 @@ from equicache._model.rules import D2dRules, Entry, Rules
 
 log = logging.getLogger("equicache")
 _ONLY_PARTIAL = 'counts only where cooperation is "partial", and in that strategy of compare'
-_ONE_FILE = (1, False)
+_ONE_FILE: Capacity = (1, False)
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
@@ -22,9 +22,10 @@ def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
         table.choice("cooperation", ("full", "partial", "none")),
         table.integer("slots", None, positive=True, most=100_000) if "slots" in table else None,
     )
-    for node in top.tables("nodes") if d2d.cooperation != "partial" else ():
-        if node.flag("unselfish"):
-            log.warning("%s", node.error("unselfish", _ONLY_PARTIAL))
+    if d2d.cooperation != "partial":
+        for node in top.tables("nodes"):
+            if node.flag("unselfish"):
+                log.warning("%s", node.error("unselfish", _ONLY_PARTIAL))
     return replace(rules, d2d=d2d)
 
 

@@ -19,12 +19,15 @@ def _graph_rules(section: Section, entries: Sequence[Entry]) -> GraphRules:
     section.allow("links", "directed", "file", "servers", "paths", "routing", "method")
     vertices: list[str] = []
     links: Links = {}
-    directed, renamed, table = section.flag("directed"), dict[str, str](), section.table("servers")
+    directed = section.flag("directed")
+    renamed: dict[str, str] = {}
+    table = section.table("servers")
     if "file" in section:
         mentioned = [*table.values, *(entry.name for entry in entries)]
         vertices, listed, renamed = read_topology(section.file("file"), mentioned)
+        # The file's own directions hold, unless the scenario says `directed = false`.
         links = _both_ways(listed, directed or "directed" not in section)
-    # A scenario may still call a vertex by its label.
+    # The scenario may use a vertex's original label, even if the vertex had to be renamed.
     listed = {
         (renamed.get(a, a), renamed.get(b, b)): c for (a, b), c in _listed_links(section).items()
     }
@@ -77,7 +80,8 @@ def _path(
     item: Section, links: Links, servers: list[tuple[str, str]], renamed: dict[str, str]
 ) -> tuple[str, tuple[str, ...]]:
     item.allow("object", "via")
-    name, via = item.text("object"), tuple(renamed.get(v, v) for v in map(str, item.array("via")))
+    name = item.text("object")
+    via = tuple(renamed.get(vertex, vertex) for vertex in map(str, item.array("via")))
     ends = [v for o, v in servers if o == name] or [v for o, v in servers if o == ANY_OBJECT]
     missing = [link for link in pairwise(via) if link not in links]
     twice = [vertex for vertex in via if via.count(vertex) > 1]

@@ -17,12 +17,12 @@ from equicache._inputs.scenario.form import Capacity, Form
 from equicache._inputs.scenario.nodes import node_entries
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.scenario.section import Section
-from equicache._inputs.scenario.supply import Supply, read_options
+from equicache._inputs.scenario.supply import DemandAssigner, read_options
 from equicache._inputs.scenario.unused import warn_of_unused
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.files import join_rotated
-from equicache._inputs.traces.memory import Held
+from equicache._inputs.traces.memory import MemorySource
 from equicache._inputs.traces.reader import Reading, read_demand, read_requests
 from equicache._model.demand import Demand, Zipf, numbered
 from equicache._model.errors import InputError
@@ -52,7 +52,7 @@ def load_setup(
     only: str | None = None,
     *,
     overrides: Overrides | None = None,
-    demand: Held | None = None,
+    demand: MemorySource | None = None,
 ) -> Setup:
     """Load a scenario. With `only`, return that node alone and read no other node's own trace.
 
@@ -60,7 +60,7 @@ def load_setup(
     """
     options, overrides = options or ReadOptions(), overrides or Overrides()
     try:
-        room = None if capacity is None else numbers.capacity(capacity)
+        parsed_capacity = None if capacity is None else numbers.capacity(capacity)
     except ValueError as error:
         raise InputError(f"--capacity {error}") from None
 
@@ -68,13 +68,14 @@ def load_setup(
         rules = common_rules(top, forms)
         form = forms[rules.protocol]
         rules = overrides.apply(rules, form.sections)
-        return _from_section(top, rules, form, nodes, room, options, only, demand)
+        return _from_section(top, rules, form, nodes, parsed_capacity, options, only, demand)
 
     if demand is not None and not given:  # Rows without a scenario are like a file without one.
-        if room is None:
+        if parsed_capacity is None:
             raise demand.error("without a scenario's [[nodes]], give the capacity")
-        nodes = len(demand.rates) if nodes is None and demand.rates is not None else nodes
-        setup = _from_traces([demand], forms, overrides, nodes, room, options)
+        if nodes is None and demand.rates is not None:
+            nodes = len(demand.rates)
+        setup = _from_traces([demand], forms, overrides, nodes, parsed_capacity, options)
         return dataclasses.replace(setup, bare=setup.replay is not None)
     if isinstance(given, Mapping):
         return scenario(Section(given, Source(None, "scenario"), []))
@@ -82,10 +83,10 @@ def load_setup(
         return scenario(Section.load(given[0]))
     if demand is not None:
         raise given[0].error("give either a trace or demand, not both; a scenario ends in .toml")
-    if room is None:
-        next(given[0].chunks(), None)  # A missing file is the more useful complaint.
+    if parsed_capacity is None:
+        next(given[0].chunks(), None)  # If the file cannot be read, report that first.
         raise given[0].error("a trace needs --nodes N and --capacity C; a scenario ends in .toml")
-    return _from_traces(given, forms, overrides, nodes, room, options)
+    return _from_traces(given, forms, overrides, nodes, parsed_capacity, options)
 
 
 def _from_traces(
@@ -93,15 +94,17 @@ def _from_traces(
     forms: Mapping[Protocol, Form],
     overrides: Overrides,
     nodes: int | None,
-    room: Capacity,
+    capacity: Capacity,
     options: ReadOptions,
 ) -> Setup:
     rules = overrides.apply(Rules(), forms[Rules().protocol].sections)
     readings = read_traces(given, nodes, options, rules.costs, need_nodes=True)
-    supply = Supply(_plain(list(dict.fromkeys(n for r in readings for n in r.demands)), room))
+    assigner = DemandAssigner(
+        _default_entries(list(dict.fromkeys(n for r in readings for n in r.demands)), capacity)
+    )
     for reading in readings:
-        supply.share(reading, set(), strict=True)
-    return dataclasses.replace(_finish(rules, supply, given[0], options), bare=True)
+        assigner.assign_group_file(reading, set(), strict=True)
+    return dataclasses.replace(_finish(rules, assigner, given[0], options), bare=True)
 
 
 def read_traces(
@@ -121,8 +124,9 @@ def read_traces(
     else:
         readings = [read_demand(s, [_file_node(s)], options, costs) for s in sources]
         unnamed = Counter(name for r in readings if not r.named for name in r.demands)
-        for name in (name for name, count in unnamed.items() if count > 1):
-            raise InputError(f"two files would both be the node {name!r}: rename one")
+        for name, count in unnamed.items():
+            if count > 1:
+                raise InputError(f"two files would both be the node {name!r}: rename one")
     found = len({name for reading in readings for name in reading.demands})
     if nodes not in (None, found):
         log.warning(
@@ -144,11 +148,11 @@ def _numbered(count: int) -> list[str]:
     return [f"node-{number}" for number in range(1, count + 1)]
 
 
-def _plain(names: Sequence[str], room: Capacity) -> list[Entry]:
+def _default_entries(names: Sequence[str], capacity: Capacity) -> list[Entry]:
     for name in names:
         if problem := name_problem(name):
             raise InputError(f"the node name {name!r} {problem}")
-    return [Entry(name, name, *room) for name in names]
+    return [Entry(name, name, *capacity) for name in names]
 
 
 def _from_section(
@@ -156,80 +160,84 @@ def _from_section(
     rules: Rules,
     form: Form,
     nodes: int | None,
-    room: Capacity | None,
+    capacity: Capacity | None,
     options: ReadOptions,
     only: str | None,
-    held: Held | None,
+    in_memory: MemorySource | None,
 ) -> Setup:
     section = top.table("demand")
     section.allow("file", "with_host", "columns", "encoding", "zipf", "objects", "noise")
     options = read_options(section, options)
-    generated = held is None and any(key in section for key in ("zipf", "objects", "noise"))
+    generated = in_memory is None and any(key in section for key in ("zipf", "objects", "noise"))
     if generated and "file" in section:
         raise section.error("file", "give either a file or the generator, not both")
 
     tables = top.tables("nodes")
-    entries = _listed_entries(tables, form, room)
+    entries = _listed_entries(tables, form, capacity)
     rates = {table.text("name"): table.number("rate", 1.0) for table in tables}
     rules = form.read(top, rules, entries)
     entries = form.members(rules, entries)
-    if nodes is None and not entries and form.takes_any_node and held and held.rates is not None:
-        nodes = len(held.rates)
+    if nodes is None and not entries and form.takes_any_node:
+        if in_memory and in_memory.rates is not None:
+            nodes = len(in_memory.rates)  # A matrix has a row for each node.
     if nodes is not None and nodes != len(entries) and (entries or not form.takes_any_node):
         raise top.error(None, "--nodes is for a trace; this scenario has its own nodes")
     listed = {entry.name for entry in entries}
-    if room is not None and rules.graph.vertices and not (only and entries):
+    if capacity is not None and rules.graph.vertices and not (only and entries):
+        unlisted = [vertex for vertex in rules.graph.vertices if vertex not in listed]
         try:
-            entries += _plain([v for v in rules.graph.vertices if v not in listed], room)
+            entries += _default_entries(unlisted, capacity)
         except InputError as error:
             raise top.error("graph", str(error)) from None
-    elif room is not None and nodes is not None and not entries:
-        entries = _plain(_numbered(nodes), room)
+    elif capacity is not None and nodes is not None and not entries:
+        entries = _default_entries(_numbered(nodes), capacity)
 
     reading = None
-    if held or "file" in section:
+    if in_memory or "file" in section:
         spread = [entry.name for entry in entries] or [only or "node-1"]
-        reading = read_demand(held or section.file("file"), spread, options, rules.costs)
-        if not entries and room is not None and form.takes_any_node:
-            entries = _plain(list(reading.named), room)
+        reading = read_demand(in_memory or section.file("file"), spread, options, rules.costs)
+        if not entries and capacity is not None and form.takes_any_node:
+            entries = _default_entries(list(reading.named), capacity)
     known = len(entries)
     if only is not None and all(entry.name != only for entry in entries):
-        if room is None:
+        if capacity is None:
             raise top.error(None, f"the scenario does not list node {only!r}: give it --capacity")
-        entries += _plain([only], room)
+        entries += _default_entries([only], capacity)
     if not entries:
         raise top.error(None, "there are no nodes: add [[nodes]], or give --nodes and --capacity")
     if rules.graph.vertices:
-        for entry in (entry for entry in entries if entry.name not in rules.graph.vertices):
-            raise top.error(
-                "nodes", f"node {entry.name!r} is no vertex of the graph", near=entry.kind
-            )
+        for entry in entries:
+            if entry.name not in rules.graph.vertices:
+                cause = f"node {entry.name!r} is no vertex of the graph"
+                raise top.error("nodes", cause, near=entry.kind)
     if only is None:
         form.check_group(top, rules, entries)
 
-    supply = Supply(entries[:known])
+    # A node that the scenario does not list gets no generated demand.
+    assigner = DemandAssigner(entries[:known])
     if generated:
-        supply.generate(section, rules.seed, rates, together=only is None)
-    supply.entries = entries
+        assigner.generate(section, rules.seed, rates, together=only is None)
+    assigner.entries = entries
     own = {table.text("name"): table for table in tables if "demand" in table}
     if reading is not None:
-        supply.share(reading, {e.name for e in entries if e.kind in own}, strict=only is None)
+        with_own_file = {entry.name for entry in entries if entry.kind in own}
+        assigner.assign_group_file(reading, with_own_file, strict=only is None)
     for kind, table in own.items():
         if only is None or any(e.name == only and e.kind == kind for e in entries):
-            supply.own(table.file("demand"), kind, options, rules.costs)
-    warn_of_unused(top, rules.protocol, form, supply.sources, generated=generated)
-    setup = _finish(rules, supply, top.source, options, only)
+            assigner.assign_own_file(table.file("demand"), kind, options, rules.costs)
+    warn_of_unused(top, rules.protocol, form, assigner.sources, generated=generated)
+    setup = _finish(rules, assigner, top.source, options, only)
     return dataclasses.replace(setup, files=tuple(top.files))
 
 
-def _listed_entries(tables: list[Section], form: Form, room: Capacity | None) -> list[Entry]:
+def _listed_entries(tables: list[Section], form: Form, capacity: Capacity | None) -> list[Entry]:
     entries: list[Entry] = []
     taken: set[str] = set()
     for table in tables:
-        new = node_entries(table, form, room)
+        new = node_entries(table, form, capacity)
         names = {name for entry in new for name in (entry.name, entry.kind)}
-        for name in sorted(names & taken)[:1]:
-            raise table.error("name", f"duplicate node {name!r}")
+        if duplicates := names & taken:
+            raise table.error("name", f"duplicate node {min(duplicates)!r}")
         taken |= names
         entries += new
         if len(entries) > MAX_NODES:
@@ -238,12 +246,16 @@ def _listed_entries(tables: list[Section], form: Form, room: Capacity | None) ->
 
 
 def _finish(
-    rules: Rules, supply: Supply, source: Source, options: ReadOptions, only: str | None = None
+    rules: Rules,
+    assigner: DemandAssigner,
+    source: Source,
+    options: ReadOptions,
+    only: str | None = None,
 ) -> Setup:
-    supply.agree_on_sizes(everywhere=rules.costs.per == "byte")
-    entries = tuple(entry for entry in supply.entries if only in (None, entry.name))
+    assigner.agree_on_sizes(everywhere=rules.costs.per == "byte")
+    entries = tuple(entry for entry in assigner.entries if only in (None, entry.name))
     for entry in entries:
-        demand = supply.sources.get(entry.name, Demand.empty())
+        demand = assigner.sources.get(entry.name, Demand.empty())
         if isinstance(demand, Zipf):  # Which objects it requests is known without generating it.
             demand = Demand(numbered(demand.objects), np.broadcast_to(demand.rate, demand.objects))
         if problem := demand_problem(rules, entry, demand):
@@ -255,6 +267,6 @@ def _finish(
                         f"node {entry.name!r}: permanent object {name!r} has no size"
                     )
     replay = None
-    if supply.replayable and supply.feeds:
-        replay = partial(read_requests, supply.feeds, options)
-    return Setup(rules, entries, supply.sources, source.label, replay=replay)
+    if assigner.replayable and assigner.feeds:
+        replay = partial(read_requests, assigner.feeds, options)
+    return Setup(rules, entries, assigner.sources, source.label, replay=replay)

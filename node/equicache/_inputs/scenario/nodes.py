@@ -8,8 +8,19 @@ from equicache._inputs.scenario.section import Section
 from equicache._model.rules import MAX_NODES, Entry, Utility, name_problem
 
 _KEYS = (
-    *("name", "capacity", "count", "rate", "demand", "permanent", "blacklist"),
-    *("access_rate", "utility", "from_contacts", "density", "weight", "unselfish"),
+    "name",
+    "capacity",
+    "count",
+    "rate",
+    "demand",
+    "permanent",
+    "blacklist",
+    "access_rate",
+    "utility",
+    "from_contacts",
+    "density",
+    "weight",
+    "unselfish",
 )
 
 
@@ -25,12 +36,13 @@ def node_entries(section: Section, form: Form, override: Capacity | None) -> lis
         capacity = override or own
     if capacity is None:
         raise section.error("name", f"node {kind!r} has no capacity")
-    room, in_bytes = capacity
+    amount, in_bytes = capacity
     permanent, blacklist = section.objects("permanent"), section.objects("blacklist")
-    for name in sorted(set(permanent) & set(blacklist))[:1]:
+    if both := set(permanent) & set(blacklist):
+        name = min(both)
         raise section.error("blacklist", f"{name!r} is both permanent and blacklisted at {kind!r}")
-    if not in_bytes and len(permanent) > room:
-        cause = f"{kind!r} has {len(permanent)} permanent objects, but room (capacity) for {room}"
+    if not in_bytes and len(permanent) > amount:
+        cause = f"{kind!r} has {len(permanent)} permanent objects, but room (capacity) for {amount}"
         raise section.error("permanent", cause)
     form.check_node(section, capacity)
 
@@ -50,7 +62,7 @@ def node_entries(section: Section, form: Form, override: Capacity | None) -> lis
     entry = Entry(
         kind,
         kind,
-        room,
+        amount,
         in_bytes=in_bytes,
         permanent=permanent,
         blacklist=blacklist,

@@ -15,13 +15,15 @@ from equicache._model.rules import MAX_SEED, Costs, CostUnit, Rules
 
 @dataclass(frozen=True, kw_only=True)
 class Overrides:
+    """The options that replace a scenario's rules. Their defaults leave the rules as they are."""
+
     costs: str | Iterable[float] | None = None  # local, remote, origin
     cost_per: CostUnit | None = None
     seed: int | None = None
     pact: bool = False
 
     def apply(self, rules: Rules, sections: Collection[str]) -> Rules:
-        """`sections` are those that the game has."""
+        """Return the rules with these overrides. `sections` are the tables that the game has."""
         for option, given, section in (
             ("--costs", self.costs is not None, "costs"),
             ("--cost-per", self.cost_per, "costs"),

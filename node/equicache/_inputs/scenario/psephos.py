@@ -20,8 +20,8 @@ Classes = dict[str, list[str]]  # the members of each `[[nodes]]` table
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
-    open_classes = [table for table in top.tables("nodes") if table.flag("from_contacts")]
-    return replace(rules, psephos=_psephos_rules(top.table("psephos"), entries, open_classes))
+    from_contacts = [table for table in top.tables("nodes") if table.flag("from_contacts")]
+    return replace(rules, psephos=_psephos_rules(top.table("psephos"), entries, from_contacts))
 
 
 def _members(rules: Rules, entries: list[Entry]) -> list[Entry]:
@@ -39,10 +39,11 @@ def _check_node(table: Section, capacity: Capacity) -> None:
 
 
 def _psephos_rules(
-    section: Section, entries: Sequence[Entry], open_classes: Sequence[Section]
+    section: Section, entries: Sequence[Entry], from_contacts: Sequence[Section]
 ) -> PsephosRules:
     section.allow("duration", "alpha", "beta", "contacts", "time_unit", "slotted", "votes")
-    defaults, slotted = PsephosRules(), section.flag("slotted")
+    defaults = PsephosRules()
+    slotted = section.flag("slotted")
     classes: Classes = {}
     for entry in entries:
         classes.setdefault(entry.kind, []).append(entry.name)
@@ -51,22 +52,27 @@ def _psephos_rules(
             raise section.error("slotted", cause)
     if "contacts" not in section:
         raise section.error(None, f"contacts is missing: give {_CONTACTS}")
-    given, trace, longest = section.values["contacts"], None, defaults.duration
+    given = section.values["contacts"]
+    trace = None
+    default_duration = defaults.duration
     if isinstance(given, str | PathLike):
         found = read_contacts(section.file("contacts"))
-        classes |= _classes_of(found, open_classes, classes)
+        classes |= _classes_of(found, from_contacts, classes)
         trace = _in_model_time(found, section, classes, slotted=slotted)
-        longest = trace[-1][0]
-        if "duration" not in section and not 0 < longest <= _MAX_DURATION:
-            cause = f"the last contact is at model time {longest:g}: give duration or time_unit"
+        default_duration = trace[-1][0]
+        if "duration" not in section and not 0 < default_duration <= _MAX_DURATION:
+            cause = (
+                f"the last contact is at model time {default_duration:g}: "
+                "give duration or time_unit"
+            )
             raise section.error("contacts", cause)
     elif not isinstance(given, list | tuple):
         raise section.error("contacts", f"must be {_CONTACTS}, not {given!r}")
-    elif open_classes:
-        raise open_classes[0].error("from_contacts", "needs a contact trace, and not rates")
+    elif from_contacts:
+        raise from_contacts[0].error("from_contacts", "needs a contact trace, and not rates")
     elif "time_unit" in section:
         raise section.error("time_unit", "is for a contact trace, and not for rates")
-    duration = section.number("duration", longest, positive=True, most=_MAX_DURATION)
+    duration = section.number("duration", default_duration, positive=True, most=_MAX_DURATION)
     if trace and trace[0][0] > duration / 2:
         cause = "none falls in the first half of the run: a table with a header starts at time 0"
         log.warning("%s", section.error("contacts", cause))
@@ -75,6 +81,7 @@ def _psephos_rules(
     if trace is None:
         rates = _rates(section, {kind: len(names) for kind, names in classes.items()}, slotted)
     else:
+        # Measure from the trace how often a member of class i meets anyone of class j.
         kinds = [number for number, names in enumerate(classes.values()) for _ in names]
         sizes = [len(names) for names in classes.values()]
         rates = [[0.0] * len(classes) for _ in classes]
@@ -94,7 +101,8 @@ def _psephos_rules(
 
 
 def _rates(section: Section, sizes: dict[str, int], slotted: bool) -> list[list[float]]:
-    rows, kinds = section.array("contacts"), list(sizes)
+    rows = section.array("contacts")
+    kinds = list(sizes)
     if len(rows) != len(kinds) or any(
         not isinstance(r, list | tuple) or len(r) != len(kinds) for r in rows
     ):
@@ -132,9 +140,13 @@ def _classes_of(trace: ContactTrace, tables: Sequence[Section], listed: Classes)
         if not found:
             cause = f"unknown member {name!r}: list it, or give a class from_contacts = true"
             raise trace.source.error(cause, line)
-        if problem := name_problem(name) or (name in listed and "is also the name of a class"):
+        problem = name_problem(name)
+        if not problem and name in listed:
+            problem = "is also the name of a class"
+        if problem:
             raise trace.source.error(f"the member {name!r} {problem}", line)
-        kind = next(iter(found)) if len(found) == 1 else kind
+        if len(found) == 1:  # A single such table takes every id, whatever its class in the trace.
+            kind = next(iter(found))
         if kind is None:
             cause = f"{name!r} has no class, so only one [[nodes]] entry can have from_contacts"
             raise trace.source.error(cause, line)

@@ -25,18 +25,20 @@ def _turns(table: Section) -> Merit | tuple[str, ...]:
         return merit
     if not all(isinstance(name, str) for name in given):
         raise table.error("turns", f"must list the nodes' names in quotes, not {given!r}")
-    for name in [name for name, count in Counter(given).items() if count > 1][:1]:
-        raise table.error("turns", f"lists {name!r} twice")
+    for name, count in Counter(given).items():
+        if count > 1:
+            raise table.error("turns", f"lists {name!r} twice")
     return tuple(given)
 
 
 def _check_group(top: Section, rules: Rules, entries: Sequence[Entry]) -> None:
     if isinstance(given := rules.tsls.turns, tuple):
         names = {entry.name for entry in entries}
-        for name in sorted(set(given) - names)[:1]:
-            raise top.table("tsls").error("turns", f"there is no node {name!r}")
-        for name in sorted(names - set(given))[:1]:
-            raise top.table("tsls").error("turns", f"must list every node, and lacks {name!r}")
+        if unknown := set(given) - names:
+            raise top.table("tsls").error("turns", f"there is no node {min(unknown)!r}")
+        if missing := names - set(given):
+            cause = f"must list every node, and lacks {min(missing)!r}"
+            raise top.table("tsls").error("turns", cause)
 
 
 FORM = Form(sections=("tsls", "costs"), read=_read, takes_any_node=True, check_group=_check_group)

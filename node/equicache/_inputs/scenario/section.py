@@ -23,7 +23,7 @@ _QUOTED = re.compile(
     r'|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*',
     re.DOTALL,
 )
-_EXCESSES = (
+_OVER_LIMITS = (
     (
         re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_KEY_PARTS}}}"),
         f"a key has more than {MAX_KEY_PARTS} parts, which is the limit",
@@ -36,6 +36,8 @@ _EXCESSES = (
 
 
 class Section:
+    """One table of a scenario. It keeps the table's source lines, so that errors can cite them."""
+
     def __init__(
         self,
         values: Mapping[str, Any],
@@ -43,15 +45,19 @@ class Section:
         lines: list[tuple[int, str]],
         name: str = "",
     ) -> None:
-        self.values, self.source, self._lines, self._name = values, source, lines, name
+        self.values = values
+        self.source = source
+        self._lines = lines
+        self._name = name
         self.files: list[Path] = []  # that the scenario has named; shared with its tables
 
     @classmethod
     def load(cls, source: Source) -> "Section":
         text = source.text()
-        # Python's parser would take hours over the one, and cannot print the other.
+        # Check the limits before parsing, with strings and comments blanked out. `tomllib` can take
+        # hours over a key with very many parts, and Python refuses to convert a huge integer.
         bare = _QUOTED.sub(lambda match: "_" + "\n" * match[0].count("\n"), text)
-        for pattern, cause in _EXCESSES:
+        for pattern, cause in _OVER_LIMITS:
             if found := pattern.search(bare):
                 raise source.error(cause, 1 + bare.count("\n", 0, found.start()))
         try:
@@ -76,6 +82,7 @@ class Section:
         return self.source.error(f"{label}: {cause}" if label else cause, line)
 
     def allow(self, *keys: str) -> None:
+        """Raise InputError for any other key, and suggest the closest of these."""
         for key in self.values:
             if key not in keys:
                 near = difflib.get_close_matches(str(key).lower(), keys, n=1, cutoff=0.0)
@@ -101,6 +108,7 @@ class Section:
     def checked(
         self, key: str, value: object, *, positive: bool = False, most: float = MAX_VALUE
     ) -> float:
+        # Only NaN differs from itself. `math.isnan` would overflow on a very large integer.
         if isinstance(value, bool) or not isinstance(value, Real) or value != value:
             raise self.error(key, f"must be a number, not {value!r}")
         if value < 0 or (positive and value == 0):
@@ -130,7 +138,7 @@ class Section:
         return value
 
     def choice(self, key: str, options: Collection[T]) -> T:
-        """The first option is the default."""
+        """Return the key's value, which must be one of `options`. The first is the default."""
         value = self.text(key, next(iter(options)))
         for option in options:
             if option == value:
@@ -156,7 +164,8 @@ class Section:
             raise self.error(key, f"must be a file's name in quotes, not {value!r}")
         name = os.fspath(value)
         base = self.source.path.parent if self.source.path else Path()
-        if not os.path.exists(base / name):  # noqa: PTH110  # A name may be too long to look up.
+        # `Path.exists` would raise an error for a name that is too long.
+        if not os.path.exists(base / name):  # noqa: PTH110
             raise self.error(key, f"there is no file {base / name}")
         self.files.append(base / name)
         return Source(base / name, str(base / name))

@@ -16,7 +16,7 @@ MAX_GENERATED = 10**9  # rates
 
 
 def read_options(section: Section, given: ReadOptions) -> ReadOptions:
-    """Return the scenario's options for reading, under those from the command line."""
+    """Return the scenario's options for reading. Those from the command line take precedence."""
     table = section.table("columns")
     table.allow(*TRACE_FIELDS, *DEMAND_FIELDS)
     return ReadOptions(
@@ -27,7 +27,9 @@ def read_options(section: Section, given: ReadOptions) -> ReadOptions:
 
 
 @dataclass
-class Supply:
+class DemandAssigner:
+    """Collects each node's demand while a scenario is loaded, and the traces behind it."""
+
     entries: Sequence[Entry]
     sources: dict[str, Demand | Zipf] = field(default_factory=dict)
     feeds: list[Feed] = field(default_factory=list)
@@ -36,7 +38,11 @@ class Supply:
     def generate(
         self, section: Section, seed: int, rates: Mapping[str, float], *, together: bool
     ) -> None:
-        """`rates` are by `[[nodes]]` table. `together` says that one machine holds all demand."""
+        """Give every node Zipf demand.
+
+        `rates` are by `[[nodes]]` table. `together` says that one machine will hold all nodes'
+        demand, so that its total size is limited.
+        """
         exponent = section.number("zipf", None, most=100)
         objects = section.integer("objects", None, positive=True, most=MAX_OBJECTS)
         if together and objects * len(self.entries) > MAX_GENERATED:
@@ -48,30 +54,34 @@ class Supply:
             self.sources[entry.name] = Zipf(exponent, objects, noise, seed, index, rate)
         self.replayable = False
 
-    def share(self, reading: Reading, skip: set[str], *, strict: bool) -> None:
+    def assign_group_file(self, reading: Reading, skip: set[str], *, strict: bool) -> None:
         """Hand out the group's file. Rows for a `[[nodes]]` table apply to each node of it."""
         indices: dict[str, list[int]] = {}
         for index, entry in enumerate(self.entries):
             for name in {entry.name, entry.kind}:
                 indices.setdefault(name, []).append(index)
-        takers = {}
+        recipients = {}
         for name, demand in reading.demands.items():
             if name not in indices and strict:
                 cause = f"unknown node {name!r}: the scenario does not list it"
                 raise reading.source.error(cause, reading.named.get(name))
-            takers[name] = [i for i in indices.get(name, ()) if self.entries[i].name not in skip]
-            for node in (self.entries[index].name for index in takers[name]):
+            recipients[name] = [
+                i for i in indices.get(name, ()) if self.entries[i].name not in skip
+            ]
+            for node in (self.entries[index].name for index in recipients[name]):
                 earlier = self.sources.get(node)
                 self.sources[node] = earlier.plus(demand) if isinstance(earlier, Demand) else demand
-        self._feed(reading, Feed(reading.source, list(reading.demands), takers))
+        self._add_feed(reading, Feed(reading.source, list(reading.demands), recipients))
 
-    def own(self, source: Source, kind: str, options: ReadOptions, costs: Costs) -> None:
+    def assign_own_file(
+        self, source: Source, kind: str, options: ReadOptions, costs: Costs
+    ) -> None:
         reading = read_demand(source, [kind], options, costs)
         name = reading.own(kind)
-        takers = [index for index, entry in enumerate(self.entries) if entry.kind == kind]
-        for index in takers:
+        recipients = [index for index, entry in enumerate(self.entries) if entry.kind == kind]
+        for index in recipients:
             self.sources[self.entries[index].name] = reading.demands[name]
-        self._feed(reading, Feed(source, [kind], {name: takers}))
+        self._add_feed(reading, Feed(source, [kind], {name: recipients}))
 
     def agree_on_sizes(self, *, everywhere: bool) -> None:
         """Give every object its largest size anywhere, and each permanent object a row for it.
@@ -93,6 +103,6 @@ class Supply:
                 sizes = np.array([largest.get(name, -1) for name in demand.names], dtype=np.int64)
                 self.sources[entry.name] = replace(demand, size=sizes)
 
-    def _feed(self, reading: Reading, feed: Feed) -> None:
+    def _add_feed(self, reading: Reading, feed: Feed) -> None:
         self.feeds.append(feed)
         self.replayable &= reading.is_trace

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equicache._inputs.scenario.graph_files import Attributes, Drawing, read_drawing
+from equicache._inputs.scenario.graph_files import Attributes, GraphFile, read_graph_file
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
 from equicache._model.rules import MAX_NAME_BYTES, name_problem
@@ -19,45 +19,56 @@ log = logging.getLogger("equicache")
 Links = dict[tuple[str, str], float]
 Position = tuple[float, float]  # latitude and longitude, in radians
 _EARTH_RADIUS_KM = 6371.0
-_LEAST_KM = 1.0  # for a link to a vertex that was given its place
-_SWEEPS = 20
+_LEAST_KM = 1.0  # the shortest link to a vertex whose position is estimated
+_SWEEPS = 20  # rounds of averaging for those estimates
 
 
 class Topology(NamedTuple):
+    """A graph with the names and costs that the game uses."""
+
     vertices: list[str]
     links: Links  # one for each direction that the file gives
-    renamed: dict[str, str]  # labels that cannot be a node's name
+    renamed: dict[str, str]  # the new name for each label that cannot be a node's name
 
 
 def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
     """`mentioned` are the vertices that the scenario names."""
-    drawing = read_drawing(source)
-    names, renamed = _names(source, drawing, mentioned)
-    known = {id_: place for id_, own in drawing.vertices.items() if (place := _position(own))}
-    weights = [_number(edge.attributes, "weight") for edge in drawing.edges]
+    parsed = read_graph_file(source)
+    names, renamed = _names(source, parsed, mentioned)
+    known = {id_: place for id_, own in parsed.vertices.items() if (place := _position(own))}
+    weights = [_number(edge.attributes, "weight") for edge in parsed.edges]
     unweighted = [
-        edge.ends for edge, weight in zip(drawing.edges, weights, strict=True) if weight is None
+        edge.ends for edge, weight in zip(parsed.edges, weights, strict=True) if weight is None
     ]
-    placed = _place_the_rest(drawing, known) if unweighted else {}
+    placed = _place_the_rest(parsed, known) if unweighted else {}
     if guessed := {end for ends in unweighted for end in ends} & placed.keys():
         log.warning(
             "%s: %d vertices have no coordinates, and are placed among their neighbours: %s",
-            *(source.label, len(guessed), _some(names[id_] for id_ in guessed)),
+            source.label,
+            len(guessed),
+            _some(names[id_] for id_ in guessed),
         )
-    places, links, unmeasured = known | placed, Links(), 0
-    for edge, cost in zip(drawing.edges, weights, strict=True):
-        (a, b), link = edge.ends, (names[edge.ends[0]], names[edge.ends[1]])
+    places = known | placed
+    links: Links = {}
+    unmeasured = 0
+    for edge, cost in zip(parsed.edges, weights, strict=True):
+        a, b = edge.ends
+        link = (names[a], names[b])
         if cost is not None and not 0 <= cost <= MAX_VALUE:
             what = "a negative cost" if cost < 0 else "a cost that is not a finite number"
             raise source.error(f"the link {link[0]!r} to {link[1]!r} has {what}: {cost}")
         if cost is None and a in places and b in places:
-            cost = max(
-                _great_circle(places[a], places[b]), _LEAST_KM * (a in placed or b in placed)
-            )
-        unmeasured += cost is None
-        directed = drawing.directed if edge.directed is None else edge.directed
-        for way in ([link] if directed else [link, link[::-1]]) if a != b else ():
-            links[way] = min(1.0 if cost is None else cost, links.get(way, math.inf))
+            cost = _great_circle(places[a], places[b])
+            if a in placed or b in placed:
+                cost = max(cost, _LEAST_KM)
+        if cost is None:
+            unmeasured += 1
+            cost = 1.0
+        if a == b:
+            continue
+        directed = parsed.directed if edge.directed is None else edge.directed
+        for way in [link] if directed else [link, link[::-1]]:
+            links[way] = min(cost, links.get(way, math.inf))  # Of parallel links, the cheapest.
     if 0 < unmeasured < len(weights):
         log.warning(
             "%s: %d links have neither a weight nor a length, and cost 1", source.label, unmeasured
@@ -66,10 +77,12 @@ def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
 
 
 def _names(
-    source: Source, drawing: Drawing, mentioned: Collection[str]
+    source: Source, parsed: GraphFile, mentioned: Collection[str]
 ) -> tuple[dict[str, str], dict[str, str]]:
-    vertices = drawing.vertices
-    # Cytoscape and igraph write `name`. A scenario that goes by their ids keeps working.
+    """Return a unique, valid name for each vertex id, and the labels that had to be changed."""
+    vertices = parsed.vertices
+    # Cytoscape and igraph write `name` in place of `label`. Use it, unless the scenario refers to
+    # the vertices by their ids.
     fallback = "label" if any(name in vertices for name in mentioned) else "name"
     labels = {
         id_: own.get("label", own.get(fallback, id_)).strip() or id_
@@ -77,7 +90,9 @@ def _names(
     }
     uses = Counter(labels.values())
     names = {id_: name if uses[name] == 1 else f"{name}-{id_}" for id_, name in labels.items()}
-    taken, renamed, seen = set(names.values()), dict[str, str](), set()
+    taken = set(names.values())
+    renamed: dict[str, str] = {}
+    seen = set()
     for id_, name in names.items():
         if name_problem(name) or name in seen:
             clean = "".join(c if c.isprintable() else " " for c in re.sub("[/+#]", "-", name))
@@ -87,7 +102,8 @@ def _names(
             )
             names[id_] = next(option for option in options if option not in taken)
             taken.add(names[id_])
-            renamed |= {} if name in seen else {name: names[id_]}
+            if name not in seen:
+                renamed[name] = names[id_]
         seen.add(name)
     if renamed:
         pairs = _some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
@@ -95,14 +111,17 @@ def _names(
     return names, renamed
 
 
-def _place_the_rest(drawing: Drawing, known: dict[str, Position]) -> dict[str, Position]:
-    """Put each vertex without a position at the centre of its neighbours, so it is no short cut."""
-    neighbours: dict[str, list[str]] = {id_: [] for id_ in drawing.vertices}
-    for a, b in (edge.ends for edge in drawing.edges):
+def _place_the_rest(parsed: GraphFile, known: dict[str, Position]) -> dict[str, Position]:
+    """Estimate each missing position as the centre of the vertex's neighbours.
+
+    Its links then get plausible lengths. With a default cost they would be false short cuts.
+    """
+    neighbours: dict[str, list[str]] = {id_: [] for id_ in parsed.vertices}
+    for a, b in (edge.ends for edge in parsed.edges):
         neighbours[a].append(b)
         neighbours[b].append(a)
     order, reached = list(known), set(known)
-    for id_ in order:  # It grows, outwards from the known ones.
+    for id_ in order:  # Breadth first from the known vertices; the list grows meanwhile.
         order += [other for other in dict.fromkeys(neighbours[id_]) if other not in reached]
         reached.update(neighbours[id_])
     points = {

@@ -8,7 +8,7 @@ from equicache._inputs.scenario.section import Section
 from equicache._model.demand import Demand, Zipf
 
 log = logging.getLogger("equicache")
-_OF_SOME_GAMES = ("access_rate", "utility", "from_contacts", "density", "weight", "unselfish")
+_GAME_SPECIFIC_KEYS = ("access_rate", "utility", "from_contacts", "density", "weight", "unselfish")
 
 
 def warn_of_unused(
@@ -20,8 +20,9 @@ def warn_of_unused(
     generated: bool,
 ) -> None:
     ignored = f"is ignored under {protocol}"
-    causes = {key: ignored for key in _OF_SOME_GAMES if key not in form.node_keys}
-    causes |= {} if generated else {"rate": "is ignored, as it is only for the generator"}
+    causes = {key: ignored for key in _GAME_SPECIFIC_KEYS if key not in form.node_keys}
+    if not generated:
+        causes["rate"] = "is ignored, as it is only for the generator"
     for table in top.tables("nodes"):
         for key in [key for key in causes if key in table]:
             log.warning("%s", table.error(key, causes.pop(key)))
@@ -32,10 +33,11 @@ def warn_of_unused(
 
 
 def warn_of_columns(label: str, protocol: str, form: Form, demands: Iterable[Demand]) -> None:
-    given: set[str] = set()
+    ignored: set[str] = set()
     for demand in demands:
-        given |= {"weight"} if demand.weight is not None else set()
-        given |= {"local, remote and origin"} if demand.costs is not None else set()
-    for columns in sorted(given):
-        if not (form.takes_weights if columns == "weight" else "costs" in form.sections):
-            log.warning("%s: the demand's %s: ignored under %s", label, columns, protocol)
+        if demand.weight is not None and not form.takes_weights:
+            ignored.add("weight")
+        if demand.costs is not None and "costs" not in form.sections:
+            ignored.add("local, remote and origin")
+    for columns in sorted(ignored):
+        log.warning("%s: the demand's %s: ignored under %s", label, columns, protocol)

@@ -16,6 +16,8 @@ DEMAND_FIELDS = ("rate", "weight", "local", "remote", "origin")
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What the user has said about how to read a trace."""
+
     with_host: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)  # field: a header, or a number from 1
     encoding: str | None = None
@@ -23,11 +25,13 @@ class ReadOptions:
 
 @dataclass
 class Batch:
+    """A block of rows, as a column of text for each field, with each row's line number."""
+
     columns: Mapping[str, Sequence[str]]
     lines: Sequence[int]
     broken: list[tuple[int, str]] = field(default_factory=list)  # line and cause
-    other: int = 0  # lines that are sound but no request
-    semicolons: bool = False
+    other: int = 0  # the number of valid lines that are not requests
+    semicolons: bool = False  # With this delimiter, a comma in a number is a decimal comma.
     label: str = ""  # of the file
 
 
@@ -42,7 +46,7 @@ def resolve(batch: Batch) -> Batch:
     """Fold a request line, a separate query and a forwarded address into the plain fields."""
     columns = dict(batch.columns)
     if (requests := columns.pop("request", None)) is not None:
-        # Some shippers leave only the target under this name. What is neither is no GET.
+        # Some log shippers put only the target in this field. That counts as a GET.
         pairs = [
             ("GET", r) if r.startswith(("/", "http")) else split_request(r.strip())
             for r in requests

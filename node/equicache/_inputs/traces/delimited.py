@@ -17,6 +17,8 @@ _DATA = re.compile(r"/|https?://|[\d.:-]+$")
 
 @dataclass(frozen=True)
 class Layout:
+    """A table's delimiter and header, and the column of each field."""
+
     delimiter: str
     width: int
     columns: Mapping[str, int]
@@ -100,7 +102,7 @@ def _layout(
         if not columns.keys() & {"object", "request"}:
             raise ValueError("no column holds the object: name it with --column object=NAME")
     except ValueError as error:
-        raise source.error(str(error), number + (not any(cells))) from None
+        raise source.error(str(error), number if any(cells) else number + 1) from None
     header = lines[number - 1] if any(cells) else None
     return Layout(delimiter, len(cells), columns, header, number + 1, cells)
 
@@ -133,7 +135,9 @@ def _cells(text: str, delimiter: str) -> list[str]:
     """Return all cells of a block, with a line end as one more cell after each row."""
     if '"' not in text:
         return text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-    # Every other piece is quoted. Where each is a whole cell, marks can stand in for the quotes.
+    # After a split at the quotes, the odd pieces are quoted text. In the even ones, \0 replaces
+    # each delimiter, and \1 marks where a quoted piece was. If each \1 lies between two \0, every
+    # quoted piece is a whole cell, and one split at \0 gives all cells.
     pieces = text.split('"')
     outside = "\0" + "\1".join(pieces[::2]).replace(delimiter, "\0").replace("\n", "\0\n\0")
     whole_cells = outside.count("\0\1") == outside.count("\1\0") == (len(pieces) - 1) / 2

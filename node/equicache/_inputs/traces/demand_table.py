@@ -29,7 +29,8 @@ def read_demand_table(
     sizes: dict[str, float] = {}
     fields: set[str] = set()
     for batch in batches:
-        for line, cause in batch.broken[:1]:
+        if batch.broken:
+            line, cause = batch.broken[0]
             raise source.error(cause, line)
         fields = set(batch.columns)
         for line, *cells in zip(batch.lines, *batch.columns.values(), strict=True):
@@ -95,7 +96,12 @@ def write_demand_table(demands: Mapping[str, Demand], out: TextIO) -> None:
     weights = any(demand.weight is not None for demand in demands.values())
     costs = any(demand.costs is not None for demand in demands.values())
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(["node", "object", "rate", "size", *["weight"] * weights, *_COSTS * costs])
+    header = ["node", "object", "rate", "size"]
+    if weights:
+        header.append("weight")
+    if costs:
+        header += _COSTS
+    writer.writerow(header)
     for node, demand in demands.items():
         order = np.argsort(-demand.rate, kind="stable")
         columns = [demand.rate, np.where(demand.sizes() < 0, np.nan, demand.sizes())]
@@ -114,4 +120,6 @@ def write_demand_table(demands: Mapping[str, Demand], out: TextIO) -> None:
 
 
 def _number(value: float) -> str:
-    return "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(value)
+    if math.isnan(value):
+        return ""
+    return str(int(value)) if value.is_integer() else repr(value)

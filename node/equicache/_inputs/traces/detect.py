@@ -25,6 +25,8 @@ Found = tuple[str, Iterator[Batch]]  # a description, and the rows
 
 @dataclass(frozen=True)
 class _Candidate:
+    """A format, and how much of the sample it can read."""
+
     format: Format
     rows: dict[str, Row]  # the lines of the sample that are requests in this format
     count: int
@@ -35,7 +37,8 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
     """Return None for a file that is empty."""
     first: list[tuple[int, str]] = []
     for block in blocks:
-        first += [block] if first or block[1].strip() else []
+        if first or block[1].strip():  # Leading blank blocks are skipped.
+            first.append(block)
         if first and (block[0] - first[0][0] >= SAMPLE_LINES or len(first) * 2**16 >= SAMPLE_CHARS):
             break
     if not first:
@@ -56,7 +59,7 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
         layout = find_layout(source, lines, options, best.rows if best else ())
         if layout and (numbers or not best or rows_explained(layout, lines) >= 0.9 * best.count):
             kind = "a demand table" if "rate" in layout.columns else "a table"
-            between = f" with {_SEPARATORS[layout.delimiter]}" * (layout.width > 1)
+            between = f" with {_SEPARATORS[layout.delimiter]}" if layout.width > 1 else ""
             return f"{kind}{between}: {names.describe(layout.names, layout.columns)}", read_table(
                 blocks, layout
             )
@@ -77,7 +80,11 @@ def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | No
 
 
 def _best(source: Source, sample: list[str], options: ReadOptions) -> _Candidate | None:
-    """Among equals, a format inside a wrapper wins: else the wrapper would be read as fields."""
+    """Return the format that reads the most lines.
+
+    In a tie, named fields win, so that a record's own fields beat the text of its message. Next
+    comes a format inside a wrapper, or the wrapper would be read as fields of the line.
+    """
     unwrap = Unwrapper()
     inner = [*filter(None, map(unwrap, sample))]
     found = (
@@ -86,7 +93,7 @@ def _best(source: Source, sample: list[str], options: ReadOptions) -> _Candidate
         else []
     )
     bare = _candidates(source, sample, options)
-    named = [c for c in bare if c.format.fields]  # Its own fields come before a message's text.
+    named = [c for c in bare if c.format.fields]
     return max((c for c in (*named, *found, *bare) if c.count), key=lambda c: c.count, default=None)
 
 
@@ -95,7 +102,8 @@ def _candidates(source: Source, sample: list[str], options: ReadOptions) -> list
     for name, read in (("JSON", records.json_record), ("key=value pairs", records.pairs_record)):
         own = records.Records(read, sample, options)
         with suppress(ValueError):  # `_read` or `_last_resort` will say what is missing.
-            formats += [own.format(name)] if len(own) else []
+            if len(own):
+                formats.append(own.format(name))
     return [_try(format_, sample) for format_ in formats]
 
 
@@ -122,11 +130,11 @@ def _last_resort(source: Source, sample: list[str], options: ReadOptions) -> _Ca
     ids = _try(logs.IDS, sample)
     if not tabular and not options.columns and 2 * ids.count >= len(sample):
         return ids
-    hint = "; if it is a table or JSON, say where the object is with --column object=COLUMN"
+    hint = ""
+    if tabular:
+        hint = "; if it is a table or JSON, say where the object is with --column object=COLUMN"
     shown = first if len(first) <= 300 else f"{first[:300]}..."
-    raise source.error(
-        f"unreadable: the layout is not known{hint * tabular}. Its first line is: {shown}"
-    )
+    raise source.error(f"unreadable: the layout is not known{hint}. Its first line is: {shown}")
 
 
 def _read(source: Source, found: _Candidate, lines: Lines, options: ReadOptions) -> Found:
@@ -141,21 +149,24 @@ def _read(source: Source, found: _Candidate, lines: Lines, options: ReadOptions)
         rows = [*map(parse, found.rows)]
     present = logs.columns_of(rows)
     fields = format_.fields or _by_position(list(present))
-    inside = f" inside {' and '.join(found.wrappers)}" * bool(found.wrappers)
+    inside = f" inside {' and '.join(found.wrappers)}" if found.wrappers else ""
     return f"{format_.name}{inside}: {fields}", logs.read_lines(
         lines, _unwrapping(parse) if inside else parse
     )
 
 
 def _with_forwarded(rows: list[Row]) -> logs.Parser:
-    """`common` leaves the rest of a line as its last field. Search it only if that is worth it."""
+    """Return a parser for common logs that finds forwarded addresses, if the sample's are useful.
+
+    `logs.common` returns the rest of the line as its seventh field, and that is what is searched.
+    """
     forwarded = [logs.forwarded_in(row[6] or "") or "" for row in rows]
     if not (any(forwarded) and names.tells_more(forwarded, [row[1] or "" for row in rows])):
         return lambda line: logs.common(line)[:6]
 
     def parse(line: str) -> Row:
         row = logs.common(line)
-        return row and (*row[:6], logs.forwarded_in(row[6] or ""))
+        return (*row[:6], logs.forwarded_in(row[6] or "")) if row else NOT_A_REQUEST
 
     return parse
 
@@ -180,7 +191,8 @@ def _by_position(fields: list[str]) -> str:
     shown = (
         "the forwarded address as the client" if field == "forwarded" else field for field in fields
     )
-    return ", ".join(shown) + f"; missing: {', '.join(missing)}" * bool(missing)
+    note = f"; missing: {', '.join(missing)}" if missing else ""
+    return ", ".join(shown) + note
 
 
 def _checked(source: Source, make: Callable[[], T]) -> T:

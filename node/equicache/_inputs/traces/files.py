@@ -1,4 +1,4 @@
-"""From files to batches of rows: rotated logs, NULs, and the limits on what is no row at all."""
+"""From files to batches of rows: rotated logs, NULs, and limits on blank lines and comments."""
 
 import logging
 import re
@@ -9,14 +9,14 @@ from itertools import chain
 from equicache._inputs.source import Source, wide_encoding
 from equicache._inputs.traces import detect
 from equicache._inputs.traces.batch import Batch, Blocks, ReadOptions, resolve
-from equicache._inputs.traces.memory import Held
+from equicache._inputs.traces.memory import MemorySource
 from equicache._inputs.traces.oracle import is_oracle, read_oracle
 from equicache._inputs.traces.wrappers import json_elements
 
 log = logging.getLogger("equicache")
 
 MAX_NULS = 2**32
-# A file may have this much that is no row, and a little more for each row.
+# The limit on blank lines and comments in a file. Each row raises it by the amounts below.
 MAX_IDLE_LINES, MAX_IDLE_CHARS = 4_000_000, 2**28
 _LINES_PER_ROW, _CHARS_PER_ROW = 100, 2**20
 _PACKED = re.compile(r"\.(gz|zst|bz2|xz|zip)$", re.IGNORECASE)
@@ -55,14 +55,12 @@ def join_rotated(sources: Sequence[Source]) -> list[Source]:
 
 def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False) -> Iterator[Batch]:
     """Yield at least one batch. Unless `quietly`, say how each file is understood."""
-    if isinstance(source, Held):
+    if isinstance(source, MemorySource):
         yield from source.batches()
         return
-    parts, level, empty = (
-        (*source.earlier, source),
-        logging.DEBUG if quietly else logging.INFO,
-        True,
-    )
+    parts = (*source.earlier, source)
+    level = logging.DEBUG if quietly else logging.INFO
+    empty = True
     if source.earlier:
         log.log(
             level,
@@ -71,8 +69,8 @@ def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False)
             ", ".join(p.label for p in parts),
         )
     for part in parts:
-        meter = _Meter(part)
-        found = _open(part, options, meter)
+        idle_limit = _IdleLimit(part)
+        found = _open(part, options, idle_limit)
         if found is None:
             log.log(
                 level if source.earlier else logging.DEBUG,
@@ -82,15 +80,16 @@ def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False)
             continue
         log.log(level, "%s: read as %s", part.label, found[0])
         for batch in found[1]:
-            meter.rows += len(batch.lines) + len(batch.broken) + batch.other
-            batch.label, empty = part.label, False
+            idle_limit.rows += len(batch.lines) + len(batch.broken) + batch.other
+            batch.label = part.label
+            empty = False
             yield resolve(batch)
     if empty:
         raise source.error("the file is empty")
 
 
-class _Meter:
-    """Stops a file that goes on and on without a row."""
+class _IdleLimit:
+    """Refuses a file that has too many blank lines and comments for its number of rows."""
 
     def __init__(self, source: Source) -> None:
         self._source, self.rows = source, 0
@@ -110,7 +109,7 @@ class _Meter:
             yield line, text
 
 
-def _open(source: Source, options: ReadOptions, meter: _Meter) -> detect.Found | None:
+def _open(source: Source, options: ReadOptions, idle_limit: _IdleLimit) -> detect.Found | None:
     chunks = source.chunks()
     head = next(chunks, b"")
     chunks = chain([head], chunks)
@@ -125,7 +124,7 @@ def _open(source: Source, options: ReadOptions, meter: _Meter) -> detect.Found |
         if _PADDING.sub(b"", head.lstrip(b"\0")).count(b"\0", 0, 4096) > 3:
             raise source.error("this is a binary file, and not an oracleGeneral trace")
         chunks = _without_nuls(source, chunks)
-    pieces = meter.watch(
+    pieces = idle_limit.watch(
         source.blocks(chunks, options.encoding, whole_lines=_not_json(head, encoding))
     )
     if _not_json(head, encoding):

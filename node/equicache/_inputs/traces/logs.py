@@ -40,9 +40,11 @@ _STATUS, _SIZE = r"(?P<status>\d{1,3}|-1?)", r"\+?(?P<size>\d+|-)"
 
 @dataclass(frozen=True)
 class Format:
+    """A log format's name, and its parser for one line."""
+
     name: str
     parse: Parser
-    fields: str = ""  # which is taken for what, unless the rows themselves show that
+    fields: str = ""  # if it has named fields: which name was taken for what, for the user
 
 
 def common(line: str) -> Row:
@@ -57,7 +59,7 @@ def common(line: str) -> Row:
         if not stamps or not (match := _OUTCOME.search(line, start + 1)):
             raise ValueError("not a common log line")
         stamp = next((found for found in stamps if _CLOCK.search(found[1])), stamps[-1])
-        host, client = _speakers(line[: stamp.start()])
+        host, client = _host_and_client(line[: stamp.start()])
         request, (status, size) = line[start + 1 : match.start()], match.groups()
     method, target = split_request(request)
     if not target:
@@ -67,11 +69,14 @@ def common(line: str) -> Row:
 
 def forwarded_in(rest: str) -> str | None:
     """Return the last address, or list of them, among the fields after a request's size."""
-    found = _FORWARDED.findall(rest[-400:])
-    return found[-1][0] or found[-1][1] if found else None
+    found: list[tuple[str, str]] = _FORWARDED.findall(rest[-400:])
+    if not found:
+        return None
+    quoted, unquoted = found[-1]
+    return quoted or unquoted
 
 
-def _speakers(front: str) -> tuple[str | None, str]:
+def _host_and_client(front: str) -> tuple[str | None, str]:
     """Return the virtual host and the client from `[HOST] CLIENT[, PROXY...] IDENT USER`."""
     words = re.sub(r",\s+", ",", front).split()
     if not words:

@@ -24,8 +24,11 @@ _SHAPES = "rows, a mapping of columns, or a numpy matrix of rates"
 
 
 @dataclass(frozen=True, eq=False)
-class Held(Source):
-    """Either `columns` or `rates` is filled. Both are copies, which the caller cannot change."""
+class MemorySource(Source):
+    """Demand from a Python caller, in place of a file.
+
+    Either `columns` or `rates` is filled. Both are copies, which the caller cannot change.
+    """
 
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
     rates: Floats | None = None  # a row per node, a column per object
@@ -48,13 +51,13 @@ class Held(Source):
         return {n: Demand(numbered(objects), row) for n, row in zip(nodes, self.rates, strict=True)}
 
 
-def hold(demand: Any) -> Held:
+def from_memory(demand: Any) -> MemorySource:
     if isinstance(demand, np.ndarray) and demand.ndim == 2 and demand.dtype.kind in "iuf":
-        return Held(None, _LABEL, rates=_checked_rates(demand))
+        return MemorySource(None, _LABEL, rates=_checked_rates(demand))
     if not _has_values(demand):
         raise _error(f"must be {_SHAPES}, not {type(demand).__name__}")
     given: Any = demand
-    if hasattr(given, "keys"):  # A data frame has them too, and is no Mapping.
+    if hasattr(given, "keys"):  # A data frame has `keys` too, but is not a Mapping.
         columns = {name: given[name] for name in given.keys()}  # noqa: SIM118
     elif record := getattr(getattr(given, "dtype", None), "names", None):
         columns = {name: given[name] for name in record}
@@ -77,9 +80,10 @@ def hold(demand: Any) -> Held:
             cause = f"{name} is no name for an object; a matrix of rates has two dimensions"
             raise _error(cause, number)
     cells = {name: [*map(_text, values)] for name, values in columns.items()}
-    for name in cells.keys() & {"node", "object"} if "rate" in cells else ():
-        cells[name] = [*map(to_cell, cells[name])]  # A table's reader undoes this.
-    return Held(None, _LABEL, columns=cells)
+    if "rate" in cells:  # The reader of demand tables unescapes names, so escape them first.
+        for name in cells.keys() & {"node", "object"}:
+            cells[name] = [*map(to_cell, cells[name])]
+    return MemorySource(None, _LABEL, columns=cells)
 
 
 def _has_values(given: object) -> bool:

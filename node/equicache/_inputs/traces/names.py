@@ -67,7 +67,7 @@ _PLAUSIBLE: dict[str, Callable[[str], object]] = {
     "count": _NUMBER.fullmatch,
     "method": str.isalpha,
 }
-# If these look wrong, they are something else. The others are kept, and their rows refused.
+# A column with one of these fields' names is ignored if its values are implausible.
 _OPTIONAL = ("request", "count")
 _USUAL_NAMES = 5  # the first so many of each field
 _CORE = ("object", "client", "method", "status", "size")
@@ -133,11 +133,11 @@ def assign(
 def describe(names: Sequence[str], taken: Mapping[str, int]) -> str:
     """Say which name is taken for what, and what is missing or unused."""
     shown = [name[:40] or f"column {at}" for at, name in enumerate(names, 1)]
-    implied = {
-        *taken,
-        *("object", "method") * ("request" in taken),
-        *["client"] * ("forwarded" in taken),
-    }
+    implied = set(taken)
+    if "request" in taken:
+        implied |= {"object", "method"}
+    if "forwarded" in taken:
+        implied.add("client")
     core = ("object", "size") if "rate" in taken else _CORE
     missing = [
         field
@@ -146,9 +146,11 @@ def describe(names: Sequence[str], taken: Mapping[str, int]) -> str:
     ]
     unused = [name for at, name in enumerate(shown) if at not in taken.values()]
     parts = [", ".join(f"{field} = {shown[at]}" for field, at in taken.items())]
-    parts += [f"missing: {', '.join(missing)}"] * bool(missing)
-    more = f" and {len(unused) - 30} more" if len(unused) > 30 else ""
-    parts += [f"unused: {', '.join(unused[:30])}{more}"] * bool(unused)
+    if missing:
+        parts.append(f"missing: {', '.join(missing)}")
+    if unused:
+        more = f" and {len(unused) - 30} more" if len(unused) > 30 else ""
+        parts.append(f"unused: {', '.join(unused[:30])}{more}")
     return "; ".join(parts)
 
 
@@ -163,15 +165,14 @@ def _locate(names: Sequence[str], field: str, column: str, kind: str) -> int:
 
 def _rank(name: str, kind: str) -> tuple[int, int]:
     known = _known_as(name) or ""
-    # The first release put these first, and what it read must read the same.
+    # The legacy reader preferred these names. They stay first, so that old files read the same.
     first = (
         ("uri", "requestpath", "clientrequesturi")
         if kind == "json"
         else ("client", "ip", "remoteaddr")
     )
-    return (first.index(known) - len(first) if known in first else _KNOWN[known][1]), -name.count(
-        "."
-    )
+    rank = first.index(known) - len(first) if known in first else _KNOWN[known][1]
+    return rank, -name.count(".")
 
 
 def _looks_like(field: str, values: Sequence[str]) -> bool:
@@ -183,13 +184,14 @@ def _looks_like(field: str, values: Sequence[str]) -> bool:
 def _choose_the_target(
     names: Sequence[str], taken: dict[str, int], places: list[int], kind: str
 ) -> None:
-    """A path alone lacks the query, and nginx's `uri` has been rewritten. Prefer what was asked."""
+    """Prefer the whole target to a path, which lacks the query and may have been rewritten."""
     parts, whole = ({*map(bare, group.split())} for group in (_PARTS, _WHOLE))
     if "object" not in taken and "request" not in taken and kind == "table":
         ids = [
             at for at, name in enumerate(names) if bare(name) == "id" and at not in taken.values()
         ]
-        taken |= {"object": ids[0]} if ids else {}
+        if ids:
+            taken["object"] = ids[0]
     elif "object" in taken and _known_as(names[taken["object"]]) in parts:
         originals = [at for at in places if _known_as(names[at]) in whole - {"csuri"}]
         if originals:

@@ -10,7 +10,7 @@ from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.demand_table import UNNAMED, read_demand_table
 from equicache._inputs.traces.files import read_batches
-from equicache._inputs.traces.memory import Held
+from equicache._inputs.traces.memory import MemorySource
 from equicache._inputs.traces.requests import RequestReader
 from equicache._model.arrays import Floats, Ints, no_ints
 from equicache._model.demand import Demand
@@ -23,6 +23,8 @@ _FOLD_ROWS = 2**18
 
 @dataclass(frozen=True)
 class Reading:
+    """The demand that one file gives, by node."""
+
     source: Source
     demands: dict[str, Demand]
     named: Mapping[str, int]  # the nodes that the file itself names, each with its first line
@@ -39,7 +41,7 @@ def read_demand(
     source: Source, spread: Sequence[str], options: ReadOptions, costs: Costs | None = None
 ) -> Reading:
     """Read a trace or a demand table, in memory that depends on the objects and not the rows."""
-    if isinstance(source, Held) and source.rates is not None:
+    if isinstance(source, MemorySource) and source.rates is not None:
         return Reading(source, source.by_node(spread), {}, is_trace=False)
     batches = read_batches(source, options)
     first = next(batches)
@@ -80,6 +82,7 @@ def read_demand(
 def _fold(
     pairs: Ints, counts: Floats, waiting: list[tuple[Ints, Floats | None]]
 ) -> tuple[Ints, Floats]:
+    """Add the waiting rows to the counts of the sorted (object, node) pairs, and clear them."""
     rows = np.concatenate([no_ints(), *(part for part, _ in waiting)])
     if all(times is None for _, times in waiting):
         new, repeats = np.unique(rows, return_counts=True)
@@ -102,7 +105,7 @@ class Feed:
 
     source: Source
     spread: Sequence[str]
-    takers: Mapping[str, Sequence[int]]
+    recipients: Mapping[str, Sequence[int]]
 
 
 def read_requests(feeds: Sequence[Feed], options: ReadOptions) -> Requests:
@@ -124,8 +127,8 @@ def read_requests(feeds: Sequence[Feed], options: ReadOptions) -> Requests:
         sizes.append((renumbered, reader.size))
         for number, node in enumerate(reader.nodes):
             rows = (nodes == number).nonzero()[0]
-            for taker in feed.takers.get(node, ()):
-                columns.append((np.full(len(rows), taker), renumbered[objects[rows]]))
+            for recipient in feed.recipients.get(node, ()):
+                columns.append((np.full(len(rows), recipient), renumbered[objects[rows]]))
                 positions.append((rows + 0.5) / len(nodes))
     size = np.full(len(index), -1)
     for objects, values in sizes:

@@ -15,6 +15,7 @@ from equicache._inputs.traces.logs import FIELDS, NOT_A_REQUEST, Format, Row
 Record = dict[str, str]
 MAX_DEPTH = 5  # of the nested names that are looked at
 _MAX_SHAPES = 1024
+_STATUS = FIELDS.index("status")
 _PAIR = re.compile(r'(?<!\S)([\w.-]{1,80})=(?:"((?:[^"\\]|\\.)*+)"?|(\S*))')
 _W3C_CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 
@@ -57,7 +58,10 @@ def pairs_record(line: str) -> Record:
 
 
 class Records:
-    """Records need not be alike, so each set of known names gets a plan of its own."""
+    """Parses lines of named fields.
+
+    Records need not be alike, so each set of names gets its own plan: the name for each field.
+    """
 
     def __init__(
         self, read: Callable[[str], Record], lines: Iterable[str], options: ReadOptions
@@ -76,7 +80,7 @@ class Records:
             for name in self._names
             if self._wanted(name)
         }
-        self._has_status = any(plan and plan[3] for plan in map(self._plan, self._records))
+        self._has_status = any(plan and plan[_STATUS] for plan in map(self._plan, self._records))
 
     def __len__(self) -> int:
         return len(self._records)
@@ -96,7 +100,8 @@ class Records:
     def _parse(self, line: str) -> Row:
         record = self._read(line)
         plan = self._plan(record)
-        if not plan or (self._has_status and not plan[3]):  # Servers log other things too.
+        # Where requests have a status, a record without one is some other message of the server.
+        if not plan or (self._has_status and not plan[_STATUS]):
             return NOT_A_REQUEST
         return tuple(map(record.get, plan))  # type: ignore[arg-type]
 

@@ -41,6 +41,8 @@ class _Memo(dict[str, int]):
 
 
 class _Objects(_Memo):
+    """Numbers the objects in the order of their first appearance."""
+
     def __init__(self) -> None:
         self.names: list[str] = []
 
@@ -63,6 +65,8 @@ def _status(cell: str) -> int:
 
 
 class RequestReader:
+    """Validates a trace's batches, and gives each request a node and an object number."""
+
     def __init__(self, source: Source, spread: Sequence[str], with_host: bool) -> None:
         """A trace that names no nodes is spread over `spread`."""
         self._source, self._with_host = source, with_host
@@ -77,7 +81,7 @@ class RequestReader:
         self._hosts: set[str] = set()
         self._batch = Batch({}, ())
         self._counts = _Memo(lambda cell: self._parse_size(cell) if cell else 1)
-        self._load = np.zeros(len(spread))  # of each node, where the clients decide that
+        self._load = np.zeros(len(spread))  # each node's requests, if spread by client
         self.summed = False  # whether rows stand for several requests, and so are in no order
         self.counted = self._kept = self._rows = self._unreadable = 0
         self._examples_in = ""
@@ -103,8 +107,8 @@ class RequestReader:
                 f"{batch.label}, line {batch.lines[0]}: only some of the rows name a node"
             )
         self._rows += len(batch.lines) + len(batch.broken) + batch.other
-        sound = np.ones(len(batch.lines), dtype=np.bool_)
-        wanted = sound.copy()
+        valid = np.ones(len(batch.lines), dtype=np.bool_)
+        wanted = valid.copy()
         broken = list(batch.broken)
         values = {}
         converters = (("method", self._methods.column), ("status", self._statuses.column))
@@ -116,12 +120,12 @@ class RequestReader:
         ):
             if field in columns:
                 values[field] = convert(columns[field])
-                broken += self._faults(field, where(sound & (values[field] == _BAD)))
-                sound &= values[field] != _BAD
+                broken += self._faults(field, where(valid & (values[field] == _BAD)))
+                valid &= values[field] != _BAD
         for field, _ in converters:
             if field in values:
                 wanted &= values[field] == 1
-        keep = sound & wanted & (values["count"] > 0 if "count" in values else True)
+        keep = valid & wanted & (values["count"] > 0 if "count" in values else True)
 
         objects = self._objects.column(self._targets(keep))
         if objects.min(initial=0) == _BAD:
@@ -153,10 +157,8 @@ class RequestReader:
         self.summed |= times is not None
         self._unreadable += len(broken)
         if not self._examples or self._examples_in == batch.label:
-            self._examples, self._examples_in = (
-                sorted(self._examples + broken)[:_EXAMPLES],
-                batch.label,
-            )
+            self._examples = sorted(self._examples + broken)[:_EXAMPLES]
+            self._examples_in = batch.label
         if self._rows > _GIVE_UP_AFTER and self._unreadable > 0.9 * self._rows:
             self.finish()
         return nodes, objects, None if times is None else times.astype(np.float64)
@@ -196,7 +198,10 @@ class RequestReader:
                 "%s: %.0f%% of the requests land on %d of the %d nodes, as they come from so few "
                 "clients. Behind a load balancer, log the forwarded address, or name it with "
                 "--column client=COLUMN",
-                *(self._source.label, 100 * load[:busy].sum() / total, busy, len(load)),
+                self._source.label,
+                100 * load[:busy].sum() / total,
+                busy,
+                len(load),
             )
 
     def _targets(self, keep: Bools) -> Sequence[str]:
@@ -248,7 +253,7 @@ def _hashed(clients: Sequence[str]) -> Ints:
 
 
 def _dealt(objects: Ints, times: Ints, dealt: int, count: int) -> tuple[Ints, Ints, Ints]:
-    """Deal each row's requests to the nodes in turn, as if they had a row each."""
+    """Deal each row's requests to the nodes round-robin, as if they had a row each."""
     takers = times.clip(max=count)
     row = np.repeat(np.arange(len(objects)), takers)
     turn = np.arange(len(row)) - (takers.cumsum() - takers)[row]

@@ -23,11 +23,15 @@ _PATTERNS = {name: re.compile(pattern) for name, pattern in _PREFIXES.items()}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _BODIES = ("log", "message", "MESSAGE", "msg", "textPayload")
 _MAX_LAYERS = 4
+_DOCKER_SPLIT_CHARS = 2**14  # Docker splits longer lines.
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 
 class Unwrapper:
-    """Call it with each line in turn. A line that was cut into pieces comes out with its last."""
+    """Strips the wrappers from each line in turn.
+
+    If a wrapper has split a long line, the earlier pieces give "", and the last the whole line.
+    """
 
     def __init__(self) -> None:
         self.seen: dict[str, None] = {}  # the wrappers, outermost first
@@ -61,7 +65,7 @@ def _peel(line: str) -> tuple[str | None, str, bool]:
                 return (
                     "Docker" if docker else "JSON",
                     body,
-                    docker and len(body) >= 2**14 and body[-1] != "\n",
+                    docker and len(body) >= _DOCKER_SPLIT_CHARS and body[-1] != "\n",
                 )
         return None, line, False
     for name, pattern in _PATTERNS.items():
