@@ -1,4 +1,4 @@
-"""What the release stored opens whole."""
+"""What a release stored opens whole. `test_store.py` has the second release's store."""
 
 import itertools
 import json
@@ -22,15 +22,18 @@ from support.web import body_of, get
 
 
 @pytest.mark.parametrize("name", ["campuses", "graph", "d2d", "compose-psephos"])
-def test_a_result_opens_whole_and_is_verified(name, tmp_path):
-    scenario, saved = release.checkout() / "examples" / f"{name}.toml", tmp_path / "result.json"
-    cli("run", scenario, "--simulate", "--json", saved, env=release.environment())
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_a_result_opens_whole_and_is_verified(commit, name, tmp_path):
+    scenario = release.checkout(commit) / "examples" / f"{name}.toml"
+    saved = tmp_path / "result.json"
+    cli("run", scenario, "--simulate", "--json", saved, env=release.environment(commit))
     result = equicache.load_result(saved)
     assert json.loads(result.to_json()) == json.loads(saved.read_text())
     assert equicache.verify(equicache.load_scenario(scenario), result).problems == []
 
 
-def test_a_state_opens_whole(lab):
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_a_state_opens_whole(lab, commit):
     url, scenario = lab.broker("embedded").url, lab.scenario("")
     options = ["--capacity", "100B", "--state", lab.folder / "state"]
     table = lab.folder / "demand.csv"
@@ -39,9 +42,9 @@ def test_a_state_opens_whole(lab):
         "a,x,5,60,1,,,\na,é,4,40,3,1,2,30\na,z,3,50,1,,,\n",
         encoding="utf-8",
     )
-    old = lab.node("a", scenario, url, *options, env=release.environment())
+    old = lab.node("a", scenario, url, *options, env=release.environment(commit))
     settled(url, "a")
-    cli("inject", table, "--broker", url, env=release.environment())
+    cli("inject", table, "--broker", url, env=release.environment(commit))
     before = settled(url, "a")
     old.stop()
     lab.node("a", scenario, url, *options)

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
 import subprocess
 import sys
@@ -11,13 +11,17 @@ from equicache._inputs.source import Source
 from equicache._model.rules import Costs, Rules
 from support import ROOT, release
 
+# Rules that came with the second release, and that none of its examples has.
+NEWER_RULES = {"per-byte": '[costs]\nper = "byte"\n', "pact": "[tsls]\npact = true\n"}
 
-def test_every_option_variable_field_and_python_name_is_still_there():
+
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_every_option_variable_field_and_python_name_is_still_there(commit):
     def surface(env):
         command = [sys.executable, "-P", ROOT / "tests" / "support" / "surface.py"]
         return set(subprocess.check_output(command, env=env, text=True).splitlines())
 
-    released = surface(release.environment())
+    released = surface(release.environment(commit))
     assert {
         "command node: --upload-limit from EQUICACHE_UPLOAD_LIMIT",
         "variable EQUICACHE_MAX_PAYLOAD",
@@ -33,6 +37,21 @@ def test_rules_keep_their_checksums(name):
     source = release.module("_inputs.source").Source.of(file)
     then = release.module("_inputs.scenario").load_setup([source]).rules.digests()
     assert rulebook(load_setup([Source.of(file)], FORMS).rules).digests == then
+
+
+@pytest.mark.parametrize(
+    "name", ["campuses", "compose-psephos", "edge", "graph", "group", *NEWER_RULES]
+)
+def test_rules_keep_the_checksums_of_the_second_release(name, tmp_path):
+    file = release.checkout(release.SECOND) / "examples" / f"{name}.toml"
+    if name in NEWER_RULES:
+        file = tmp_path / f"{name}.toml"
+        file.write_text(NEWER_RULES[name] + '[[nodes]]\nname = "a"\ncapacity = 1\n')
+    catalogue = release.module("_catalogue", release.SECOND)
+    source = release.module("_inputs.source", release.SECOND).Source.of(str(file))
+    loader = release.module("_inputs.scenario.load", release.SECOND)
+    then = catalogue.rulebook(loader.load_setup([source], catalogue.FORMS).rules).digests
+    assert rulebook(load_setup([Source.of(str(file))], FORMS).rules).digests == then
 
 
 def test_costs_per_byte_change_a_checksum_that_the_release_has():

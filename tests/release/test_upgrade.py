@@ -3,6 +3,8 @@
 import json
 import urllib.request
 
+import pytest
+
 from support import release
 from support.games import random_game
 from support.processes import cli, eventually, held, metrics, settled, write_table
@@ -10,10 +12,11 @@ from support.relay import publications, tag_of
 from support.web import body_of, get
 
 
-def test_a_mixed_group_reaches_the_same_equilibrium_under_either_operator(lab):
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_a_mixed_group_reaches_the_same_equilibrium_under_either_operator(lab, commit):
     game = random_game(11, (4, 4), (300, 300), (40, 40), costs=(0, 1, 10), turns="hybrid")
     relay, scenario = lab.relay(lab.broker("mosquitto")), lab.scenario("")
-    url, old = relay.url, release.environment()
+    url, old = relay.url, release.environment(commit)
     for name, env in zip(game.rates, (None, old, None, old), strict=True):
         lab.node(name, scenario, url, "--capacity", 40, env=env)
     settled(url, game.rates)
@@ -30,7 +33,7 @@ def test_a_mixed_group_reaches_the_same_equilibrium_under_either_operator(lab):
     assert [node["dropped"] for node in status["nodes"].values()] == [0] * 4
 
     # Whatever today's nodes sent, to each other too, is a message that the release understands.
-    reader, tags = release.module("_wire.endpoint").Endpoint("default", "any", 1), set()
+    reader, tags = release.module("_wire.endpoint", commit).Endpoint("default", "any", 1), set()
     for sent, _ in relay.streams:
         for topic, payload in publications(bytes(sent)):
             reader.decode(topic, payload)

@@ -1,4 +1,4 @@
-"""The released code, taken from git history, to run beside today's."""
+"""The releases, taken from git history, to run beside today's code."""
 
 import compileall
 import functools
@@ -18,27 +18,29 @@ from pathlib import Path
 from support import ROOT, missing
 from support.web import body_of
 
-COMMIT = "7318941"
-ALIAS = "equicache_released"  # under this name it can be imported beside today's package
+FIRST, SECOND = "7318941", "d04eb6f"
+COMMITS = (FIRST, SECOND)
+# Under these names the releases can be imported beside today's package.
+ALIASES = {FIRST: "equicache_released", SECOND: "equicache_second_release"}
 
 
 @functools.cache
-def checkout():
+def checkout(commit=FIRST):
     """Return a folder with the release's `node/` and `examples/`, unpacked at the first use."""
-    folder = ROOT / "build" / f"release-{COMMIT}"
+    folder, alias = ROOT / "build" / f"release-{commit}", ALIASES[commit]
     if not folder.exists():
-        command = ["git", "-C", ROOT, "archive", COMMIT, "node/equicache", "examples"]
+        command = ["git", "-C", ROOT, "archive", commit, "node/equicache", "examples"]
         archive = shutil.which("git") and subprocess.run(command, capture_output=True).stdout
         if not archive:
-            missing(f"commit {COMMIT} is not in this copy's history")
+            missing(f"commit {commit} is not in this copy's history")
         folder.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             draft = Path(scratch) / "release"
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(draft, filter="data")
-            for file in shutil.copytree(draft / "node/equicache", draft / ALIAS).rglob("*.py"):
+            for file in shutil.copytree(draft / "node/equicache", draft / alias).rglob("*.py"):
                 text = file.read_text(encoding="utf-8")
-                file.write_text(re.sub(r"from equicache\b", f"from {ALIAS}", text), "utf-8")
+                file.write_text(re.sub(r"from equicache\b", f"from {alias}", text), "utf-8")
             compileall.compile_dir(draft, quiet=1)
             try:
                 draft.rename(folder)
@@ -47,19 +49,30 @@ def checkout():
     return folder
 
 
-def environment():
+def environment(commit=FIRST):
     """With this, `python -m equicache` is the release."""
-    return os.environ | {"PYTHONPATH": str(checkout() / "node")}
+    return os.environ | {"PYTHONPATH": str(checkout(commit) / "node")}
 
 
-def module(name):
-    if str(checkout()) not in sys.path:
-        sys.path.append(str(checkout()))
-    return importlib.import_module(f"{ALIAS}.{name}")
+def module(name, commit=FIRST):
+    """Import one of the release's modules."""
+    folder = str(checkout(commit))
+    if folder not in sys.path:
+        sys.path.append(folder)
+    return importlib.import_module(f"{ALIASES[commit]}.{name}")
+
+
+def accuse(folder, origin, peer):
+    """Record in a store, as the second release does, that `peer` has sent a wrong body."""
+    history = module("_cache.history", SECOND).History()
+    store = module("_serving.vault", SECOND).Vault(folder, origin, history)
+    store.open()
+    store.convict(peer)
+    store.close()
 
 
 def fill_store(folder, origin, sizes):
-    """Write a store as the release does, with `body_of` each target and a web server's headers."""
+    """Write a version 1 store, with `body_of` each target and a web server's headers."""
     disk, head = module("_serving.disk"), module("_serving.head").Head
     folder.mkdir(parents=True)
     for number, (target, size) in enumerate(sizes.items()):

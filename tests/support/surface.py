@@ -36,7 +36,8 @@ def fields(path, kind):
         for field in kind.fields:
             yield f"field {path}.{field.encode_name}"
             yield from fields(f"{path}.{field.encode_name}", field.type)
-    for inner in (*getattr(kind, "types", ()), getattr(kind, "value_type", None)):
+    contents = (getattr(kind, "value_type", None), getattr(kind, "item_type", None))
+    for inner in (*getattr(kind, "types", ()), *contents):
         if inner is not None:
             yield from fields(path, inner)
 
