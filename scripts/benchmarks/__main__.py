@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import (
     busy,
+    cpu,
     live,
     negotiation,
     pact,
@@ -38,6 +39,7 @@ PARTS = {
     "comparing": policy.comparing,
     "replay": serving.replay,
     "hits": serving.hits,
+    "cpu": cpu.cpu,
     "load": busy.load,
     "stall": busy.stall,
     "start": store.start,
