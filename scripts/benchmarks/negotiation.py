@@ -15,10 +15,10 @@ CENTRAL = [sys.executable, Path(__file__).with_name("central.py")]
 URL_BYTES = 40  # a short URL and its length
 
 
-def scenario(lab, nodes, objects, room, more=""):
+def scenario(lab, nodes, objects, capacity, more=""):
     return lab.scenario(
         f"{more}\ndemand = {{ zipf = 0.8, objects = {objects}, noise = 0.5 }}\n"
-        f"nodes = [{{ name = 'n', count = {nodes}, capacity = {room} }}]"
+        f"nodes = [{{ name = 'n', count = {nodes}, capacity = {capacity} }}]"
     )
 
 
@@ -36,11 +36,11 @@ def speed(lab):
 
 
 def wire_bytes(lab):
-    nodes, objects, room = 16, 100_000, 2000
+    nodes, objects, capacity = 16, 100_000, 2000
     broker, sent, results = lab.broker("mosquitto"), {}, {}
     for codec in ("exact", "bloom", "pybloom"):
         relay = lab.relay(broker)
-        file = scenario(lab, nodes, objects, room, f"summary.codec = '{codec}'")
+        file = scenario(lab, nodes, objects, capacity, f"summary.codec = '{codec}'")
         results[codec] = result = cli_json("run", file, "--broker", relay.url)
         sent[codec] = sum(len(down) for _, down in relay.streams)
         payloads = sum(
@@ -51,10 +51,10 @@ def wire_bytes(lab):
             f"{codec}: the broker sent {sent[codec]:,} bytes, {sent[codec] / sent['exact']:.3f} of exact; "
             f"payloads {payloads:,} counted outside, {result['wire']['bytes_delivered']:,} reported"
         )
-    listed = nodes * (nodes * room + 2 * sum(results["exact"]["moves"]))
+    listed = nodes * (nodes * capacity + 2 * sum(results["exact"]["moves"]))
     computed = {
         f"lists of {URL_BYTES}-byte URLs": sent["exact"] + listed * (URL_BYTES - 8),
-        "all demand to a central solver, 16 bytes a row": nodes * (16 * objects + 8 * room),
+        "all demand to a central solver, 16 bytes a row": nodes * (16 * objects + 8 * capacity),
     }
     for name, total in computed.items():
         print(f"{name} (computed): {total:,} bytes, {total / sent['exact']:.2f} of exact")
@@ -62,17 +62,17 @@ def wire_bytes(lab):
 
 def distance(lab):
     url = lab.relay(lab.broker("mosquitto"), delay=0.1).url
-    for room in (50, 1000):
+    for capacity in (50, 1000):
         commands, saved = [], {codec: lab.folder / f"{codec}.json" for codec in ("bloom", "exact")}
         for codec, result in saved.items():
-            file = scenario(lab, 12, 100_000, room, f"summary.codec = '{codec}'")
+            file = scenario(lab, 12, 100_000, capacity, f"summary.codec = '{codec}'")
             file = file.rename(file.with_stem(codec))
             commands.append([*COMMAND, "run", file, "--broker", url, "--json", result])
         seconds = race(*commands)
         bloom, exact = (json.loads(result.read_text()) for result in saved.values())
         assert held(bloom) == held(exact)
         print(
-            f"room for {room}: bloom {seconds[0]:.1f} s, exact {seconds[1]:.1f} s: {seconds[0] / seconds[1]:.2f} times, "
+            f"capacity {capacity}: bloom {seconds[0]:.1f} s, exact {seconds[1]:.1f} s: {seconds[0] / seconds[1]:.2f} times, "
             f"with {bloom['wire']['bytes_delivered'] / exact['wire']['bytes_delivered']:.2f} of the bytes"
         )
 
@@ -104,9 +104,9 @@ def demo(lab):
 def growth(lab):
     base = np.array([8, 500_000, 2000])
     first = measure(*COMMAND, "run", scenario(lab, *base), family=True)
-    print(f"8 nodes, 500,000 objects, room for 2,000: {first}")
+    print(f"8 nodes, 500,000 objects, capacity 2,000: {first}")
     for name, factor in zip(
-        ("nodes", "objects", "room"), 1 + 9 * np.eye(3, dtype=int), strict=True
+        ("nodes", "objects", "capacity"), 1 + 9 * np.eye(3, dtype=int), strict=True
     ):
         grown = measure(*COMMAND, "run", scenario(lab, *base * factor), family=True)
         print(

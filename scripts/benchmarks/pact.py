@@ -10,7 +10,7 @@ from msgspec.structs import replace
 import equicache
 from benchmarks.measure import race
 from benchmarks.negotiation import scenario
-from benchmarks.policy import ROOMS
+from benchmarks.policy import CAPACITIES
 from equicache._games import programme
 from equicache._games.replication.stakes import replication_stakes
 from equicache._model.setup import Setup
@@ -56,8 +56,8 @@ def played(setup):
 
 
 def gains(lab):
-    for name, room in ROOMS.items():
-        setup = equicache.load_scenario(public_trace(name), nodes=8, capacity=room)._setup
+    for name, capacity in CAPACITIES.items():
+        setup = equicache.load_scenario(public_trace(name), nodes=8, capacity=capacity)._setup
         print(
             name,
             "closes {:.2f} of the gap and saves {:.1%}, in {} attempts; {:.1f} times the time, {:.0f} times the bytes".format(
@@ -81,7 +81,7 @@ def size(lab):
     plain, result = (json.loads(path.read_text()) for path in saved)
     costs = [sum(node["cost"] for node in run["nodes"].values()) for run in (plain, result)]
     print(
-        f"32 nodes, 100,000 objects, room for 2,000: {after:.1f} s against {before:.1f} s, {after / before:.1f} times; "
+        f"32 nodes, 100,000 objects, capacity 2,000: {after:.1f} s against {before:.1f} s, {after / before:.1f} times; "
         f"{result['wire']['bytes_delivered'] / 1e6:.0f} MB against {plain['wire']['bytes_delivered'] / 1e6:.0f} MB; "
         f"{result['pact']}, saving {1 - costs[1] / costs[0]:.1%}"
     )

@@ -10,22 +10,26 @@ from benchmarks.measure import race
 from equicache._catalogue import FORMS
 from equicache._compare.caches import Gdsf, Lfuda, Lru, S3Fifo
 from equicache._compare.ours import replay_ours
-from equicache._compare.rivals import Hashed, ShadowCache, Siblings
+from equicache._compare.rivals import Hashed, Siblings, Standalone
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
 from support import APACHE, BLOG, BOSTON, NASA, SHOP, public_trace, release
 
-ROOMS = {NASA: 50, APACHE: 50, BOSTON: 200, BLOG: 50, SHOP: 200}
+CAPACITIES = {NASA: 50, APACHE: 50, BOSTON: 200, BLOG: 50, SHOP: 200}
 BYTES = {NASA: "2MiB", BOSTON: "2MiB", BLOG: "4MiB"}
 
 
 def judge(case):
     """Return our cost, its share of the best rival's, that rival, and the worst-off node's share."""
-    name, room, nodes, per = case
+    name, capacity, nodes, per = case
     nodes = None if name == BOSTON else nodes
     setup = load_setup(
-        [Source.of(str(public_trace(name)))], FORMS, nodes, room, overrides=Overrides(cost_per=per)
+        [Source.of(str(public_trace(name)))],
+        FORMS,
+        nodes,
+        capacity,
+        overrides=Overrides(cost_per=per),
     )
     entries, trace, costs = setup.entries, setup.replay(), setup.rules.costs
     half = len(trace.node) // 2
@@ -35,7 +39,7 @@ def judge(case):
 
     rivals, alone = {}, []
     for policy in [Lru, S3Fifo, Lfuda] + [Gdsf] * entries[0].in_bytes:
-        alone.append(paid(partial(ShadowCache, policy)))
+        alone.append(paid(partial(Standalone, policy)))
         rivals[f"{policy.__name__} siblings"] = sum(paid(partial(Siblings, policy)))
         for part in (8, 4, 2):
             label = f"{policy.__name__} hashed, 1/{part} copies"
@@ -48,35 +52,44 @@ def judge(case):
 
 
 def table(title, cases):
-    for name in ROOMS:
+    for name in CAPACITIES:
         public_trace(name)  # Skip here, not in a worker.
     print(title)
     with ProcessPoolExecutor(2) as pool:
         found = list(pool.map(judge, cases))
-    for (name, room, _, _), (cost, share, best, worst) in zip(cases, found, strict=True):
+    for (name, capacity, _, _), (cost, share, best, worst) in zip(cases, found, strict=True):
         print(
-            f"  {name}, room {room}: {cost:.4f} a request, {share:.3f} of {best}; "
+            f"  {name}, capacity {capacity}: {cost:.4f} a request, {share:.3f} of {best}; "
             f"the worst-off node pays {worst:.3f} of its best alone"
         )
     print(f"  geometric mean: {statistics.geometric_mean(row[1] for row in found):.3f}", flush=True)
 
 
 def policy(lab):
-    table("8 nodes", [(name, room, 8, "request") for name, room in ROOMS.items()])
-    table("costs per byte", [(name, room, 8, "byte") for name, room in BYTES.items()])
+    table("8 nodes", [(name, capacity, 8, "request") for name, capacity in CAPACITIES.items()])
+    table("costs per byte", [(name, capacity, 8, "byte") for name, capacity in BYTES.items()])
 
 
 def elsewhere(lab):
     """Settings that the policy was not tuned on."""
-    table("a quarter of the room", [(n, room // 4, 8, "request") for n, room in ROOMS.items()])
-    table("twice the room", [(n, room * 2, 8, "request") for n, room in ROOMS.items()])
-    table("3 nodes", [(n, room, 3, "request") for n, room in ROOMS.items() if n != BOSTON])
+    table(
+        "a quarter of the capacity",
+        [(n, capacity // 4, 8, "request") for n, capacity in CAPACITIES.items()],
+    )
+    table(
+        "twice the capacity",
+        [(n, capacity * 2, 8, "request") for n, capacity in CAPACITIES.items()],
+    )
+    table(
+        "3 nodes",
+        [(n, capacity, 3, "request") for n, capacity in CAPACITIES.items() if n != BOSTON],
+    )
 
 
 def comparing(lab):
     released = ["env", f"PYTHONPATH={release.checkout() / 'node'}"]
-    for name, room in ROOMS.items():
-        given = [public_trace(name), "--capacity", room, "--nodes", 8]
+    for name, capacity in CAPACITIES.items():
+        given = [public_trace(name), "--capacity", capacity, "--nodes", 8]
         command = [sys.executable, "-m", equicache.__name__, "compare", *given]
         now, then = race(command, released + command)
         print(f"{name}: {now / then:.2f} of the release's time ({now:.1f} s against {then:.1f} s)")

@@ -9,7 +9,7 @@ class Port:
         self.port = port
 
 
-def nginx(lab, origin, caches, room, routed=True, prefix=()):
+def nginx(lab, origin, caches, capacity, routed=True, prefix=()):
     """Return the ports to ask. With `routed`, each picks a cache by consistent hashing."""
     home, ports, front = (
         lab.folder / f"nginx-{free_port()}",
@@ -25,7 +25,7 @@ def nginx(lab, origin, caches, room, routed=True, prefix=()):
     )
     for port in ports:
         text += (
-            f"proxy_cache_path {home}/{port} keys_zone=z{port}:2m max_size={room} inactive=1d manager_sleep=1ms;\n"
+            f"proxy_cache_path {home}/{port} keys_zone=z{port}:2m max_size={capacity} inactive=1d manager_sleep=1ms;\n"
             f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {origin}; proxy_cache z{port}; }} }}\n"
         )
     servers = "".join(f"server 127.0.0.1:{port}; " for port in ports)
@@ -37,8 +37,8 @@ def nginx(lab, origin, caches, room, routed=True, prefix=()):
     return process, home, [Port(front)] * caches if routed else [*map(Port, ports)]
 
 
-def squid(lab, origin_port, caches, room):
-    """Siblings that ask one another by ICP, each with `room` bytes of memory cache and no disk."""
+def squid(lab, origin_port, caches, capacity):
+    """Siblings that ask one another by ICP, each with `capacity` bytes of memory cache and no disk."""
     ports = [(free_port(), free_port()) for _ in range(caches)]
     for number, (http, icp) in enumerate(ports):
         own = f"127.0.0.{number + 2}"  # Squid ignores ICP from its own address.
@@ -54,7 +54,7 @@ def squid(lab, origin_port, caches, room):
                 for n, (other, query) in enumerate(ports)
                 if other != http
             ),
-            f"cache_mem {room} bytes\nmaximum_object_size_in_memory {room} bytes\nmemory_cache_shared off",
+            f"cache_mem {capacity} bytes\nmaximum_object_size_in_memory {capacity} bytes\nmemory_cache_shared off",
             "never_direct allow all\nminimum_direct_hops 0\nminimum_direct_rtt 0\npinger_enable off\nicp_query_timeout 200",
             f"visible_hostname cache{number}\ndns_nameservers 127.0.0.1",
             "pid_filename none\naccess_log none\ncache_log /dev/null\nnetdb_filename none",

@@ -17,8 +17,8 @@ from support.edge import Edge
 from support.processes import metrics, settled
 from support.web import Reply, body_of, connect, get
 
-SIZE = 65_000  # With a cache's own header this fills 64 KiB, so bytes and objects are equal room.
-NODES, ROOM = 8, 50
+SIZE = 65_000  # With a cache's own header this fills 64 KiB, so capacities in bytes and in objects are equal.
+NODES, CAPACITY = 8, 50
 
 
 def play(origin, nodes, trace, sources=None):
@@ -41,7 +41,7 @@ def play(origin, nodes, trace, sources=None):
 
 
 def replay(lab):
-    scenario = equicache.load_scenario(public_trace(NASA), nodes=NODES, capacity=ROOM)
+    scenario = equicache.load_scenario(public_trace(NASA), nodes=NODES, capacity=CAPACITY)
     trace, edge = scenario._setup.replay(), Edge(lab)
     strategies = equicache.compare(scenario).strategies
     predicted = {name: strategy.origin_share for name, strategy in strategies.items()}
@@ -55,7 +55,7 @@ def replay(lab):
             f"{name}: {outcome[0]:.1%} reached the origin, at {outcome[1]:.0f} requests/s; compare predicts {predicted[model]:.1%}"
         )
 
-    nodes = edge.group([f"node-{n}" for n in range(1, NODES + 1)], capacity=ROOM)
+    nodes = edge.group([f"node-{n}" for n in range(1, NODES + 1)], capacity=CAPACITY)
     sources = []
     report("equicache", "equicache", play(edge.origin, nodes, trace, sources))
     costs = [{"local": 0, "peer": 1, "origin": 10}[source] for source in sources]
@@ -72,14 +72,16 @@ def replay(lab):
     report(
         "Squid siblings",
         "digest-lru",
-        play(edge.origin, rivals.squid(lab, edge.origin.server_port, NODES, ROOM * 2**16), trace),
+        play(
+            edge.origin, rivals.squid(lab, edge.origin.server_port, NODES, CAPACITY * 2**16), trace
+        ),
     )
-    process, home, ports = rivals.nginx(lab, edge.origin.url, NODES, ROOM * 2**16)
+    process, home, ports = rivals.nginx(lab, edge.origin.url, NODES, CAPACITY * 2**16)
     watch = Occupancy(home)
     try:
         report("nginx, consistent hashing", "hash-lru", play(edge.origin, ports, trace))
         print(
-            f"nginx evicts late: it held {watch.mean():.0f} objects on average, in room for {NODES * ROOM}"
+            f"nginx evicts late: it held {watch.mean():.0f} objects on average, with a capacity of {NODES * CAPACITY}"
         )
     finally:
         process.stop(signal.SIGTERM)

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 
 from equicache._model.rules import Rules
-from equicache._protocols.game import GameContext, Stance
+from equicache._protocols.game import GameContext, GameInputs
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._protocols.negotiation.variants import Replication
 from equicache._wire.endpoint import Send
@@ -12,15 +12,15 @@ from equicache._wire.messages import GameBody
 
 
 def negotiate(
-    rules: Rules, stances: Sequence[Stance], start: Mapping[str, Collection[str]]
+    rules: Rules, all_inputs: Sequence[GameInputs], start: Mapping[str, Collection[str]]
 ) -> dict[str, list[str]]:
     """Return each node's placement, having begun from those in `start`."""
-    members = [stance.entry.name for stance in stances]
+    members = [inputs.entry.name for inputs in all_inputs]
     contexts = [
         GameContext(
-            rules=rules, stance=stance, committed=start[name], ballot=1, members=members, outbox=[]
+            rules=rules, inputs=inputs, committed=start[name], ballot=1, members=members, outbox=[]
         )
-        for name, stance in zip(members, stances, strict=True)
+        for name, inputs in zip(members, all_inputs, strict=True)
     ]
     outboxes = {context.entry.name: context.outbox for context in contexts}
     games = {context.entry.name: Negotiation(Replication, context, 0.0) for context in contexts}

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import equicache
-from equicache._protocols.game import Stance
+from equicache._protocols.game import GameInputs
 from experiments import CASES
 from experiments.instant import negotiate
 
@@ -81,7 +81,7 @@ def deli(folder):
     objective = equicache.simulate(plain)
     setup = plain._setup
     start = [*"1234567", "50"]  # the greedy placement under the subjective costs
-    stances = [Stance(entry, setup.demand(entry.name)) for entry in setup.entries]
+    stances = [GameInputs(entry, setup.demand(entry.name)) for entry in setup.entries]
     warm = negotiate(setup.rules, stances, dict.fromkeys(subjective.nodes, start))
     print("node | subjective | cost alone | cost | objective | objective from 1-7, 50")
     for name, node in subjective.nodes.items():

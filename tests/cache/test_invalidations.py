@@ -199,9 +199,9 @@ def test_a_short_history_agrees_with_a_complete_one(monkeypatch, seed):
         complete[stream] += marks
         if rng.random() < 0.9:
             overlap = complete[stream][-len(marks) - rng.randrange(3) :]
-            history.add(Run(stream, len(complete[stream]), overlap, ordered=stream == 3))
+            history.add(Run(stream, len(complete[stream]), overlap, by_operator=stream == 3))
     twin = History()
-    for run in history.whole():
+    for run in history.as_runs():
         twin.add(run)
     for stream, last in history.positions.items():
         for after in range(last):
@@ -225,7 +225,7 @@ def test_a_member_that_lies_about_the_history_silences_nobody(stream, monkeypatc
         else range(2**61, 2**61 + 20)
     )
     for number in streams:
-        liar.history.add(Run(number, 10**6, [], ordered=False))
+        liar.history.add(Run(number, 10**6, [], by_operator=False))
         liar.unannounced.add(number)
     caches.wait(5)
     caches["b"].get("/x")

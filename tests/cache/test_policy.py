@@ -57,7 +57,7 @@ def test_a_forecast_remembers_in_bounded_memory_and_follows_a_change_in_populari
     for favourite in (1, 2):
         for _ in range(10_000):
             forecast.note(favourite if rng.random() < 0.2 else rng.getrandbits(64))
-            forecast.overhear(rng.getrandbits(64))
+            forecast.note_at_peer(rng.getrandbits(64))
         assert forecast.rate(favourite, 0) > 100 * forecast.rate(3 - favourite, 0)
     assert len(forecast) <= 3 * TRACKED_LIMITS[0]
 
@@ -118,7 +118,7 @@ def test_a_greedy_peer_costs_at_most_two_refills_in_any_run_of_requests(seed):
 
 def test_permanent_and_blacklisted_objects_and_weights_keep_their_meaning():
     policy = policy_with(3, permanent=("logo",), blacklist=("secret",))
-    policy.prices.give(Demand(["cheap", "dear"], np.zeros(2), weight=np.array([0.01, 100])))
+    policy.prices.set_demand(Demand(["cheap", "dear"], np.zeros(2), weight=np.array([0.01, 100])))
     ask(policy, "logo")
     for number in range(300):
         for name in ("secret", "cheap", "plain"):

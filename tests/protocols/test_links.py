@@ -35,7 +35,7 @@ def departures(group):
         ("plain", MODEM, None),
         ("plain", Line(0.1, 2000), None),
         ("plain", None, MODEM),
-        ("released", TWO_MBIT, None),
+        ("legacy", TWO_MBIT, None),
     ],
 )
 def test_much_demand_crosses_a_thin_link_once_and_the_node_stays(kind, line, operator_line):

@@ -10,7 +10,7 @@ from equicache._api import live_result
 from equicache._model.errors import GroupError
 from equicache._protocols.group.delivery import deliver
 from equicache._protocols.group.epoch import Phase
-from equicache._protocols.group.member import Interests
+from equicache._protocols.group.member import MemberHooks
 from equicache._protocols.group.survey import survey
 from equicache._runtime.network import Faults, Line
 from support.games import Game, placements, random_game
@@ -66,17 +66,17 @@ def test_crashes_cuts_and_losses_end_in_equilibrium(first):
     each_seed(play_crashes, first, 25)
 
 
-class DemandRecorder(Interests):
+class DemandRecorder(MemberHooks):
     """Notes the demand that its node brings to each epoch."""
 
     def __init__(self, trial, name):
         self._trial, self._name = trial, name
 
-    def stance(self, entry, given, members):
+    def inputs(self, entry, given, members):
         ballot = self._trial.group.members()[self._name].epoch.ballot
         assert self._name not in self._trial.played[ballot], "an epoch was begun twice"
         self._trial.played[ballot][self._name] = given
-        return super().stance(entry, given, members)
+        return super().inputs(entry, given, members)
 
 
 class RoughLinks:
@@ -100,7 +100,7 @@ class RoughLinks:
 
     def start(self, name):
         line = self.rng.choice([None, None, Line(0.04), Line(0.15), Line(0.02, 4000)])
-        self.group.start(self.game.entry(name), line=line, interests=DemandRecorder(self, name))
+        self.group.start(self.game.entry(name), line=line, hooks=DemandRecorder(self, name))
 
     def wait(self, seconds):
         for part in [1] * int(seconds) + [seconds % 1]:

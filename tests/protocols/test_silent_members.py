@@ -122,7 +122,7 @@ def test_each_relapse_doubles_the_backoff():
 @pytest.mark.parametrize("legacy", ["n0", "n1", "n2"])
 def test_with_a_legacy_member_it_is_only_named_and_the_epoch_is_started_again(legacy):
     game = game_of(4)
-    group = started(game, kinds={legacy: "released"})
+    group = started(game, kinds={legacy: "legacy"})
     group.mute["n1"] = {TAGS["Opening"]}
     group.inject(demands(game))
     ballots = set()
@@ -140,7 +140,7 @@ def test_with_a_legacy_member_it_is_only_named_and_the_epoch_is_started_again(le
 def test_only_a_restart_ends_an_epoch_whose_players_disagree_on_the_order():
     """A legacy leader begins its epoch twice, and keeps an Opening that nobody else has."""
     game = game_of(3)
-    group = started(game, kinds={"n0": "released"})
+    group = started(game, kinds={"n0": "legacy"})
     leader, publish = group.hosts["n0"], group.network.publish
 
     def change_demand_once(host, recipient, topic, payload):

@@ -302,7 +302,7 @@ def test_a_stored_204_has_no_length_and_no_type(edge):
     assert not {"Content-Type", "Content-Length"} & {name for r in replies for name in r.headers}
 
 
-def test_an_invalidation_spoils_a_fetch_under_way(edge):
+def test_an_invalidation_reaches_a_fetch_under_way(edge):
     release = threading.Event()
 
     def slow(request):
@@ -350,7 +350,7 @@ def test_a_variant_is_stored_under_what_the_origin_was_sent(edge):
     ("status", "kept"), [(403, True), (429, True), (503, True), (404, False), (410, False)]
 )
 def test_only_an_origin_that_says_it_is_gone_evicts_a_copy(edge, status, kept):
-    target = edge.route(f"/setback/{status}")
+    target = edge.route(f"/error/{status}")
     get(edge.front, target)
     edge.route(target, b"sorry", status, Cache_Control="max-age=600" if kept else "no-store")
     assert get(edge.front, target, Cache_Control="no-cache").status == status

@@ -1,4 +1,4 @@
-"""A node's store through kills, damage, mistakes and want of room. Real processes."""
+"""A node's store through kills, damage, mistakes and a full disk. Real processes."""
 
 import contextlib
 import os

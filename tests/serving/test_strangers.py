@@ -228,7 +228,7 @@ def test_what_is_peculiar_to_the_head_request_is_not_passed_on(edge):
     ]
 
 
-def test_a_released_peer_is_used_and_is_not_accused_of_an_old_version(edge):
+def test_a_legacy_peer_is_used_and_is_not_accused_of_an_old_version(edge):
     old, wary = edge.node("a", env=release.environment()), edge.node("b", WARY)
     settled(edge.broker.url, "ab")
     get(old, edge.route("/x", b"one"))

@@ -26,7 +26,7 @@ def secure(edge, name, *options, files=None):
     return node
 
 
-def test_peers_use_the_announced_certificate_through_a_reload_and_a_released_one_does_not_ask(edge):
+def test_peers_use_the_announced_certificate_through_a_reload_and_a_legacy_one_does_not_ask(edge):
     a, b, old = secure(edge, "a"), edge.node("b"), edge.node("c", env=release.environment())
     settled(edge.broker.url, "abc")
     get(a, "/kept")
@@ -58,7 +58,7 @@ def asked_in_vain(edge, holder, asker):
     eventually(once)
 
 
-@pytest.mark.parametrize("kind", ["plain", "released", "tls", "other certificate", "no tls"])
+@pytest.mark.parametrize("kind", ["plain", "legacy", "tls", "other certificate", "no tls"])
 def test_an_address_that_is_not_the_members_gets_nothing_of_a_clients(edge, kind):
     files, context = certificate(edge.lab.folder, "a", host="IP:127.0.0.1"), None
     if kind in ("tls", "other certificate"):
@@ -66,18 +66,18 @@ def test_an_address_that_is_not_the_members_gets_nothing_of_a_clients(edge, kind
         context.load_cert_chain(*(files if kind == "tls" else certificate(edge.lab.folder, "x")))
     service = Origin(context)
     advertise = ("--advertise", service.url.removeprefix("http://"))
-    if kind in ("plain", "released"):
-        a = edge.node("a", *advertise, env=release.environment() if kind == "released" else None)
+    if kind in ("plain", "legacy"):
+        a = edge.node("a", *advertise, env=release.environment() if kind == "legacy" else None)
     else:
         a = secure(edge, "a", *advertise, files=files)
-    b = edge.node("b", *["--trust=origin"] * (kind == "released"))
+    b = edge.node("b", *["--trust=origin"] * (kind == "legacy"))
     settled(edge.broker.url, "ab")
-    for number in range(200 * (kind == "released")):
+    for number in range(200 * (kind == "legacy")):
         edge.route(f"/private/{number}", X_Checksum_Sha256="0" * 64)
     asked_in_vain(edge, a, b)
     service.shutdown()
     assert {target for _, target, _ in service.seen} == (
-        {GREETING} if kind in ("plain", "released", "tls") else set()
+        {GREETING} if kind in ("plain", "legacy", "tls") else set()
     )
     assert not any("Secret" in headers for *_, headers in service.seen)
 

@@ -89,8 +89,8 @@ class LiveGroup:
 
         self.network.publish = unless_mute
 
-    def start(self, entry, rules=None, *, kind="plain", keep=True, line=None, interests=None):
-        """Start a node whose `kind` is plain, serving or released (a legacy node).
+    def start(self, entry, rules=None, *, kind="plain", keep=True, line=None, hooks=None):
+        """Start a node whose `kind` is plain, serving or legacy.
 
         Without `keep` it gets an empty disk of its own, and is left out of `hosts` and `notes`.
         """
@@ -99,7 +99,7 @@ class LiveGroup:
         name, incarnation = entry.name, self._count
         disk = self.disks.setdefault(name, Memory()) if keep else Memory()
         endpoint, memory = Endpoint("default", name, incarnation, SMALL_PAYLOAD), copy.copy(disk)
-        if kind == "released":
+        if kind == "legacy":
             endpoint = release.module("_wire.endpoint").Endpoint("default", name, incarnation)
             node = LegacyMember(rules, entry, endpoint, memory)
         elif kind == "serving":
@@ -107,7 +107,7 @@ class LiveGroup:
             node.directory.address = f"{name}:80"
         else:
             book = rulebook(rules)
-            node = Member(book, entry, endpoint, memory, live=True, pid=1, interests=interests)
+            node = Member(book, entry, endpoint, memory, live=True, pid=1, hooks=hooks)
         decode = endpoint.decode
 
         def unless_deaf(topic, payload):

@@ -12,8 +12,8 @@ from equicache._cache.peers.verification import VerificationCounts, priced_witho
 from equicache._cache.policy.policy import Policy
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
-from equicache._protocols.game import Rulebook, Stance
-from equicache._protocols.group.member import Interests, Member, Memory
+from equicache._protocols.game import GameInputs, Rulebook
+from equicache._protocols.group.member import Member, MemberHooks, Memory
 from equicache._protocols.machine import Action, Event, Evict, Note, Prefetch, SavePlacement, Tick
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._wire import messages as m
@@ -24,7 +24,7 @@ CHECK_S = 0.5  # between reviews of the members and their trust
 PERMANENT_CHECK_S = 5.0  # between checks for permanent objects that are missing
 
 
-class _ServingInterests(Interests):
+class _ServingHooks(MemberHooks):
     """A serving node counts only on peers that will supply it, and shows what it really keeps."""
 
     def __init__(
@@ -45,14 +45,14 @@ class _ServingInterests(Interests):
         """Whether a peer of the last epoch has since become a supplier, or ceased to be one."""
         return self._non_suppliers() != self._ignored
 
-    def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
+    def inputs(self, entry: Entry, given: Demand, members: Sequence[str]) -> GameInputs:
         self._peers = [name for name in members if name != entry.name]
         self._ignored = self._non_suppliers()
         if self._trust_mode is TrustMode.ORIGIN:
             given = priced_without_trust(given, self._policy.prices.costs)
-        return Stance(entry, given, len(self._directory.listed), self._ignored)
+        return GameInputs(entry, given, len(self._directory.listed), self._ignored)
 
-    def shown(self, outcome: m.Outcome) -> m.Outcome:
+    def reported_outcome(self, outcome: m.Outcome) -> m.Outcome:
         """What is stored, and what is still to be fetched as far as the free capacity allows."""
         evictor = self._policy.evictor
         chosen = list(self._policy.stored)
@@ -114,7 +114,7 @@ class CacheNode:
         self._outbox: list[Action] = []
         self.directory = Directory(book.rules.summary, endpoint.incarnation, key, self._outbox)
         self.policy = Policy(entry, book.rules.costs, self.directory.supplied)
-        self._interests = _ServingInterests(
+        self._hooks = _ServingHooks(
             self.policy, self.directory, memory, trust_mode, self.verifications
         )
         self.member = Member(
@@ -124,13 +124,13 @@ class CacheNode:
             memory,
             live=True,
             pid=pid,
-            interests=self._interests,
+            hooks=self._hooks,
             more_rules={"origin": zlib.crc32(origin.encode())},
         )
         assert self.member.coordinator is not None
         self.membership = self.member.coordinator.membership
         self._priced_demand = memory.demand  # the injected demand that the policy knows
-        self.policy.prices.give(memory.demand)
+        self.policy.prices.set_demand(memory.demand)
         self._next_check = self._next_permanent_check = 0.0
 
     @property
@@ -142,7 +142,7 @@ class CacheNode:
         actions = self.member.step(event, now)
         if (demand := self.member.memory.demand) is not self._priced_demand:
             self._priced_demand = demand
-            self.policy.prices.give(demand)
+            self.policy.prices.set_demand(demand)
         if any(isinstance(action, SavePlacement) for action in actions):
             self._adopt_placement(now)
         if isinstance(event, Incoming) and isinstance(event.body, m.ServingBody):
@@ -202,11 +202,11 @@ class CacheNode:
             text = f"no longer relying on {name}: it {directory.distrusted[name]}"
             self._outbox.append(Note(logging.WARNING, text))
         member.distrusts = directory.distrusted
-        if self._interests.outdated and member.current and not member.epoch.unfinished:
+        if self._hooks.outdated and member.current and not member.epoch.unfinished:
             self._outbox += member.want_epoch(now)
         if now >= self._next_permanent_check and member.outcome is not None:
             self._next_permanent_check = now + PERMANENT_CHECK_S
-            self._outbox += self._interests.missing(member.entry.permanent)
+            self._outbox += self._hooks.missing(member.entry.permanent)
 
     def _adopt_placement(self, now: float) -> None:
         """After an epoch, check the capacities that peers announced, and prefetch the placement."""
@@ -215,7 +215,7 @@ class CacheNode:
         for name, peer in self.directory.peers.items():
             if peer.summary is not None and name in game.openings:
                 peer.trust.announced(game.openings[name].capacity, peer.count, now)
-        self._outbox += self._interests.missing(self.member.memory.placement)
+        self._outbox += self._hooks.missing(self.member.memory.placement)
 
     def _follow_members(self) -> None:
         incarnations = self.membership.incarnations()

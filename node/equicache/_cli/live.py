@@ -101,7 +101,7 @@ def inject(
             raise source.error("No such file or directory")
     with progress("looking for the nodes") as update:
         found = run_loop(operate(address, group, roll_call))[0]
-        live = found.reports | found.aside
+        live = found.reports | found.left_out_reports
         absent = sorted({*found.unanswered, *found.left_out} - live.keys())
         update("reading")
         rows: list[tuple[str, Demand]]

@@ -22,7 +22,7 @@ Traces = Annotated[
 ]
 Nodes = Annotated[int | None, Option(metavar="N", help="Spread a trace over this many nodes.")]
 Capacity = Annotated[
-    str | None, Option(metavar="C", help="Each node's room: objects (50) or bytes (64MiB).")
+    str | None, Option(metavar="C", help="Each node's capacity: objects (50) or bytes (64MiB).")
 ]
 Costs = Annotated[
     str | None,

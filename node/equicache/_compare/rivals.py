@@ -14,7 +14,7 @@ Rival = Callable[[Sequence[Entry], Requests], Group]
 HASH_COPIES = 1 / 8  # the share of its capacity in which a node keeps others' objects
 
 
-class ShadowCache(Group):
+class Standalone(Group):
     """Each node caches alone, and every miss goes to the origin. The other rivals build on it."""
 
     def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
@@ -49,7 +49,7 @@ class ShadowCache(Group):
         return self._policy(capacity, self._sizes_at(node))
 
 
-class Siblings(ShadowCache):
+class Siblings(Standalone):
     """A miss is served by a peer that has the object, counts as a use there, and is not copied."""
 
     def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
@@ -87,7 +87,7 @@ class Digests(Siblings):
         self._store(node, wanted)
 
 
-class Hashed(ShadowCache):
+class Hashed(Standalone):
     """Each object has one home node. The others may keep copies in a share of their capacity."""
 
     def __init__(
@@ -115,7 +115,7 @@ class Hashed(ShadowCache):
 
 def rivals(entries: Sequence[Entry]) -> dict[str, Rival]:
     found: dict[str, Rival] = {
-        "alone-lru": partial(ShadowCache, Lru),
+        "alone-lru": partial(Standalone, Lru),
         "digest-lru": partial(Digests, Lru),
         "hash-lru": partial(Hashed, Lru, 0),
     }
@@ -123,7 +123,7 @@ def rivals(entries: Sequence[Entry]) -> dict[str, Rival]:
     if any(entry.in_bytes for entry in entries):
         policies["gdsf"] = Gdsf
     for name, policy in policies.items():
-        found[f"alone-{name}"] = partial(ShadowCache, policy)
+        found[f"alone-{name}"] = partial(Standalone, policy)
         found[f"sibling-{name}"] = partial(Siblings, policy)
         found[f"hash-{name}"] = partial(Hashed, policy, HASH_COPIES)
     return found

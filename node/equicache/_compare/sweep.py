@@ -65,7 +65,7 @@ def _scaled(setup: Setup, entry: Entry, scale: float) -> Entry:
     """Scale a capacity and round it down, but not below 1 or what permanent objects need."""
     least = min(1, entry.capacity)
     if entry.permanent:
-        least = max(least, entry.capacity - setup.demand(entry.name).spare_room(entry))
+        least = max(least, entry.capacity - setup.demand(entry.name).free_capacity(entry))
     return structs.replace(entry, capacity=max(least, int(entry.capacity * scale)))
 
 

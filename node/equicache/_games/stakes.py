@@ -69,7 +69,7 @@ def build_stakes(
         allowed = np.ones(len(demand))
         allowed[demand.known(entry.blacklist)] = 0
     size = demand.sizes().clip(0) if entry.in_bytes else None
-    capacity = demand.spare_room(entry)
+    capacity = demand.free_capacity(entry)
     return Stakes(demand, capacity, size, floor, worth, alone, allowed, routes, route, shared)
 
 

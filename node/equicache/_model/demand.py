@@ -133,7 +133,7 @@ class Demand:
             costs = _overlay(np.full((3, len(total)), np.nan), self.costs, other.costs, at)
         return replace(total, size=size, weight=weight, costs=costs)
 
-    def spare_room(self, entry: Entry) -> int:
+    def free_capacity(self, entry: Entry) -> int:
         """Return the capacity that permanent objects leave."""
         if not entry.in_bytes:
             return entry.capacity - len(entry.permanent)

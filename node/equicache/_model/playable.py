@@ -29,6 +29,6 @@ def demand_problem(rules: Rules, entry: Entry, demand: Demand) -> str | None:
         unsized = where((demand.sizes() < 0) & (demand.rate > 0))
         if len(unsized):
             return f"{why}, but {demand.names[unsized[0]]!r} has no size"
-    if entry.in_bytes and demand.spare_room(entry) < 0:
+    if entry.in_bytes and demand.free_capacity(entry) < 0:
         return f"its permanent objects need more than its {entry.capacity} bytes"
     return None

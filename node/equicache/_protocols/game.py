@@ -10,12 +10,12 @@ import xxhash
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry, Rules, SummaryRules
 from equicache._protocols.machine import Action, Retry
-from equicache._wire.messages import MAX_AWAITED, Debt, GameBody, Outcome, Wait
+from equicache._wire.messages import MAX_AWAITED, GameBody, Outcome, OwedMessage, Wait
 from equicache._wire.summaries import Summary, for_group
 
 
 @dataclass(frozen=True)
-class Stance:
+class GameInputs:
     """A node's inputs to one epoch: its settings and its demand."""
 
     entry: Entry
@@ -29,7 +29,7 @@ class GameContext:
     """What a node brings to one epoch. None of it changes while the game lasts."""
 
     rules: Rules
-    stance: Stance
+    inputs: GameInputs
     committed: Collection[str]  # the placement that the game starts from
     ballot: int  # the epoch's id, which each of its messages carries
     members: Sequence[str]
@@ -39,16 +39,16 @@ class GameContext:
 
     @property
     def entry(self) -> Entry:
-        return self.stance.entry
+        return self.inputs.entry
 
     @property
     def demand(self) -> Demand:
-        return self.stance.demand
+        return self.inputs.demand
 
     @property
     def helpers(self) -> list[str]:
         """The members whose holdings count for this node."""
-        return [n for n in self.members if n != self.entry.name and n not in self.stance.ignored]
+        return [n for n in self.members if n != self.entry.name and n not in self.inputs.ignored]
 
     @property
     def summary_rules(self) -> SummaryRules:
@@ -63,7 +63,7 @@ class GameContext:
             raise ValueError("a summary is not in the group's codec")
 
 
-def waiting(step: int, debt: Debt, names: Iterable[str]) -> Wait:
+def waiting(step: int, debt: OwedMessage, names: Iterable[str]) -> Wait:
     """Describe the message that a node lacks (`debt`, at `step`), and who should send it."""
     return Wait(step, debt, tuple(islice(names, MAX_AWAITED)))
 

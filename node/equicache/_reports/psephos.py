@@ -18,7 +18,7 @@ from equicache._reports import charts, sections
 from equicache._reports.layout import section
 from equicache._reports.summary import Grid, number
 from equicache._reports.view import View
-from equicache._wire.messages import Journey
+from equicache._wire.messages import PsephosRun
 
 log = logging.getLogger("equicache")
 WELFARE_TOLERANCE = 0.15  # A warning is given if F and the observed welfare differ by more.
@@ -26,7 +26,7 @@ MAX_CHANGES = 500_000  # objects added or removed, in the changes that a result 
 _SAMPLES = 100
 
 
-def _journeys(reports: Reports) -> dict[str, Journey]:
+def _journeys(reports: Reports) -> dict[str, PsephosRun]:
     return {n: r.outcome.journey for n, r in reports.items() if r.outcome and r.outcome.journey}
 
 
@@ -55,7 +55,7 @@ def _add_replication(result: Result, reports: Reports) -> None:
     }
 
 
-def _add_waits(result: Result, journeys: Mapping[str, Journey]) -> None:
+def _add_waits(result: Result, journeys: Mapping[str, PsephosRun]) -> None:
     for name, journey in journeys.items():
         node = result.nodes[name]
         node.delay_observed = journey.delay / (journey.requests or 1)
@@ -118,7 +118,7 @@ def _add_run_figures(
     changes = changes_of(reports)
     duration = setup.rules.psephos.duration
     seen = {
-        name: Journey(duration, [], sum(own.counts), own.delay, own.utility, own.counts[PENDING])
+        name: PsephosRun(duration, [], sum(own.counts), own.delay, own.utility, own.counts[PENDING])
         for name, own in observe(setup, changes).items()
     }
     _add_waits(result, seen)

@@ -41,8 +41,8 @@ class Part(Record, tag=0):
 
 
 # The kind of message that a member owes, and what it can be accused of.
-Debt = Literal["epoch", "opening", "turn", "answer", "contact", "pledge", "share"]
-Fault = Debt | Literal["link"]
+OwedMessage = Literal["epoch", "opening", "turn", "answer", "contact", "pledge", "share"]
+Fault = OwedMessage | Literal["link"]
 MAX_AWAITED = 64
 
 
@@ -50,7 +50,7 @@ class Wait(Record):
     """The message that a member cannot go on without, and who owes it."""
 
     step: U64  # its place in the epoch: 0 is the Epoch itself, and later messages have more
-    debt: Debt
+    debt: OwedMessage
     names: Annotated[tuple[Name, ...], Meta(max_length=MAX_AWAITED)]
 
 
@@ -138,7 +138,7 @@ class Turn(Record, tag=6):
     index: Count
     digest: U64  # the sum of the sender's fingerprints after the turn
     more: bool  # the limit k cut the move short
-    room: bool  # add-swap: the sender would add an object
+    can_add: bool  # add-swap: the sender would add an object
     move: Move | None
 
 
@@ -272,7 +272,7 @@ class Run(Record):
     stream: Count
     sequence: Count
     marks: Annotated[list[U64 | Object], Meta(max_length=MAX_MARKS)]  # fingerprints and prefixes
-    ordered: bool  # by the operator
+    by_operator: bool  # It is a purge, and not the effect of requests.
 
 
 class SyncRequest(Record, tag=15):
@@ -379,7 +379,7 @@ class Certificate(Record):
     sized: bool
 
 
-class Journey(Record):
+class PsephosRun(Record):
     """A PSEPHOS run, as one user saw it."""
 
     duration: Amount
@@ -390,7 +390,7 @@ class Journey(Record):
     pending: Count | None = None  # those of the requests that were never served
 
 
-class Accord(Record):
+class PactOutcome(Record):
     """How the pact went, and what the sender falls back on if the game has settled."""
 
     agreed: bool
@@ -407,8 +407,8 @@ class Outcome(Record):
     order: Names = ()  # sent only by its first member
     moves: tuple[Count, ...] = ()  # objects inserted in each round that had a move; likewise
     certificate: Certificate | None = None
-    journey: Journey | None = None
-    accord: Accord | None = None
+    journey: PsephosRun | None = None
+    accord: PactOutcome | None = None
 
 
 class Ledger(Record):

@@ -29,7 +29,7 @@ class History:
     def __init__(self) -> None:
         self.positions: dict[int, int] = {}  # by stream, the last entry that has been applied
         self.horizon = 0  # The streams up to this number are forgotten.
-        # By `Run.ordered`: the operator's purges have a log of their own, so that invalidations by
+        # The operator's purges (True) have a log of their own, so that invalidations by
         # requests cannot push them out.
         self._logs: dict[bool, deque[_Entry]] = {False: deque(), True: deque()}
         self._weights = {False: 0, True: 0}
@@ -59,10 +59,10 @@ class History:
         known = max(0, self.positions.get(stream, 0) - first + 1)
         self.positions[stream] = run.sequence
         for sequence, mark in enumerate(run.marks[known:], first + known):
-            self._append(_Entry(stream, sequence, mark), run.ordered)
+            self._append(_Entry(stream, sequence, mark), run.by_operator)
         if len(self.positions) > MAX_STREAMS:
             self.forget(sorted(self.positions)[MAX_STREAMS // 4])  # the oldest quarter
-        return Run(stream, run.sequence, run.marks[known:], run.ordered)
+        return Run(stream, run.sequence, run.marks[known:], run.by_operator)
 
     def forget(self, horizon: int) -> None:
         self.horizon = horizon
@@ -73,28 +73,29 @@ class History:
     def after(self, positions: Mapping[int, int]) -> list[Run]:
         """Return the entries after these positions that are still kept, as one run per stream."""
         runs = {
-            stream: Run(stream, self.positions[stream], [], ordered=False)
+            stream: Run(stream, self.positions[stream], [], by_operator=False)
             for stream, last in positions.items()
             if self.positions.get(stream, 0) > last
         }
-        for ordered, log in self._logs.items():
+        for by_operator, log in self._logs.items():
             for stream, sequence, mark in log:
                 if stream in runs and sequence > max(positions[stream], self._lost.get(stream, 0)):
                     runs[stream].marks.append(mark)
-                    runs[stream].ordered = ordered
+                    runs[stream].by_operator = by_operator
         return list(runs.values())
 
-    def whole(self) -> list[Run]:
+    def as_runs(self) -> list[Run]:
         """Return runs from which an empty history learns all of this one, in the same order."""
         # Each stream begins with an empty run, which skips the entries that are no longer kept.
         runs = [
-            Run(stream, self._lost.get(stream, 0), [], ordered=False) for stream in self.positions
+            Run(stream, self._lost.get(stream, 0), [], by_operator=False)
+            for stream in self.positions
         ]
-        for ordered, log in self._logs.items():
+        for by_operator, log in self._logs.items():
             for stream, sequence, mark in log:
                 if stream in self.positions and sequence > self._lost.get(stream, 0):
                     if runs[-1].stream != stream or not runs[-1].marks:
-                        runs.append(Run(stream, sequence, [], ordered))
+                        runs.append(Run(stream, sequence, [], by_operator))
                     runs[-1].marks.append(mark)
                     runs[-1].sequence = sequence
         return runs
@@ -116,20 +117,20 @@ class History:
             self._operator_prefixes = tuple(mark for mark in marks if isinstance(mark, str))
         return key in self._operator_marks or name.startswith(self._operator_prefixes)
 
-    def _append(self, entry: _Entry, ordered: bool) -> None:
+    def _append(self, entry: _Entry, by_operator: bool) -> None:
         stream, sequence, mark = entry
         if isinstance(mark, str):
             self._last_prefix[stream] = sequence
         else:
             self._by_key.setdefault(mark, {})[stream] = sequence
-        self._logs[ordered].append(entry)
-        self._account_for(mark, ordered, 1)
-        while self._weights[ordered] > MAX_MARKS:
-            self._drop_oldest(ordered)
+        self._logs[by_operator].append(entry)
+        self._account_for(mark, by_operator, 1)
+        while self._weights[by_operator] > MAX_MARKS:
+            self._drop_oldest(by_operator)
 
-    def _drop_oldest(self, ordered: bool) -> None:
-        stream, sequence, mark = self._logs[ordered].popleft()
-        self._account_for(mark, ordered, -1)
+    def _drop_oldest(self, by_operator: bool) -> None:
+        stream, sequence, mark = self._logs[by_operator].popleft()
+        self._account_for(mark, by_operator, -1)
         if stream in self.positions:
             self._lost[stream] = max(sequence, self._lost.get(stream, 0))
         if isinstance(mark, int) and self._by_key.get(mark, {}).get(stream) == sequence:
@@ -137,10 +138,10 @@ class History:
             if not self._by_key[mark]:
                 del self._by_key[mark]
 
-    def _account_for(self, mark: Mark, ordered: bool, sign: int) -> None:
+    def _account_for(self, mark: Mark, by_operator: bool, sign: int) -> None:
         """Update the totals for a mark that enters its log (`sign` 1) or leaves it (-1)."""
-        self._weights[ordered] += sign * weight(mark)
-        if ordered:
+        self._weights[by_operator] += sign * weight(mark)
+        if by_operator:
             self._operator_marks[mark] += sign
             self._operator_prefixes = None
             if not self._operator_marks[mark]:

@@ -87,7 +87,7 @@ class Invalidations:
                 self._stream = self._stream_if_new
         self._log.add(keys)
         last = positions.get(self._stream, 0) + len(keys)
-        run = Run(self._stream, last, [*keys], ordered=False)
+        run = Run(self._stream, last, [*keys], by_operator=False)
         self._apply([run], always_evict=keys, reported_by_peer=reported_by_peer)
 
     def apply_order(self, run: Run) -> str | None:
@@ -175,7 +175,7 @@ class Invalidations:
         stream, last = purge.position or legacy.position_of(peer, purge)
         if len(keys) > min(last, legacy.MAX_COUNTED):
             raise ValueError("a Purge has too many keys")
-        run = Run(stream, last, keys, ordered=False)
+        run = Run(stream, last, keys, by_operator=False)
         unseen = purge.sequence - peer.purges
         new_keys = keys[max(0, len(keys) - unseen) :]
         peer.purges = max(peer.purges, purge.sequence)
@@ -195,7 +195,7 @@ class Invalidations:
         peer.applied = {stream: last for stream, last in peer.applied.items() if stream > horizon}
         if self._accepts(horizon, 0):
             # We never saw the last of them, so we have missed invalidations for good.
-            self._apply([Run(horizon, 0, [], ordered=False)], gap=True, reported_by_peer=True)
+            self._apply([Run(horizon, 0, [], by_operator=False)], gap=True, reported_by_peer=True)
 
     def _update_positions(self, peer: Peer, positions: Positions) -> None:
         """Record the peer's positions, and in which streams it is behind us or ahead of us."""
@@ -244,7 +244,7 @@ class Invalidations:
                     gap = True
                     # An empty run records the gap, so that `restore` accepts the run after it.
                     gap_end = run.sequence - len(run.marks)
-                    added.append(history.add(Run(run.stream, gap_end, [], ordered=False)))
+                    added.append(history.add(Run(run.stream, gap_end, [], by_operator=False)))
                 added.append(history.add(run))
         marks = dict.fromkeys([*always_evict, *(mark for run in added for mark in run.marks)])
         keys = _keys_in(marks)

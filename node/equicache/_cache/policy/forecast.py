@@ -55,7 +55,7 @@ class Forecast:
         self._count = array("d", [0])  # its requests, with exponential decay
         self._gap = array("d", [np.inf])  # the moving average of its waits
         self._row = array("h", [0])  # where its class begins in the table
-        # Plain counts from `overhear`, in two generations. The old one counts half.
+        # Plain counts from `note_at_peer`, in two generations. The old one counts half.
         self._overheard: dict[int, int] = {}
         self._old_overheard: dict[int, int] = {}
         self._overheard_since = 0
@@ -140,7 +140,7 @@ class Forecast:
         if now >= self._fit_at:
             self._fit()
 
-    def overhear(self, key: int) -> None:
+    def note_at_peer(self, key: int) -> None:
         """Count a request that was made at a peer, where the next ones may go unseen.
 
         Most such objects are never requested here, so they get a plain count and no record.

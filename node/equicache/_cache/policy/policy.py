@@ -113,7 +113,7 @@ class Policy:
     def peer_stored(self, key: int) -> None:
         """A peer has announced an object, which shows that a client asked for it there."""
         if key not in self.names:  # Otherwise the peer got it here, and `served_peer` counted it.
-            self._heard.overhear(key)
+            self._heard.note_at_peer(key)
 
     def invalidated(self, keys: Iterable[int] | None) -> None:
         """Alone the node would have lost these objects too; with None, all of them."""

@@ -29,9 +29,9 @@ class Prices:
         self.permanent = frozenset(fingerprints(entry.permanent).tolist())
         self.blacklist = frozenset(fingerprints(entry.blacklist).tolist())
         self._default = Terms(0.0, costs.remote - costs.local, costs.origin - costs.local)
-        self.give(Demand.empty())
+        self.set_demand(Demand.empty())
 
-    def give(self, demand: Demand) -> None:
+    def set_demand(self, demand: Demand) -> None:
         """Take the injected demand, with its weights and its own costs."""
         local, remote, origin = access_costs(demand, self.costs)
         weight = np.ones(len(demand)) if demand.weight is None else demand.weight

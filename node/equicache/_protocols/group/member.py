@@ -12,7 +12,7 @@ import numpy as np
 from equicache._model.demand import Demand
 from equicache._model.playable import demand_problem
 from equicache._model.rules import Entry
-from equicache._protocols.game import GameContext, Rulebook, Stance
+from equicache._protocols.game import GameContext, GameInputs, Rulebook
 from equicache._protocols.group.coordinator import Coordinator, describe_stuck
 from equicache._protocols.group.epoch import Change, EpochState, Phase
 from equicache._protocols.group.membership import MAX_COMPUTING_S
@@ -60,13 +60,13 @@ class _Commit(NamedTuple):
     demand_version: int
 
 
-class Interests:
+class MemberHooks:
     """Hooks for a member's inputs to a game and for its reports. A serving node overrides them."""
 
-    def stance(self, entry: Entry, given: Demand, members: Sequence[str]) -> Stance:
-        return Stance(entry, given)
+    def inputs(self, entry: Entry, given: Demand, members: Sequence[str]) -> GameInputs:
+        return GameInputs(entry, given)
 
-    def shown(self, outcome: m.Outcome) -> m.Outcome:
+    def reported_outcome(self, outcome: m.Outcome) -> m.Outcome:
         """Return the outcome as the operator should see it."""
         return outcome
 
@@ -86,12 +86,12 @@ class Member:
         *,
         live: bool,
         pid: int,
-        interests: Interests | None = None,
+        hooks: MemberHooks | None = None,
         more_rules: Mapping[str, int] | None = None,
     ) -> None:
         """A `live` node finds its peers itself; any other plays the epoch that `run` announces."""
         self._book, self._endpoint, self._pid = book, endpoint, pid
-        self._interests = interests or Interests()
+        self._hooks = hooks or MemberHooks()
         self._outbox: list[Action] = []
         self.entry, self.memory = entry, memory
         self.outcome: m.Outcome | None = None
@@ -266,7 +266,7 @@ class Member:
         self._played_version = self._demand_version
         context = GameContext(
             rules=self._book.rules,
-            stance=self._interests.stance(self.entry, memory.demand, members),
+            inputs=self._hooks.inputs(self.entry, memory.demand, members),
             committed=memory.placement if memory.fallback is None else memory.fallback,
             ballot=epoch.ballot,
             members=members,
@@ -342,13 +342,13 @@ class Member:
         need = np.ones(len(names), dtype=np.int64)
         if entry.in_bytes:
             need = demand.sizes_of(names).clip(0)
-        fit = int(np.searchsorted(need.cumsum(), demand.spare_room(entry), side="right"))
+        fit = int(np.searchsorted(need.cumsum(), demand.free_capacity(entry), side="right"))
         self.memory.placement = [*entry.permanent, *names[:fit]]
 
     def _report(self, query: m.Query) -> None:
         traffic, coordinator = self._endpoint.traffic, self.coordinator
         outcome = self.outcome or m.Outcome(self.memory.placement, "negotiating")
-        ledger, usage = self._interests.accounts()
+        ledger, usage = self._hooks.accounts()
         rules = self._book.rules
         costs = rules.costs
         terms = m.Terms(rules.seed, (costs.local, costs.remote, costs.origin), costs.per)
@@ -366,7 +366,7 @@ class Member:
             current=self.current,
             traffic=(traffic.messages, traffic.published, traffic.delivered, traffic.dropped),
             distrusts=self.distrusts,
-            outcome=self._interests.shown(outcome) if query.full else None,
+            outcome=self._hooks.reported_outcome(outcome) if query.full else None,
             stuck=coordinator.watchdog.stuck if coordinator else None,
             left_out=coordinator.quarantine.out if coordinator else None,
             ledger=ledger,

@@ -28,7 +28,7 @@ def order_for(targets: Sequence[str], stream: int, *, prefix: bool) -> m.Order:
         raise InputError(
             f"one purge takes {m.MAX_MARKS:,} targets; a prefix counts one more for each 8 bytes"
         )
-    return m.Order(m.Run(stream, len(marks), marks, ordered=True))
+    return m.Order(m.Run(stream, len(marks), marks, by_operator=True))
 
 
 def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
@@ -52,7 +52,7 @@ def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
             found = stop.value
         now = operator.now
         members = dict.fromkeys([*found.unanswered, *found.left_out]) | members
-        members |= found.reports | found.aside
+        members |= found.reports | found.left_out_reports
         if not members and now - started >= poller.patience:
             raise GroupError(describe_failure(operator, found, None))
         serving = [name for name, report in members.items() if report and report.usage]

@@ -23,7 +23,7 @@ class Survey:
     """What is known about a group."""
 
     reports: Reports  # of those who play
-    aside: Reports  # of those who are left out
+    left_out_reports: Reports  # of those who are left out
     left_out: dict[str, str]
     unanswered: list[str]
     stuck: dict[str, str] | None
@@ -51,8 +51,8 @@ class Survey:
             # a legacy node never does.
             and (advancing or all(r.ballot == r.committed for r in reports.values()))
         )
-        aside = {name: report for name, report in heard.items() if name not in reports}
-        return cls(reports, aside, left_out, unanswered, stuck, agreed)
+        left_out_reports = {name: report for name, report in heard.items() if name not in reports}
+        return cls(reports, left_out_reports, left_out, unanswered, stuck, agreed)
 
 
 def survey(operator: Operator[Any], wait: float | None = None) -> Script[Survey]:
@@ -145,7 +145,7 @@ class Poller:
                 for name in set(senders).intersection(missing):
                     since = arriving_at[name] = operator.now
             self._listen()
-        return self._survey(brief.aside | self._full, started)
+        return self._survey(brief.left_out_reports | self._full, started)
 
     def _query(self, *, full: bool) -> m.Query:
         self._last = self._operator.nonce()

@@ -58,7 +58,7 @@ class Negotiation:
         self._keys = np.sort(np.concatenate(keys))
         self._digest = int(self._keys.sum())
 
-        announced = context.stance.announced
+        announced = context.inputs.announced
         opening = Opening(
             context.ballot,
             entry.capacity if announced is None else announced,

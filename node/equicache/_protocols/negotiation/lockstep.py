@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from equicache._protocols.game import GameContext, waiting
 from equicache._wire.endpoint import Send
-from equicache._wire.messages import PACT_INDEX, Debt, Need, PactBody, Wait
+from equicache._wire.messages import PACT_INDEX, Need, OwedMessage, PactBody, Wait
 
 T = TypeVar("T", bound=PactBody)
 MAX_NEEDS = 8  # messages asked for at a time
@@ -24,7 +24,7 @@ class Lockstep:
         self._inbox: dict[tuple[int, str], PactBody] = {}
         self._sent: dict[int, Mapping[str | None, PactBody]] = {}
         self._awaited: dict[str, None] = {}
-        self._debt: Debt = "pledge"
+        self._debt: OwedMessage = "pledge"
 
     @property
     def wait(self) -> Wait | None:
@@ -36,7 +36,11 @@ class Lockstep:
         self._context.outbox.extend(Send(name, body) for name, body in bodies.items())
 
     def collect(
-        self, kind: type[T], senders: Iterable[str], debt: Debt, take: Callable[[str, T], None]
+        self,
+        kind: type[T],
+        senders: Iterable[str],
+        debt: OwedMessage,
+        take: Callable[[str, T], None],
     ) -> Generator[None, None, None]:
         """Wait for this step's message from each sender, and go on to the next step.
 

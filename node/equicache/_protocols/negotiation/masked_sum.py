@@ -8,7 +8,7 @@ import numpy as np
 
 from equicache._protocols.game import GameContext
 from equicache._protocols.negotiation.lockstep import Lockstep
-from equicache._wire.messages import Debt, Share
+from equicache._wire.messages import OwedMessage, Share
 from equicache._wire.sketch import CELL, Cells
 
 if TYPE_CHECKING:
@@ -78,6 +78,6 @@ class MaskedSum:
             {name: Share(self._ballot, steps.index, data) for name, data in outgoing.items()}
         )
         # Blame treats a missing message to all differently from one to a single member.
-        debt: Debt = "pledge" if None in outgoing else "share"
+        debt: OwedMessage = "pledge" if None in outgoing else "share"
         yield from steps.collect(Share, sizes, debt, take)
         return incoming

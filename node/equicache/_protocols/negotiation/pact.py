@@ -99,7 +99,7 @@ class Pact:
         if not self._context.certify:
             equilibrium = replace(equilibrium, certificate=None)
         if equilibrium.ending != "settled":
-            self.outcome = replace(equilibrium, accord=m.Accord(False, 0, None, None))
+            self.outcome = replace(equilibrium, accord=m.PactOutcome(False, 0, None, None))
             return
         masks = Masks(self._me)
         stakes = self._game.stakes
@@ -121,7 +121,7 @@ class Pact:
                 agreed = yield from self._vote(bargainer)
                 if not agreed:
                     bargainer.refused()
-        accord = m.Accord(
+        accord = m.PactOutcome(
             agreed, attempts, equilibrium.placement, stakes.floor + bargainer.fallback
         )
         self.outcome = replace(equilibrium, accord=accord)

@@ -79,7 +79,7 @@ class Turns:
         position = self.index % len(self.order)
         bit = 1 << position
         self._digests[position] = turn.digest
-        self._can_add = self._can_add | bit if turn.room else self._can_add & ~bit
+        self._can_add = self._can_add | bit if turn.can_add else self._can_add & ~bit
         if turn.move is not None:
             self._moved = (self._moved or 0) + turn.move.inserted.count
             self._due |= self._outdated_by(position)

@@ -42,7 +42,7 @@ class Replication(Variant):
         self.add_swap = False
         self.watches = None
         self.rate = float(demand.rate.sum()) if self._rule in ("rate", "hybrid") else 0.0
-        self.classic = not entry.in_bytes and demand.costs is None and not context.stance.ignored
+        self.classic = not entry.in_bytes and demand.costs is None and not context.inputs.ignored
 
     def turns(self, openings: Mapping[str, Opening]) -> Turns:
         pairs = {name: (opening.capacity, opening.rate) for name, opening in openings.items()}

@@ -18,7 +18,7 @@ from equicache._protocols.inquiry import Inquiry
 from equicache._protocols.machine import recovery_timer
 from equicache._wire import confirm
 from equicache._wire.endpoint import Send
-from equicache._wire.messages import Answer, Ask, GameBody, Journey, Meet, Need, Outcome, Wait
+from equicache._wire.messages import Answer, Ask, GameBody, Meet, Need, Outcome, PsephosRun, Wait
 from equicache._wire.summaries import SMALL_SET, contains, listed, summarise
 
 EVENTS_PER_STEP = 20_000  # Then the node pauses, so that it can send its heartbeats.
@@ -136,7 +136,7 @@ class Voting:
                 yield
         duration = context.rules.psephos.duration
         pending = voter.stop_waiting(duration)
-        journey = Journey(
+        journey = PsephosRun(
             duration, self._changes, voter.requests, voter.delay, voter.utility, pending
         )
         self.outcome = Outcome(sorted(voter.cache), "settled", journey=journey)

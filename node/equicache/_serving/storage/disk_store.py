@@ -138,7 +138,7 @@ class DiskStore:
         self._pending_runs += runs or []
         if len(self._pending_runs) > BATCH:
             # The disk may stay full for long. The whole history says the same, and is bounded.
-            self._pending_runs = self._history.whole()
+            self._pending_runs = self._history.as_runs()
         return False
 
     def soft_purge_all(self) -> None:
@@ -206,7 +206,7 @@ class DiskStore:
         self.index.last_id = last_id
         self._saved, self._broken = SavedState(self.index), False
         # The state and the journal may have been lost too, so both are saved anew.
-        self._last_saved, self._pending_runs = None, self._history.whole()
+        self._last_saved, self._pending_runs = None, self._history.as_runs()
         self.index.catalogue(self._soft_purged_to)  # to count the files again
 
     def _delete_pending(self, most: int) -> None:

@@ -79,7 +79,7 @@ class SavedState:
         self._journal_size += _size(runs)
         if history is not None and self._journal_size > MAX_JOURNAL:
             self._index.clear_notes(_JOURNAL)
-            self._add(_JOURNAL, _JournalPart(history.horizon, history.whole()))
+            self._add(_JOURNAL, _JournalPart(history.horizon, history.as_runs()))
             self._journal_size = 0
         elif runs:
             self._add(_JOURNAL, _JournalPart(0, runs))
