@@ -150,3 +150,30 @@ def test_false_positives_cause_no_distrust_but_an_unfilled_capacity_does():
     assert trust.distrust(0) is None
     trust.announced(100, 10, 0)
     assert trust.distrust(0) == "announced a capacity of 100 but stores 10" and not trust.usable(1)
+
+
+def test_a_pending_bill_decides_admission_as_it_would_once_charged():
+    """A node asks before the body has arrived, and charges only after. Its twin charges first."""
+    late, early, rng = policy_with(10), policy_with(10), random.Random(0)
+    flips = 0
+    for number in range(3000):
+        name = str(rng.randrange(10)) if rng.random() < 0.7 else f"once {number}"
+        key, source = fingerprint(name), PEER if number % 300 < 10 else ORIGIN
+        if name in late.stored:
+            source = LOCAL
+        ask(early, name, miss=source)
+        bill = late.note_request(key, 1, source)
+        flips += late.ledger.vetoes() != late.ledger.vetoes(bill)
+        victims = None
+        if source != LOCAL:
+            victims = late.victims(key, 1, from_peer=source == PEER, pending=bill)
+        late.ledger.charge(bill)
+        if victims is not None:
+            for victim in victims:
+                late.remove(victim)
+            late.add(key, name, 1, from_peer=source == PEER)
+        assert late.stored == early.stored
+        for policy in (late, early):
+            for junk in [name for name in policy.stored if name.startswith("once")]:
+                policy.served_peer(fingerprint(junk))
+    assert flips > 0  # The veto began or ended with such a bill.
