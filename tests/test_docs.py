@@ -45,3 +45,17 @@ def test_every_link_leads_somewhere():
             assert target.exists() and (not anchor or anchor in anchors(target)), (
                 f"{page.name}: {link}"
             )
+
+
+def test_the_life_of_a_request_names_files_and_names_that_exist():
+    page, package = (ROOT / "docs" / "life-of-a-request.md").read_text("utf-8"), ROOT / "node"
+    homes = {"_cache": package / "equicache", "tests": ROOT}
+    paths = re.findall(r"(\w+)(/[\w/]+\.py)", page)
+    for top, rest in paths:
+        assert (homes.get(top, package / "equicache" / "_serving") / f"{top}{rest}").exists()
+    source = "".join(file.read_text("utf-8") for file in package.rglob("_serving/**/*.py"))
+    names = set(re.findall(r"`([A-Z]\w+|\w+_\w+)`", page)) - {"Age"}
+    assert len(paths) > 30 and len(names) > 10
+    assert [
+        name for name in names if not re.search(rf"(class|def) {name}\b|{name} =", source)
+    ] == []
