@@ -1,10 +1,12 @@
 """Serving nodes in front of the stand-in origin."""
 
+import contextlib
 import hashlib
 import itertools
+import threading
 import time
 
-from support.processes import eventually, free_port, listening, settled
+from support.processes import PATIENCE_S, Lab, eventually, free_port, listening, settled
 from support.web import Origin, body_of, get
 
 
@@ -12,6 +14,7 @@ class Edge:
     def __init__(self, lab):
         self.lab, self.origin, self.broker = lab, Origin(), lab.broker("embedded")
         self._probes = itertools.count()
+        self._targets = itertools.count()
 
     def close(self):
         self.origin.shutdown()
@@ -42,6 +45,20 @@ class Edge:
         self.origin.routes[target] = lambda request: request.reply(*arguments, **reply)
         return target
 
+    def new_target(self, *arguments, **reply):
+        """Route a target that no other test has used."""
+        return self.route(f"/target-{next(self._targets)}", *arguments, **reply)
+
+    def answer(self, target, function):
+        self.origin.routes[target] = function
+        return target
+
+    def hold(self, target):
+        """Keep the origin from answering for a routed target until the returned event is set."""
+        route, release = self.origin.routes[target], threading.Event()
+        self.answer(target, lambda request: (release.wait(PATIENCE_S), route(request)))
+        return release
+
     def group(self, names, **options):
         nodes = [self.node(name, **options) for name in names]
         settled(self.broker.url, names)
@@ -58,3 +75,13 @@ class Edge:
             return get(asker, target).source == "peer"
 
         eventually(probe, "news of the store")
+
+
+@contextlib.contextmanager
+def shared_edge(tmp_path_factory):
+    """An origin and a broker, for a fixture whose nodes serve many tests."""
+    with (
+        contextlib.closing(Lab(tmp_path_factory.mktemp("edge"))) as lab,
+        contextlib.closing(Edge(lab)) as edge,
+    ):
+        yield edge

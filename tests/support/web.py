@@ -32,6 +32,10 @@ class Origin(ThreadingHTTPServer):
     def count(self, target):
         return sum(seen == target for _, seen, _ in self.seen)
 
+    def requests_for(self, target):
+        """Return the headers of each request for a target, the earliest first."""
+        return [headers for _, seen, headers in self.seen if seen == target]
+
     def handle_error(self, request, client_address):
         pass  # Clients that leave early are part of the tests.
 
@@ -67,6 +71,18 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.bodies[self.target] += 1
             self.reply(body, ETag=tag, **headers)
 
+    def chunked(self, body, *, complete=True, **headers):
+        """Reply without a length. Unless `complete`, hang up before the last chunk."""
+        self.head(Transfer_Encoding="chunked", **headers)
+        self.wfile.write(b"%x\r\n%s\r\n" % (len(body), body))
+        if complete:
+            self.wfile.write(b"0\r\n\r\n")
+        else:
+            self.hang_up()
+
+    def hang_up(self):
+        self.close_connection = True
+
     def head(self, status=200, **headers):
         self.send_response(status)
         for name, value in ({"Cache_Control": "max-age=600"} | headers).items():
@@ -101,6 +117,17 @@ def begin(node, target, **headers):
     connection = connect(node.port)
     connection.request("GET", target, headers={n.replace("_", "-"): v for n, v in headers.items()})
     return connection
+
+
+def finish(connection):
+    """Read the response to the request that was last sent on a connection."""
+    response = connection.getresponse()
+    return Reply(response.status, response.headers, response.read())
+
+
+def arrived(node):
+    """Return once the node has read the requests that were sent before."""
+    get(node, "/nowhere", Cache_Control="only-if-cached")
 
 
 def raw(node, text):
