@@ -26,9 +26,9 @@ REQUESTS = {
     "stale-if-error": {"Cache_Control": "stale-if-error=600"},
 }
 COPIES = [*REQUESTS, "kept-alive", "unchanged", "changed", "peer", "restart", "large", "last"]
-UNDER_WAY = "/news/under-way"
+UNDER_WAY = ["/news/being-fetched", "/news/being-validated"]
 # They are purged in this order, so "/news/last" shows when all have been.
-TARGETS = [UNDER_WAY, "/news/variants", *(f"/news/{name}" for name in COPIES)]
+TARGETS = [*UNDER_WAY, "/news/variants", *(f"/news/{name}" for name in COPIES)]
 
 
 def publish(edge, target, body=OLD, tag='"old"', **headers):
@@ -54,7 +54,7 @@ def post_to_each(edge, node):
 
 
 def fill(edge):
-    """Give `b` its copies, all in memory and all used lately, and a fetch that has yet to end."""
+    """Give `b` its copies, all in memory and all used lately, and two unfinished fetches."""
     for name in COPIES:
         target = publish(edge, f"/news/{name}", OLD * 30_000 if name == "large" else OLD)
         assert [get(edge.b, target).source for _ in range(2)] == ["origin", "local"]
@@ -65,9 +65,10 @@ def fill(edge):
     for _ in range(2):
         edge.kept_alive.request("GET", "/news/kept-alive")
         finish(edge.kept_alive)
-    edge.release = edge.hold(publish(edge, UNDER_WAY))
-    edge.first_client = begin(edge.b, UNDER_WAY)
-    eventually(lambda: edge.origin.count(UNDER_WAY))
+    get(edge.b, publish(edge, "/news/being-validated"))
+    edge.releases = [edge.hold(publish(edge, target)) for target in UNDER_WAY]
+    edge.waiting = [begin(edge.b, target, Cache_Control="no-cache") for target in UNDER_WAY]
+    eventually(lambda: [edge.origin.count(target) for target in UNDER_WAY] == [1, 2])
 
 
 def start_together(edge, *options):
@@ -135,9 +136,10 @@ def purged(request, tmp_path_factory):
         request.param(edge)
         edge.soft = request.param.__name__.startswith("soft")
         eventually(lambda: not is_cached(edge.b, "/news/last"), "the purge")
-        edge.release.set()
-        assert finish(edge.first_client).body == OLD
-        with contextlib.closing(edge.kept_alive), contextlib.closing(edge.first_client):
+        for release, client in zip(edge.releases, edge.waiting, strict=True):
+            release.set()
+            assert finish(client).body == OLD
+        with contextlib.closing(edge.kept_alive):
             yield edge
 
 
@@ -169,8 +171,9 @@ def test_no_variant_is_served(purged):
         assert get(purged.b, target, Accept_Language=language).status == 503
 
 
-def test_what_a_fetch_under_way_brought_is_not_served(purged):
-    target = break_origin(purged, UNDER_WAY)
+@pytest.mark.parametrize("target", UNDER_WAY)
+def test_what_a_fetch_under_way_brought_is_not_served(purged, target):
+    break_origin(purged, target)
     assert [get(purged.b, target).status for _ in range(2)] == [503, 503]
 
 
