@@ -81,8 +81,8 @@ def deli(folder):
     objective = equicache.simulate(plain)
     setup = plain._setup
     start = [*"1234567", "50"]  # the greedy placement under the subjective costs
-    stances = [GameInputs(entry, setup.demand(entry.name)) for entry in setup.entries]
-    warm = negotiate(setup.rules, stances, dict.fromkeys(subjective.nodes, start))
+    all_inputs = [GameInputs(entry, setup.demand(entry.name)) for entry in setup.entries]
+    warm = negotiate(setup.rules, all_inputs, dict.fromkeys(subjective.nodes, start))
     print("node | subjective | cost alone | cost | objective | objective from 1-7, 50")
     for name, node in subjective.nodes.items():
         cells = [spans(node.placement), f"{node.cost_alone:.4f}", f"{node.cost:.4f}"]

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from equicache._cache.ledger import ORIGIN, PEER
-from equicache._cache.lessons import Holdings
-from equicache._cache.policy import Policy
+from equicache._cache.policy.ledger import ORIGIN, PEER, Bill
+from equicache._cache.policy.policy import Policy
+from equicache._cache.policy.snapshot import Holdings
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry
@@ -18,23 +18,28 @@ def policy_with(demand, at_peers):
         Costs(local=0, remote=1, origin=10),
         lambda keys: [key in map(fingerprint, at_peers) for key in keys],
     )
-    policy.prices.give(Demand(list(demand), 1e6 * np.array([*demand.values()])))
+    policy.prices.set_demand(Demand(list(demand), 1e6 * np.array([*demand.values()])))
     return policy
 
 
+def serve(policy, name, source):
+    policy.ledger.charge(policy.note_request(fingerprint(name), 1, source))
+
+
 def store(policy, name, source):
-    policy.served(name, 1, source)
-    policy.add(name, 1, from_peer=source == PEER)
+    serve(policy, name, source)
+    policy.add(fingerprint(name), name, 1, from_peer=source == PEER)
 
 
 def victims_for(policy, name, source):
-    policy.served(name, 1, source)
-    return policy.victims(name, 1, from_peer=source == PEER)
+    serve(policy, name, source)
+    victims = policy.victims(fingerprint(name), 1, from_peer=source == PEER)
+    return None if victims is None else [policy.names[key] for key in victims]
 
 
 def earn_savings(policy):
     """A peer hit makes the balance positive, which lifts the ledger's veto."""
-    policy.served("something else", 1, PEER)
+    serve(policy, "something else", PEER)
     assert policy.ledger.balance > 0
 
 
@@ -78,7 +83,7 @@ def test_a_copy_that_is_dropped_and_fetched_from_the_origin_is_a_copy_no_more():
     policy = policy_with({"own": 1, "shared": 9, "new": 100}, at_peers=["shared"])
     store(policy, "own", ORIGIN)
     store(policy, "shared", PEER)
-    policy.remove("shared")
+    policy.remove(fingerprint("shared"))
     store(policy, "shared", ORIGIN)
     earn_savings(policy)
     assert victims_for(policy, "new", ORIGIN) == ["own"]
@@ -90,7 +95,9 @@ def test_a_copy_is_still_a_copy_after_a_restart():
     store(before, "own", ORIGIN)
     store(before, "shared", PEER)
     names = ["own", "shared"]
-    after.restore(Holdings(names, [*map(fingerprint, names)], [1, 1], [1e9, 1e9]), before.learnt())
+    after.restore(
+        Holdings(names, [*map(fingerprint, names)], [1, 1], [1e9, 1e9]), before.snapshot()
+    )
     earn_savings(after)
     assert victims_for(after, "new", ORIGIN) == ["shared"]
 
@@ -105,5 +112,5 @@ def test_without_savings_a_copy_is_kept_as_the_shadow_cache_would_keep_it():
     policy = policy_with({"cold": 1, "hot": 100, "new": 2}, at_peers=["new"])
     store(policy, "cold", ORIGIN)
     store(policy, "hot", ORIGIN)
-    policy.ledger.charge(paid=1000, alone=0)
+    policy.ledger.charge(Bill(ORIGIN, units=100, cost_alone=0))
     assert victims_for(policy, "new", PEER) == ["cold"]

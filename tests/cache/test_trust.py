@@ -2,7 +2,7 @@
 
 import pytest
 
-from equicache._cache.trust import Trust
+from equicache._cache.peers.trust import Trust
 
 FAILING = "keeps failing to serve what it lists"
 
@@ -78,7 +78,7 @@ def test_lookups_earn_no_credit_for_later_denials():
 def test_the_backoff_doubles_from_five_seconds_to_thirty():
     trust, now = Trust(), 0
     for seconds in (5, 10, 20, 30, 30):
-        trust.rest(now)
+        trust.back_off(now)
         now += seconds
         assert usable_again_at(trust, now)
     assert denials_until_distrust(trust, now) == 8  # A backoff alone is no strike.
