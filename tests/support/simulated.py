@@ -37,8 +37,9 @@ class LegacyMember:
 
     def __init__(self, rules, entry, endpoint, memory):
         member = release.module("_protocols.member").Member
-        self._member = member(_LegacyRules(rules), entry, endpoint, memory, live=True, pid=1)
         self._events, self.memory = release.module("_protocols.machine"), memory
+        self._translate_demand()
+        self._member = member(_LegacyRules(rules), entry, endpoint, memory, live=True, pid=1)
 
     @property
     def deadline(self):
@@ -49,11 +50,14 @@ class LegacyMember:
             return []
         if isinstance(event, machine.Connected):
             event = self._events.Connected()
+        self._translate_demand()
+        actions = self._member.step(event, now)
+        return [getattr(machine, type(action).__name__, Send)(*action) for action in actions]
+
+    def _translate_demand(self):
         kind, demand = release.module("_model.demand").Demand, self.memory.demand
         if not isinstance(demand, kind):
             self.memory.demand = kind(*(getattr(demand, f.name) for f in dataclasses.fields(kind)))
-        actions = self._member.step(event, now)
-        return [getattr(machine, type(action).__name__, Send)(*action) for action in actions]
 
 
 class _LegacyRules:
