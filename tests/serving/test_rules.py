@@ -10,6 +10,7 @@ from multidict import CIMultiDict
 from equicache._serving.http import fields
 from equicache._serving.http.cacheability import Arrival, as_whole, read_head
 from equicache._serving.http.origin import Origin
+from equicache._serving.http.responses import serialise
 
 NOW = 1_800_000_000.0  # Fri, 15 Jan 2027 08:00:00 GMT
 
@@ -156,3 +157,8 @@ def test_no_accepted_target_leaves_the_prefix_under_any_common_reading():
 )
 def test_a_location_inside_the_prefix_becomes_a_path_on_the_node(location, sent):
     assert PUB.for_client(location, "/a/b") == sent
+
+
+def test_no_stored_value_can_add_a_line_to_a_serialised_response():
+    reply = serialise(head(), CIMultiDict({"A": "1\r\nB: 2", "C": "3\t4"}), b"body")
+    assert reply == b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\nA: 1 B: 2\r\nC: 3\t4\r\n\r\nbody"

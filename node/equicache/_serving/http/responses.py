@@ -30,6 +30,7 @@ def serialise(head: Head, headers: CIMultiDict[str], body: bytes) -> bytes:
     lines = [f"HTTP/1.1 {head.status} {head.reason or USUAL_REASONS.get(head.status, '')}"]
     if head.status != 204:
         lines.append(f"Content-Length: {len(body)}")
-    # No value may start a line of its own, whatever an older store holds.
-    lines += [" ".join(f"{name}: {value}".splitlines()) for name, value in headers.items()]
+    lines += [f"{name}: {value}" for name, value in headers.items()]
+    if not "".join(lines).isprintable():  # No value may start a line of its own.
+        lines = [" ".join(line.splitlines()) for line in lines]
     return "\r\n".join([*lines, "", ""]).encode() + body

@@ -119,8 +119,9 @@ def read_blocks(
     file: BinaryIO, length: int, checksums: list[int], start: int, end: int
 ) -> Iterator[bytes]:
     """Yield the bytes from `start` to `end`, each block only after checking it."""
+    file.seek(start - start % BLOCK)
     for number in range(start // BLOCK, (end + BLOCK - 1) // BLOCK):
-        first = file.seek(number * BLOCK)
+        first = number * BLOCK
         block = file.read(min(BLOCK, length - first))
         if xxhash.xxh3_64_intdigest(block) != checksums[number]:
             raise DamageError(f"block {number} is damaged")

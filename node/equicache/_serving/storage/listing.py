@@ -44,10 +44,12 @@ class Listing:
         now = self._loop_time()
         for fingerprint in fingerprints:
             self._directory.offer(fingerprint, now, fresh=False)
-        self._wake()
+        if fingerprints:
+            self._wake()
 
     def clear(self) -> None:
         self._directory.offer_only([], [])
+        self._wake()
 
     def expiring(self, index: Index, most: int) -> Iterator[str]:
         """Yield the names of the next entries that are about to go stale. Raises OSError."""
