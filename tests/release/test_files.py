@@ -1,4 +1,4 @@
-"""What a release stored opens whole. `test_store.py` has the second release's store."""
+"""What a release stored opens whole. `test_store_version_2.py` has the second release's store."""
 
 import itertools
 import json

@@ -12,8 +12,9 @@ from equicache._wire.messages import Answer, Ask
 class Inquiry:
     """The unanswered Asks of one game, at most one for each peer. True while there is any.
 
-    Batch n first goes out with the id 2n, and lists only prefixes of the fingerprints. If the
-    answer shows that a prefix matched another object, it goes out in full with the id 2n + 1.
+    Batch n first goes out with the id 2n. Unless it is tiny, it lists only prefixes of the
+    fingerprints. If the answer shows that a prefix matched another object, it goes out in full
+    with the id 2n + 1.
     """
 
     def __init__(self, ballot: int, outbox: list[Action]) -> None:

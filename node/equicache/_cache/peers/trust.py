@@ -18,8 +18,8 @@ DISTRUST_S = 600.0
 DENIAL_STRIKES = 1.0  # It lacked an object that it listed.
 OUTAGE_STRIKES = 3.0  # It failed to answer, or broke off.
 
-# So is one that, in this many epochs in a row, announces a capacity far above what it lists: more
-# than so many times the number of its objects, plus the slack.
+# A peer is also distrusted if, in this many epochs in a row, it announces a capacity far above what
+# it lists: more than so many times the number of its objects, plus the slack.
 UNFILLED_EPOCHS = 3
 _CAPACITY_FACTOR = 2
 _CAPACITY_SLACK = 8

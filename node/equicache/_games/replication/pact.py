@@ -120,7 +120,7 @@ class Bargainer:
         wanted = self._covered & (self._others > 0)
         self._others += _CAUTION * self._refusals * self._price * self._need() * wanted
         if self.fallback and not self.accepts():
-            # Raise the weight by more the more this member lost, from about 10% to about 80%.
+            # Raise the weight by about 10% for a small loss, and by up to 80% for a large one.
             loss = self.cost() / self.fallback - 1
             self._weight = self._least_weight = self._weight * exp(min(0.6, 0.1 + 5 * loss))
 

@@ -1,4 +1,4 @@
-"""What an object is worth when any peer is as saving_vs_peer as any other."""
+"""What an object is worth when any peer is as near as any other."""
 
 from collections.abc import Sequence
 

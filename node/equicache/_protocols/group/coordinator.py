@@ -299,7 +299,9 @@ class Coordinator:
         if faults and not own_fault and not legacy.any_legacy(p.beat for p in peers.values()):
             for name, fault in faults.items():
                 self.quarantine.accuse(name, peers[name].incarnation, fault, now)
-        else:  # There is nobody whom this member can accuse, so it asks for a new epoch.
+        else:
+            # No culprit is known, or it is this member, or a legacy member would not follow an
+            # accusation. All that is left is to ask for a new epoch.
             epoch.change(Change.STALL)
             self._revision += 1
             watchdog.restarted()
