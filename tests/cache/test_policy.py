@@ -7,7 +7,7 @@ import pytest
 
 from equicache._cache.peers.trust import Trust
 from equicache._cache.policy.forecast import TRACKED_LIMITS, Forecast
-from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER, Bill, Ledger
 from equicache._cache.policy.policy import Policy
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
@@ -152,28 +152,26 @@ def test_false_positives_cause_no_distrust_but_an_unfilled_capacity_does():
     assert trust.distrust(0) == "announced a capacity of 100 but stores 10" and not trust.usable(1)
 
 
-def test_a_pending_bill_decides_admission_as_it_would_once_charged():
-    """A node asks before the body has arrived, and charges only after. Its twin charges first."""
-    late, early, rng = policy_with(10), policy_with(10), random.Random(0)
-    flips = 0
-    for number in range(3000):
-        name = str(rng.randrange(10)) if rng.random() < 0.7 else f"once {number}"
-        key, source = fingerprint(name), PEER if number % 300 < 10 else ORIGIN
-        if name in late.stored:
-            source = LOCAL
-        ask(early, name, miss=source)
-        bill = late.note_request(key, 1, source)
-        flips += late.ledger.vetoes() != late.ledger.vetoes(bill)
-        victims = None
-        if source != LOCAL:
-            victims = late.victims(key, 1, from_peer=source == PEER, pending=bill)
-        late.ledger.charge(bill)
-        if victims is not None:
-            for victim in victims:
-                late.remove(victim)
-            late.add(key, name, 1, from_peer=source == PEER)
-        assert late.stored == early.stored
-        for policy in (late, early):
-            for junk in [name for name in policy.stored if name.startswith("once")]:
-                policy.served_peer(fingerprint(junk))
-    assert flips > 0  # The veto began or ended with such a bill.
+def test_the_veto_counts_all_open_bills_and_the_totals_only_settled_ones():
+    ledger = Ledger(Costs(local=0, remote=1, origin=10))
+    ledger.set_refill(5)
+    saving, debt = Bill(PEER, 1, cost_alone=10), Bill(ORIGIN, 1, cost_alone=0)
+    script = [
+        (ledger.open, saving, False, 0),
+        (ledger.open, debt, True, 0),
+        (ledger.settle, saving, True, 1),
+        (ledger.open, saving, False, 1),
+        (ledger.settle, debt, False, 11),
+        (ledger.settle, saving, False, 12),
+    ]
+    for step, bill, vetoes, cost in script:
+        step(bill)
+        assert (ledger.vetoes(), ledger.cost) == (vetoes, cost)
+    assert (ledger.balance, ledger.requests) == (8, 3)
+
+
+def test_a_range_of_a_stale_copy_saves_nothing():
+    policy = policy_with(5)
+    serve(policy, "x", 100, ORIGIN, now=0, lifetime=10)
+    serve(policy, "x", 100, LOCAL, now=20, lifetime=10, part=5, source_alone=LOCAL)
+    assert (policy.ledger.cost, policy.ledger.cost_alone) == (10, 10)

@@ -34,7 +34,9 @@ def head(*lines, status=200, length="Content-Length: 10"):
 
 
 def entry(*lines, soft_purged=False):
-    return CacheEntry(CacheKey.of("/x"), head(*lines), bytes(10), None, [], False, soft_purged)
+    return CacheEntry(
+        CacheKey.from_target("/x"), head(*lines), bytes(10), None, [], False, soft_purged
+    )
 
 
 LENIENT = "Cache-Control: max-age=60, stale-while-revalidate=600, stale-if-error=600"
@@ -54,7 +56,7 @@ ENTRIES = {
 
 
 def test_with_one_origin_a_key_has_the_fingerprint_of_its_target():
-    key = CacheKey.of("/a?b=%20")
+    key = CacheKey.from_target("/a?b=%20")
     assert (key.name, key.target, key.fingerprint) == ("/a?b=%20",) * 2 + (fingerprint(key.name),)
 
 
@@ -201,8 +203,12 @@ def test_who_gets_a_response_and_why_it_is_not_stored(response, situation, use, 
     ],
 )
 def test_which_responses_show_an_older_version_outdated(response, without_cookie, with_cookie):
-    assert decision.supersedes(response, has_cookie=False) == without_cookie
-    assert decision.supersedes(response, has_cookie=True) == with_cookie
+    def supersedes(**situation):
+        usual = {"has_cookie": False, "on_peers_word": False, "invalidated": False}
+        return decision.supersedes(response, **usual | situation)
+
+    assert (supersedes(), supersedes(has_cookie=True)) == (without_cookie, with_cookie)
+    assert not supersedes(on_peers_word=True) and not supersedes(invalidated=True)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A fetch's phases, its buffer and the spool, without sockets."""
+"""A fetch's phases, its bill and its buffer, the spool and the memory cache, without sockets."""
 
 import asyncio
 import random
@@ -6,12 +6,17 @@ import random
 import pytest
 from multidict import CIMultiDict
 
+from equicache._cache.policy.policy import Policy
+from equicache._model.rules import Costs, Entry
 from equicache._serving.fill import buffer
+from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import BodyBuffer
 from equicache._serving.fill.fetch import Failed, Fetch, Phase, Purge, Received
 from equicache._serving.http.decision import Handling, Use
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
+from equicache._serving.storage import memory
 from equicache._serving.storage.spool import Spool, SpoolFile
 from equicache._serving.upstream.response import Source
 
@@ -27,7 +32,12 @@ def new_spool(folder, limit=None):
 def fetch(tmp_path):
     body = BodyBuffer(new_spool(tmp_path), "/x")
     return Fetch(
-        CacheKey.of("/x"), CIMultiDict(), None, body, is_prefetch=False, despite_fresh_copy=False
+        CacheKey.from_target("/x"),
+        CIMultiDict(),
+        None,
+        body,
+        is_prefetch=False,
+        despite_fresh_copy=False,
     )
 
 
@@ -66,6 +76,27 @@ def test_any_purge_closes_a_fetch_to_newcomers_and_a_hard_one_is_final(
         fetch.invalidate(purge)
     assert not fetch.is_joinable and fetch.body.storing == still_storing
     assert fetch.purge is (Purge.SOFT if still_storing else Purge.HARD)
+
+
+def test_a_fetch_counts_for_the_veto_from_its_head_and_is_charged_once_at_its_end(fetch):
+    policy = Policy(Entry("a", "a", 5), Costs(local=0, remote=1, origin=10), lambda keys: [])
+    accounting, ledger = Accounting(policy), policy.ledger
+    assert ledger.vetoes()
+    accounting.note_head(fetch, HEAD, 0.0, from_peer=True, has_cookie=False, validated=False)
+    assert (ledger.vetoes(), ledger.cost) == (False, 0)
+    for _ in range(2):
+        accounting.charge_fetch(fetch)
+        assert (ledger.vetoes(), ledger.cost, ledger.cost_alone) == (False, 1, 10)
+
+
+def test_the_memory_cache_drops_what_was_used_least_recently(monkeypatch):
+    monkeypatch.setattr(memory, "MEMORY_BYTES", 250_000)  # Each of these entries takes 100 KB.
+    cache = memory.MemoryCache()
+    for name in "abac":
+        if cache.get(name) is None:
+            entry = CacheEntry(CacheKey.from_name(name), HEAD, bytes(50_000), None, [], False)
+            cache.put(name, [entry])
+    assert [name for name in "abc" if cache.peek(name)] == ["a", "c"]
 
 
 def test_all_spool_files_share_one_limit(tmp_path):

@@ -266,3 +266,15 @@ def test_a_background_fetch_that_brings_nothing_to_store_is_still_paid_for(pair,
     target = miss(pair, ledger, Cache_Control="max-age=100, stale-while-revalidate=600", Age=200)
     get(pair.b, pair.route(target, Cache_Control="no-store"))
     ledger.expect_cost((LOCAL + ORIGIN) * ledger.whole)
+
+
+def test_a_hit_costs_what_was_sent_even_if_the_object_is_replaced_meanwhile(pair, ledger):
+    large = 30_000_000  # more than the sockets can hold, so that the hit waits for its client
+    target = pair.route("/replaced-during-a-hit", bytes(large))
+    get(pair.b, target)
+    ledger.expect(ORIGIN * ledger.units(large), alone=ORIGIN * ledger.units(large))
+    client = begin(pair.b, target)
+    hit = client.getresponse()
+    get(pair.b, pair.route(target), Cache_Control="no-cache")
+    assert len(hit.read()) == large
+    ledger.expect_cost(ORIGIN * ledger.whole + LOCAL * ledger.units(large))

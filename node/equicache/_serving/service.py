@@ -123,7 +123,9 @@ class Service:
             self._fetcher.in_flight.invalidate(action, Purge.SOFT if soft else Purge.HARD)
             return self._store.invalidate(action, soft=soft)
         if isinstance(action, Prefetch):
-            self._fetcher.prefetch_queue.add(CacheKey.of(action.name), action.size, CIMultiDict())
+            self._fetcher.prefetch_queue.add(
+                CacheKey.from_name(action.name), action.size, CIMultiDict()
+            )
         return True
 
     def jobs(self) -> list[Coroutine[None, None, None]]:

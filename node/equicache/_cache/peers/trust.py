@@ -9,7 +9,7 @@ from math import inf
 # How long a peer is skipped. After a failure that is FIRST_BACKOFF_S, and it doubles with each
 # further one, up to LONGEST_BACKOFF_S. A success, or a restart of the peer, resets it.
 FIRST_BACKOFF_S = 5.0
-LONGEST_BACKOFF_S = 30.0
+LONGEST_BACKOFF_S = 30.0  # Keep it at least as long as the first.
 BUSY_BACKOFF_S = 1.0  # for a peer that is over its upload limit; this does not double
 
 # A peer that collects this many strikes is distrusted, and not asked for anything for DISTRUST_S.

@@ -32,6 +32,8 @@ class Ledger:
         self.prefetches = [0, 0, 0]  # fetches without a request, by source
         self.cost = self.cost_alone = self.balance = 0.0
         self._refill = 0.0
+        # The bills of fetches under way: how many, and what they would add to the balance.
+        self._open_bills, self._open_saving = 0, 0.0
 
     @property
     def requests(self) -> int:
@@ -44,21 +46,30 @@ class Ledger:
     def charge(self, bill: Bill) -> None:
         counts = self.prefetches if bill.prefetch else self.sources
         counts[bill.source] += 1
-        cost = self.prices[bill.source] * bill.units
-        if bill.source == LOCAL and cost == bill.cost_alone == 0:
+        if bill.source == LOCAL and self.prices[LOCAL] == 0 and bill.cost_alone == 0:
             return  # Most requests are free hits, which change no total.
+        cost = self._cost(bill)
         self.cost += cost
         self.cost_alone += bill.cost_alone
-        self.balance = self._balance_after(bill)
+        self.balance = min(self.balance + bill.cost_alone - cost, self._refill)
 
-    def vetoes(self, pending: Bill | None = None) -> bool:
-        """Say whether the node must keep only what it would keep alone.
+    def open(self, bill: Bill) -> None:
+        """Take the bill of a fetch under way. The veto counts it at once; `settle` charges it."""
+        self._open_bills += 1
+        self._open_saving += bill.cost_alone - self._cost(bill)
 
-        `pending` is the bill of a fetch under way, which counts as if it had been charged.
-        """
-        balance = self.balance if pending is None else self._balance_after(pending)
-        return balance <= 0
+    def settle(self, bill: Bill) -> None:
+        self._open_bills -= 1
+        self._open_saving -= bill.cost_alone - self._cost(bill)
+        if self._open_bills == 0:
+            self._open_saving = 0.0  # Rounding must not leave a remainder.
+        self.charge(bill)
 
-    def _balance_after(self, bill: Bill) -> float:
-        cost = self.prices[bill.source] * bill.units
-        return min(self.balance + bill.cost_alone - cost, self._refill)
+    def vetoes(self) -> bool:
+        """Say whether the node must keep only what it would keep alone."""
+        if self._open_bills == 0:
+            return self.balance <= 0
+        return min(self.balance + self._open_saving, self._refill) <= 0
+
+    def _cost(self, bill: Bill) -> float:
+        return self.prices[bill.source] * bill.units

@@ -29,8 +29,8 @@ _PACE_WINDOW = 200  # own requests, over which `_pace` is a mean
 class Policy:
     """Decides what one node stores and evicts.
 
-    For each request or prefetch: note it, charge the bill that this gives to the `ledger`, ask for
-    `victims`, and unless there is None, `remove` those and `add` the object.
+    For each request or prefetch: note it, and hand its bill to the `ledger`. Then ask for
+    `victims`, and unless that gives None, `remove` them and `add` the object.
     """
 
     def __init__(
@@ -86,7 +86,8 @@ class Policy:
         if source_alone == ORIGIN or shadow.expires.get(key, -inf) <= now:
             if source_alone is None:
                 source_alone = ORIGIN
-            if self._offer_to_shadow(key, size, now + lifetime) and part is not None:
+            kept = self._offer_to_shadow(key, size, now + lifetime)
+            if kept and part is not None and source_alone == ORIGIN:
                 prefetch_alone = prices[ORIGIN] * self.prices.units(size)
         else:
             source_alone = LOCAL
@@ -129,19 +130,14 @@ class Policy:
                 return True
         return self.victims(key, size, from_peer=False) is not None
 
-    def victims(
-        self, key: int, size: int, *, from_peer: bool, pending: Bill | None = None
-    ) -> list[int] | None:
-        """Return what must go to store the object, or None if it is not worth that.
-
-        `pending` is the bill for fetching it, if that has not been charged yet.
-        """
+    def victims(self, key: int, size: int, *, from_peer: bool) -> list[int] | None:
+        """Return what must go to store the object, or None if it is not worth that."""
         evictor = self.evictor
         if key in self.prices.blacklist or evictor.need(size) > evictor.capacity:
             return None
         if (excess := evictor.excess(key, size)) <= 0:
             return []
-        if self.ledger.vetoes(pending):
+        if self.ledger.vetoes():
             if key not in self.shadow.expires:
                 return None
             # These are too few only if variants have made objects larger than in the shadow cache.
@@ -177,16 +173,16 @@ class Policy:
 
     def snapshot(self) -> PolicySnapshot:
         shadow = self.shadow
-        instead = list(shadow.expires.keys() - self.names.keys())
+        shadow_only = list(shadow.expires.keys() - self.names.keys())
         return PolicySnapshot(
             own=shadow.forecast.snapshot(),
             heard=self._heard.snapshot(),
             pace=self._pace,
             copies=np.fromiter(self._copies, np.uint64),
             extra=np.fromiter(self._extra, np.uint64),
-            instead=np.array(instead, np.uint64),
-            instead_sizes=np.fromiter(map(shadow.evictor.sizes.get, instead), np.int64),
-            instead_expires=np.fromiter(map(shadow.expires.get, instead), np.float64),
+            shadow_only=np.array(shadow_only, np.uint64),
+            shadow_only_sizes=np.fromiter(map(shadow.evictor.sizes.get, shadow_only), np.int64),
+            shadow_only_expires=np.fromiter(map(shadow.expires.get, shadow_only), np.float64),
         )
 
     def restore(self, holdings: Holdings, snapshot: PolicySnapshot | None) -> list[int]:
@@ -208,7 +204,11 @@ class Policy:
         if snapshot is not None and keys:
             self._copies = self.names.keys() & snapshot.copies.tolist()
             self.invalidated(snapshot.extra.tolist())
-            columns = (snapshot.instead, snapshot.instead_sizes, snapshot.instead_expires)
+            columns = (
+                snapshot.shadow_only,
+                snapshot.shadow_only_sizes,
+                snapshot.shadow_only_expires,
+            )
             for key, size, until in zip(*(column.tolist() for column in columns), strict=True):
                 if key not in self.names and shadow.evictor.excess(key, size) <= 0:
                     shadow.add(key, size, until)

@@ -55,9 +55,9 @@ class PolicySnapshot:
     copies: Keys  # stored objects that came from a peer
     # How the shadow cache differs from the store: what it lacks, and what it has instead.
     extra: Keys
-    instead: Keys
-    instead_sizes: Ints
-    instead_expires: Floats
+    shadow_only: Keys
+    shadow_only_sizes: Ints
+    shadow_only_expires: Floats
 
     def best(self, most: int) -> "PolicySnapshot":
         """Cut it down to about `most` objects in each part, to bound the size of its file."""
@@ -67,7 +67,7 @@ class PolicySnapshot:
             heard=self.heard.best(most),
             copies=self.copies[:most],
             extra=self.extra[: most // 2],
-            instead=self.instead[: most // 2],
-            instead_sizes=self.instead_sizes[: most // 2],
-            instead_expires=self.instead_expires[: most // 2],
+            shadow_only=self.shadow_only[: most // 2],
+            shadow_only_sizes=self.shadow_only_sizes[: most // 2],
+            shadow_only_expires=self.shadow_only_expires[: most // 2],
         )

@@ -11,29 +11,27 @@ from equicache._serving.http.head import Head
 class Accounting:
     """Tells the policy of each cacheable GET and each prefetch, and charges its bill.
 
-    A fetch is billed when its head comes, since the policy must know of the request to decide
-    whether to store the body. The bill is charged when the body has ended, or has broken off.
+    The policy hears of a fetch as soon as its size is known, to decide whether to store the body.
+    Its bill then stays open until the fetch has ended.
     """
 
     def __init__(self, policy: Policy) -> None:
-        self._policy = policy
+        self._policy, self._ledger = policy, policy.ledger
+        self._open_bills: dict[Fetch, Bill] = {}
 
-    def charge(self, bill: Bill) -> None:
-        self._policy.ledger.charge(bill)
+    def charge_hit(self, entry: CacheEntry, size: int, now: float, part: int | None = None) -> None:
+        """A client has been answered from the store: with `part`, by a range of so many bytes.
 
-    def charge_hit(self, entry: CacheEntry, now: float, part: int | None = None) -> None:
-        """A client has been answered from the store: with `part`, by a range of so many bytes."""
-        policy, key = self._policy, entry.key
-        size = policy.stored.get(key.name)  # of all variants; None if evicted during the response
-        # Alone, the node would have been allowed to serve a stale copy too.
-        source_alone = None if size is not None and entry.is_fresh(now) else LOCAL
-        if size is None:
-            size = entry.size
-        lifetime = entry.head.lifetime
+        `size` is `Store.size_of` the entry, from before the response was sent.
+        """
+        policy, key, lifetime = self._policy, entry.key, entry.head.lifetime
+        # Alone, the node would have been allowed to serve a stale copy too. It could also have
+        # lost the object while sending it.
+        source_alone = None if entry.is_fresh(now) and key.name in policy.stored else LOCAL
         bill = policy.note_request(
             key.fingerprint, size, LOCAL, now, lifetime, part=part, source_alone=source_alone
         )
-        self.charge(bill)
+        self._ledger.charge(bill)
 
     def charge_joined(self, fetch: Fetch, head: Head, now: float) -> None:
         """A client shares another's fetch. That costs what a hit does, and would alone too."""
@@ -41,9 +39,14 @@ class Accounting:
         bill = self._policy.note_request(
             fetch.key.fingerprint, size, LOCAL, now, head.lifetime, source_alone=LOCAL
         )
-        self.charge(bill)
+        self._ledger.charge(bill)
 
-    def bill_for_head(
+    def charge_fetch(self, fetch: Fetch) -> None:
+        """A fetch has ended, in whatever way. It has no bill if its response did not count."""
+        if (bill := self._open_bills.pop(fetch, None)) is not None:
+            self._ledger.settle(bill)
+
+    def note_head(
         self,
         fetch: Fetch,
         head: Head,
@@ -52,20 +55,19 @@ class Accounting:
         from_peer: bool,
         has_cookie: bool,
         validated: bool,
-    ) -> Bill | None:
-        """Return None if the response does not count, or if its size is not known yet."""
+    ) -> None:
+        """Open a fetch's bill, if its response counts and has a known size."""
         if not decision.is_public(head, has_cookie=has_cookie):
             # No cache could have saved this request. But a prefetch was the node's own choice.
-            if not fetch.is_prefetch:
-                return None
+            if fetch.is_prefetch:
+                self.note_size(fetch, head, now, head.body_size, from_peer=from_peer)
         elif decision.needs_plain_fetch(head, now, has_cookie=has_cookie, validated=validated):
             part = head.body_size
-            return self.bill(fetch, head, now, head.object_size, part=part, from_peer=from_peer)
-        elif head.length is None:
-            return None
-        return self.bill(fetch, head, now, head.body_size, from_peer=from_peer)
+            self.note_size(fetch, head, now, head.object_size, part=part, from_peer=from_peer)
+        elif head.length is not None:
+            self.note_size(fetch, head, now, head.body_size, from_peer=from_peer)
 
-    def bill(
+    def note_size(
         self,
         fetch: Fetch,
         head: Head,
@@ -74,16 +76,19 @@ class Accounting:
         *,
         part: int | None = None,
         from_peer: bool,
-    ) -> Bill:
-        """Bill a fetch of an object of this size, or with `part`, of so many of its bytes."""
+    ) -> None:
+        """Open the bill for an object of this size, or with `part`, for so many of its bytes."""
         key, source = fetch.key.fingerprint, PEER if from_peer else ORIGIN
         # Alone, a peer's response would have come from the origin, with its whole lifetime ahead.
         lifetime = head.lifetime if from_peer else head.expires - now
         if fetch.is_prefetch:
             lifetime = lifetime if head.shareable else 0
-            return self._policy.note_prefetch(key, size, source, now, lifetime)
-        # The shadow cache knows no variants or directives, and would take this one for a hit.
-        source_alone = ORIGIN if fetch.despite_fresh_copy else None
-        return self._policy.note_request(
-            key, size, source, now, lifetime, part=part, source_alone=source_alone
-        )
+            bill = self._policy.note_prefetch(key, size, source, now, lifetime)
+        else:
+            # The shadow cache knows no variants or directives, and would take this for a hit.
+            source_alone = ORIGIN if fetch.despite_fresh_copy else None
+            bill = self._policy.note_request(
+                key, size, source, now, lifetime, part=part, source_alone=source_alone
+            )
+        self._open_bills[fetch] = bill
+        self._ledger.open(bill)

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from msgspec import Struct
 
 from equicache._serving.fill.buffer import BodyBuffer
-from equicache._serving.http.decision import Handling, Use
+from equicache._serving.http.decision import Handling, Use, can_validate
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
@@ -20,7 +20,7 @@ from equicache._serving.upstream.response import Source
 class Phase(Enum):
     """How far a fetch has got. It has an outcome from RECEIVING on."""
 
-    ASKING_PEERS = auto()
+    ASKING_PEERS = auto()  # Under `--trust origin`, this includes the HEAD for the digest.
     ASKING_ORIGIN = auto()
     RECEIVING = auto()  # The head has come, and the body is arriving.
     ENDED = auto()
@@ -99,6 +99,11 @@ class Fetch:
         self.purge: Purge | None = None
         self.outcome: Outcome | None = None
         self._has_outcome = asyncio.Event()
+
+    @property
+    def to_validate(self) -> CacheEntry | None:
+        """The stored entry about which the origin is to be asked, if there is one."""
+        return self.stale if can_validate(self.stale) else None
 
     @property
     def role(self) -> Role:

@@ -11,7 +11,6 @@ import contextlib
 from collections.abc import AsyncGenerator
 from functools import partial
 
-from equicache._cache.policy.ledger import Bill
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import BodyBuffer, Reader
 from equicache._serving.fill.expiring import ExpiringSet
@@ -110,6 +109,7 @@ class Fetcher:
         finally:
             del self._tasks[fetch]
             self.in_flight.remove(fetch)
+            self._accounting.charge_fetch(fetch)
             fetch.end(ending)
 
     async def _obtain(self, fetch: Fetch, cleanup: contextlib.AsyncExitStack) -> Outcome:
@@ -123,24 +123,22 @@ class Fetcher:
         if isinstance(answer, Validated):
             self._take_validation(fetch, answer)
             return answer
-        outcome, bill = self._take_head(fetch, answer)
+        outcome = self._take_head(fetch, answer)
         fetch.body.begin(storing=outcome.handling.use is Use.STORE, spooled=answer.spooled)
         fetch.receive(outcome)
-        await self._take_body(fetch, outcome, answer.chunks, bill)
+        await self._take_body(fetch, outcome, answer.chunks)
         self._store_body(fetch, outcome)
         return outcome
 
     def _take_validation(self, fetch: Fetch, validated: Validated) -> None:
         if not validated.has_cookie and fetch.purge is None:
             self._store.refresh(validated.entry)
-        bill = self._note_head(
+        self._note_head(
             fetch, validated.head, from_peer=False, has_cookie=validated.has_cookie, validated=True
         )
-        if bill is not None:
-            self._accounting.charge(bill)
 
-    def _take_head(self, fetch: Fetch, response: UpstreamResponse) -> tuple[Received, Bill | None]:
-        """Decide what becomes of a response. Return that, and the bill if it is known already."""
+    def _take_head(self, fetch: Fetch, response: UpstreamResponse) -> Received:
+        """Decide what becomes of a response, and of the older ones that it supersedes."""
         source, head = response.source, response.head
         from_peer = source.is_peer_hit
         has_cookie = fetch.has_cookie and not from_peer  # Peers are never sent the cookie.
@@ -152,41 +150,35 @@ class Fetcher:
             has_good_copy=any(not e.head.is_error for e in self._store.variants(fetch.key)),
             invalidated=fetch.purge is Purge.HARD,
         )
-        # Only the origin's word shows an older version outdated, and only if it is itself current.
-        if source is not Source.PEER and fetch.purge is None:
-            if decision.supersedes(head, has_cookie=has_cookie):
-                self._supersede(fetch, head, handling, from_peer=from_peer, has_cookie=has_cookie)
-        bill = None
+        if decision.supersedes(
+            head,
+            has_cookie=has_cookie,
+            on_peers_word=source is Source.PEER,
+            invalidated=fetch.purge is not None,
+        ):
+            self._supersede(fetch, head, handling, from_peer=from_peer, has_cookie=has_cookie)
+        # An error beside a good copy says nothing about the object, and the ledger leaves it out.
         if handling.reason is not NotStored.ERROR:
-            bill = self._note_head(
+            self._note_head(
                 fetch, head, from_peer=from_peer, has_cookie=has_cookie, validated=False
             )
-        if handling.use is Use.STORE and not self._admits(fetch.key, head.length, from_peer, bill):
+        if handling.use is Use.STORE and not self._admits(fetch.key, head.length, from_peer):
             handling = decision.NOT_ADMITTED
         # A peer was not sent the client's conditions, and `as_whole` has undone the range.
         like_a_hit = (
             handling.use is Use.STORE or source is not Source.ORIGIN or head is not response.head
         )
-        return Received(head, source, response.peer, handling, like_a_hit), bill
+        return Received(head, source, response.peer, handling, like_a_hit)
 
     async def _take_body(
-        self, fetch: Fetch, outcome: Received, chunks: AsyncGenerator[bytes], bill: Bill | None
+        self, fetch: Fetch, outcome: Received, chunks: AsyncGenerator[bytes]
     ) -> None:
         head, body = outcome.head, fetch.body
-        try:
-            if not await body.receive(chunks, length_known=head.length is not None):
-                raise ConnectionError("nobody wants the body")
-            if head.length is None and fetch.is_shared:  # Only now is its size known.
-                bill = self._accounting.bill(
-                    fetch,
-                    head,
-                    self._store.now(),
-                    body.received,
-                    from_peer=outcome.source.is_peer_hit,
-                )
-        finally:
-            if bill is not None:
-                self._accounting.charge(bill)
+        if not await body.receive(chunks, length_known=head.length is not None):
+            raise ConnectionError("nobody wants the body")
+        if head.length is None and fetch.is_shared:  # Only now is its size known.
+            now, from_peer = self._store.now(), outcome.source.is_peer_hit
+            self._accounting.note_size(fetch, head, now, body.received, from_peer=from_peer)
 
     def _store_body(self, fetch: Fetch, outcome: Received) -> None:
         if not fetch.body.storing:
@@ -221,18 +213,17 @@ class Fetcher:
 
     def _note_head(
         self, fetch: Fetch, head: Head, *, from_peer: bool, has_cookie: bool, validated: bool
-    ) -> Bill | None:
+    ) -> None:
         """Tell the in-flight table and the policy of a head, and see to a plain fetch if needed."""
         now = self._store.now()
         reusable = decision.is_public(head, has_cookie=has_cookie) and now < head.expires
         self.in_flight.note_response(fetch.key, head, has_cookie=has_cookie, reusable=reusable)
-        bill = self._accounting.bill_for_head(
+        self._accounting.note_head(
             fetch, head, now, from_peer=from_peer, has_cookie=has_cookie, validated=validated
         )
         if decision.needs_plain_fetch(head, now, has_cookie=has_cookie, validated=validated):
-            admitted = self._admits(fetch.key, head.object_size, from_peer, bill)
+            admitted = self._admits(fetch.key, head.object_size, from_peer)
             self._fetch_plainly(fetch, head, admitted=admitted, reusable=reusable)
-        return bill
 
     def _fetch_plainly(self, first: Fetch, head: Head, *, admitted: bool, reusable: bool) -> None:
         """Get the whole object without a cookie: at once if clients wait for it, or else later."""
@@ -245,11 +236,9 @@ class Fetcher:
         elif admitted:
             self.prefetch_queue.add(key, head.object_size, headers)
 
-    def _admits(
-        self, key: CacheKey, size: int | None, from_peer: bool, bill: Bill | None = None
-    ) -> bool:
+    def _admits(self, key: CacheKey, size: int | None, from_peer: bool) -> bool:
         """Whether the policy would store the object now. The store asks again once it is whole."""
         policy = self._store.policy
         if size is None:
             return key.fingerprint not in policy.prices.blacklist
-        return policy.victims(key.fingerprint, size, from_peer=from_peer, pending=bill) is not None
+        return policy.victims(key.fingerprint, size, from_peer=from_peer) is not None

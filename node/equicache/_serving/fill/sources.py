@@ -58,10 +58,10 @@ class Sources:
         if collapse:
             self._announce(fetch, under_way=True)
             cleanup.callback(self._announce, fetch, under_way=False)
-        if fetch.stale is not None and fetch.stale.head.has_validator:
-            answer = await self._validate(fetch, fetch.stale.head, cleanup)
+        if (entry := fetch.to_validate) is not None:
+            answer = await self._validate(fetch, entry.head, cleanup)
             if isinstance(answer, Head):
-                return Validated(replace(fetch.stale, head=answer), fetch.has_cookie)
+                return Validated(replace(entry, head=answer), fetch.has_cookie)
             return answer
         if self._trust_mode is TrustMode.MEMBERS and requests.wants_all(fetch.headers):
             if lent := await self._from_peer(fetch, Accept.STALE, cleanup):

@@ -39,8 +39,8 @@ from equicache._serving.upstream.session import FAILURES
 
 log = logging.getLogger("equicache")
 
-# The client sees nothing meanwhile, so a body must arrive within BODY_S, plus one second for each
-# LARGE_BYTES_PER_S. That is on top of the minimum rate for any body from a peer.
+# The client sees nothing meanwhile, so a body must arrive within BODY_S plus the time that it
+# takes at LARGE_BYTES_PER_S. It must also keep the minimum rate of any body from a peer.
 BODY_S, LARGE_BYTES_PER_S = 10.0, 2**24
 HASHED_BYTES_PER_S = 2**25  # by a peer that has not yet worked out its copy's digest
 
@@ -67,7 +67,7 @@ class Verifier:
 
     async def obtain(self, fetch: Fetch) -> UpstreamResponse | Validated | None:
         """Return a verified response, or our entry if it is still right. None: ask the origin."""
-        own = fetch.stale if fetch.stale and fetch.stale.head.has_validator else None
+        own = fetch.to_validate
         if not requests.wants_all(fetch.headers):
             return None
         if not self._holders(fetch.key, stale_too=own is None):

@@ -108,9 +108,12 @@ def decide_request(
         return Bypass(reason)
     if can_join:
         return Join(reason)
-    if entry is not None and entry.head.has_validator:
-        return Validate(reason)
-    return FetchAnew(reason)
+    return Validate(reason) if can_validate(entry) else FetchAnew(reason)
+
+
+def can_validate(entry: CacheEntry | None) -> bool:
+    """Whether a fetch, for a client or in the background, asks if the stored entry still holds."""
+    return entry is not None and entry.head.has_validator
 
 
 def stands_in_for_error(
@@ -166,9 +169,9 @@ def is_public(head: Head, *, has_cookie: bool) -> bool:
     return head.shareable and not (has_cookie and "cookie" in head.vary_names)
 
 
-def supersedes(head: Head, *, has_cookie: bool) -> bool:
-    """Whether the origin's response says how the object is now, so that older ones give way."""
-    if head.is_error or head.status == 304:
+def supersedes(head: Head, *, has_cookie: bool, on_peers_word: bool, invalidated: bool) -> bool:
+    """Whether a response says how the object is at the origin now, so that older ones give way."""
+    if on_peers_word or invalidated or head.is_error or head.status == 304:
         return False
     return not has_cookie or head.is_gone or is_public(head, has_cookie=has_cookie)
 

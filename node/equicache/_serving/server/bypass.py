@@ -66,7 +66,7 @@ class Bypasser:
             if target is None:
                 target = _target_at_host(location, request.headers.get("Host"))
             if target:
-                keys.append(CacheKey.of(target.partition("#")[0]))
+                keys.append(CacheKey.from_target(target.partition("#")[0]))
         return keys
 
 

@@ -62,7 +62,7 @@ class FastPath:
             status = self._status.hit(head.expires - now)
             headers = responses.for_client(head, self._origin, target, status, now)
             entry.serialised = age, responses.serialise(head, headers, entry.body)
-        self._accounting.charge_hit(entry, now)
+        self._accounting.charge_hit(entry, self._store.size_of(entry), now)
         meter, seconds = self._meter, time.perf_counter() - started
         meter.count("local", size, seconds)
         if meter.log is not None:

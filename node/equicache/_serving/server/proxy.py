@@ -71,7 +71,7 @@ class Proxy:
         if target is None or raw.method == "CONNECT":
             text = "This cache serves one origin: ask for a path of it."
             return writer.error_response(400, text, self._status.refused()).response
-        key = CacheKey.of(target)
+        key = CacheKey.from_target(target)
         if ASKER in raw.headers:
             return await self._peer_handler.answer(raw, key)
         headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(self._origin.prefix))
@@ -141,7 +141,7 @@ class Proxy:
         self, request: _Request, entry: CacheEntry, status: str | None = None
     ) -> _Answer | None:
         """Answer from the store. Return None, having sent nothing, if the body cannot be read."""
-        now = self._store.now()
+        now, size = self._store.now(), self._store.size_of(entry)
         status = status or self._status.hit(entry.expires - now)
         if (sent := await self._send_entry(request, entry, status, now)) is None:
             return None
@@ -149,7 +149,8 @@ class Proxy:
             self._meter.events["stale_responses"] += 1
         if request.raw.method == "GET":
             span = entry.head.span(request.raw.headers)
-            self._accounting.charge_hit(entry, now, part=span[1] - span[0] if span else None)
+            part = span[1] - span[0] if span else None
+            self._accounting.charge_hit(entry, size, now, part)
         return _Answer(sent, "local")
 
     async def _fetch(

@@ -88,7 +88,7 @@ def _read(path: Path, now: float, on_fault: OnFault) -> tuple[str, CacheEntry] |
     except OSError as error:
         on_fault(f"leaving {path} for the next start", error)
         return None
-    key, name = CacheKey.of(description.target), path.name if body is None else None
+    key, name = CacheKey.from_name(description.target), path.name if body is None else None
     # The file does not say whether the body came from a peer.
     return description.origin, CacheEntry(key, head, body, name, checksums, unverified=True)
 

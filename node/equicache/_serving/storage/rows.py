@@ -66,7 +66,7 @@ def unpack(origin: str, row: tuple[object, ...]) -> CacheEntry:
             data = zlib.decompressobj(_WINDOW_BITS, _COMMON).decompress(description)
             own = msgspec.msgpack.decode(data, type=_Description)
             return CacheEntry(
-                key=CacheKey.of(name),
+                key=CacheKey.from_name(name),
                 head=own.head,
                 body=body,
                 file=file,

@@ -92,6 +92,10 @@ class Store:
     def has(self, key: CacheKey) -> bool:
         return key.name in self.policy.stored
 
+    def size_of(self, entry: CacheEntry) -> int:
+        """Return the size of an entry's object, as the policy sees it: with all its variants."""
+        return self.policy.stored.get(entry.key.name, entry.size)
+
     def variants(self, key: CacheKey) -> list[CacheEntry]:
         """Return an object's entries, the latest first."""
         if (variants := self.memory.get(key.name)) is not None:
@@ -201,7 +205,7 @@ class Store:
         """Return False if that fails, or if there are so many that marking all is cheaper."""
         if len(fingerprints) > BATCH:
             return False
-        keys = [CacheKey.of(self.policy.names[fingerprint]) for fingerprint in fingerprints]
+        keys = [CacheKey.from_name(self.policy.names[fingerprint]) for fingerprint in fingerprints]
         objects = [self.variants(key) for key in keys]
         if not all(objects):
             return False
@@ -287,7 +291,7 @@ class Store:
         for name in self._listing.expiring(self.disk.index, BATCH):
             count += 1
             if name in self.policy.stored:
-                key = CacheKey.of(name)
+                key = CacheKey.from_name(name)
                 variants = self.memory.peek(name) or self.disk.read(key)
                 self._listing.update(key.fingerprint, variants)
         return count == BATCH
