@@ -116,7 +116,7 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch
         disk = DiskStore(folder, "o", History())
         assert sorted(disk.open()[0].holdings.sizes) == sorted(sizes.values())
         for target, size in sizes.items():
-            [stored] = disk.read(CacheKey.from_target(target))
+            [stored] = disk.read(CacheKey.from_name(target))
             body = (disk.bodies / stored.file).read_bytes()[:size] if stored.file else stored.body
             assert body == body_of(target, size) and stored.expires > time.time()
         disk.close()

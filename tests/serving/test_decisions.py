@@ -20,6 +20,9 @@ from equicache._serving.http.decision import (
 )
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.key import CacheKey
+from equicache._serving.http.origin import Origin
+from equicache._serving.routing.route import origin_route
+from equicache._serving.routing.upstream import Upstream
 
 NOW = 1_800_000_000.0
 MINUTE, ETAG = "Cache-Control: max-age=60", 'ETag: "1"'
@@ -35,7 +38,7 @@ def head(*lines, status=200, length="Content-Length: 10"):
 
 def entry(*lines, soft_purged=False):
     return CacheEntry(
-        CacheKey.from_target("/x"), head(*lines), bytes(10), None, [], False, soft_purged
+        CacheKey.from_name("/x"), head(*lines), bytes(10), None, [], False, soft_purged
     )
 
 
@@ -56,8 +59,10 @@ ENTRIES = {
 
 
 def test_with_one_origin_a_key_has_the_fingerprint_of_its_target():
-    key = CacheKey.from_target("/a?b=%20")
-    assert (key.name, key.target, key.fingerprint) == ("/a?b=%20",) * 2 + (fingerprint(key.name),)
+    upstream = Upstream(name="origin", origin=Origin.parse("http://example.org", None))
+    route = origin_route(upstream, "/a?b=%20")
+    key = route.key
+    assert (key.name, route.target, key.fingerprint) == ("/a?b=%20",) * 2 + (fingerprint(key.name),)
 
 
 @pytest.mark.parametrize(

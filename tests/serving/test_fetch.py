@@ -16,6 +16,9 @@ from equicache._serving.http.decision import Handling, Use
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
+from equicache._serving.http.origin import Origin
+from equicache._serving.routing.route import origin_route
+from equicache._serving.routing.upstream import Upstream
 from equicache._serving.storage import memory
 from equicache._serving.storage.spool import Spool, SpoolFile
 from equicache._serving.upstream.response import Source
@@ -31,8 +34,9 @@ def new_spool(folder, limit=None):
 @pytest.fixture
 def fetch(tmp_path):
     body = BodyBuffer(new_spool(tmp_path), "/x")
+    upstream = Upstream(name="origin", origin=Origin.parse("http://example.org", None))
     return Fetch(
-        CacheKey.from_target("/x"),
+        origin_route(upstream, "/x"),
         CIMultiDict(),
         None,
         body,

@@ -10,9 +10,12 @@ from email.utils import formatdate
 
 import psutil
 import pytest
-from multidict import CIMultiDict
 
-from equicache._serving.http.digests import stated_digest
+from equicache._serving.http.head import Head
+from equicache._serving.http.origin import Origin
+from equicache._serving.routing.messages import digest_to_verify
+from equicache._serving.routing.route import origin_route
+from equicache._serving.routing.upstream import Upstream
 from support import release, tool
 from support.processes import cli, cli_json, eventually, metrics, settled
 from support.rogue import Rogue, send
@@ -57,7 +60,9 @@ BASE64 = base64.b64encode(bytes.fromhex(HEX)).decode()
     ],
 )
 def test_which_digests_count(target, headers, found):
-    digest = stated_digest(target, CIMultiDict(headers))
+    upstream = Upstream(name="origin", origin=Origin.parse("http://example.org", None))
+    head = Head(200, list(headers.items()), 1, 0, 0, [], True)
+    digest = digest_to_verify(origin_route(upstream, target), head)
     assert (digest and digest.value.hex()) == found
 
 

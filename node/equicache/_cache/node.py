@@ -6,10 +6,13 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
+from equicache._cache.naming import Naming
 from equicache._cache.peers.directory import Directory
 from equicache._cache.peers.trust import TrustMode
 from equicache._cache.peers.verification import VerificationCounts, priced_without_trust
 from equicache._cache.policy.policy import Policy
+from equicache._cache.traffic import TrafficCounts
+from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
 from equicache._protocols.game import GameInputs, Rulebook
@@ -27,16 +30,10 @@ PERMANENT_CHECK_S = 5.0  # between checks for permanent objects that are missing
 class _ServingHooks(MemberHooks):
     """A serving node counts only on peers that will supply it, and shows what it really keeps."""
 
-    def __init__(
-        self,
-        policy: Policy,
-        directory: Directory,
-        memory: Memory,
-        trust_mode: TrustMode,
-        verifications: VerificationCounts,
-    ) -> None:
-        self._trust_mode, self._verifications = trust_mode, verifications
-        self._policy, self._directory, self._memory = policy, directory, memory
+    def __init__(self, node: "CacheNode", memory: Memory) -> None:
+        self._trust_mode, self._verifications = node.trust_mode, node.verifications
+        self._policy, self._directory, self._memory = node.policy, node.directory, memory
+        self._naming, self._traffic = node.naming, node.traffic
         self._peers: list[str] = []
         self._ignored: set[str] = set()  # the peers that the last epoch did not count on
 
@@ -54,14 +51,14 @@ class _ServingHooks(MemberHooks):
 
     def reported_outcome(self, outcome: m.Outcome) -> m.Outcome:
         """What is stored, and what is still to be fetched as far as the free capacity allows."""
-        evictor = self._policy.evictor
+        evictor, naming = self._policy.evictor, self._naming
         chosen = list(self._policy.stored)
         free = evictor.capacity - evictor.used
-        for name, size in self.missing(outcome.placement):
+        for label, size in self.missing(outcome.placement):
             if evictor.need(size) <= free:
-                chosen.append(name)
+                chosen.append(naming.name_of(label))
                 free -= evictor.need(size)
-        return replace(outcome, placement=chosen)
+        return replace(outcome, placement=naming.for_operator(chosen))
 
     def accounts(self) -> tuple[m.Ledger, m.Usage]:
         ledger, evictor = self._policy.ledger, self._policy.evictor
@@ -78,12 +75,15 @@ class _ServingHooks(MemberHooks):
                 evictor.capacity,
                 evictor.in_bytes,
                 checks,
+                {name: counts.report() for name, counts in self._traffic.items()},
+                self._naming.by_url,
             ),
         )
 
-    def missing(self, names: Iterable[str]) -> list[Prefetch]:
+    def missing(self, labels: Iterable[str]) -> list[Prefetch]:
         """Return a Prefetch for each of these objects that is not stored."""
-        absent = [name for name in names if name not in self._policy.stored]
+        name_of, stored = self._naming.name_of, self._policy.stored
+        absent = [label for label in labels if name_of(label) not in stored]
         if not absent:
             return []
         sizes = self._memory.demand.sizes_of(absent).clip(0)  # An unknown size is negative.
@@ -107,16 +107,16 @@ class CacheNode:
         origin: str,
         key: bytes,
         trust_mode: TrustMode = TrustMode.MEMBERS,
+        naming: Naming | None = None,
     ) -> None:
-        self.trust_mode = trust_mode
+        self.trust_mode, self.naming = trust_mode, naming or Naming()
+        self.traffic: dict[str, TrafficCounts] = {}  # by upstream; the shell counts it
         self.verifications = VerificationCounts()
         self._endpoint = endpoint
         self._outbox: list[Action] = []
         self.directory = Directory(book.rules.summary, endpoint.incarnation, key, self._outbox)
-        self.policy = Policy(entry, book.rules.costs, self.directory.supplied)
-        self._hooks = _ServingHooks(
-            self.policy, self.directory, memory, trust_mode, self.verifications
-        )
+        self.policy = Policy(self.naming.entry(entry), book.rules.costs, self.directory.supplied)
+        self._hooks = _ServingHooks(self, memory)
         self.member = Member(
             book,
             entry,
@@ -130,7 +130,7 @@ class CacheNode:
         assert self.member.coordinator is not None
         self.membership = self.member.coordinator.membership
         self._priced_demand = memory.demand  # the injected demand that the policy knows
-        self.policy.prices.set_demand(memory.demand)
+        self.policy.prices.set_demand(self.naming.demand(memory.demand))
         self._next_check = self._next_permanent_check = 0.0
 
     @property
@@ -142,7 +142,7 @@ class CacheNode:
         actions = self.member.step(event, now)
         if (demand := self.member.memory.demand) is not self._priced_demand:
             self._priced_demand = demand
-            self.policy.prices.set_demand(demand)
+            self.policy.prices.set_demand(self.naming.demand(demand))
         if any(isinstance(action, SavePlacement) for action in actions):
             self._adopt_placement(now)
         if isinstance(event, Incoming) and isinstance(event.body, m.ServingBody):
@@ -159,24 +159,37 @@ class CacheNode:
                 self._check(now)
         return actions + self._drain()
 
-    def invalidate(self, keys: list[int], now: float) -> list[Action]:
-        """Invalidate objects here at once, and at the peers with the next step."""
+    def invalidate(self, keys: list[int], now: float, *, shared: bool = True) -> list[Action]:
+        """Invalidate objects here at once, and if `shared`, at the peers with the next step."""
         self.directory.invalidations.set_time(now)
-        self.directory.invalidations.make(keys)
+        if shared:
+            self.directory.invalidations.make(keys)
+        else:
+            self._outbox.append(Evict(keys, (), gap=False, runs=[], reported_by_peer=False))
         return self._drain()
 
     def _drain(self) -> list[Action]:
-        actions = self._outbox.copy()
-        self._outbox.clear()
-        return [self._complete_eviction(a) if isinstance(a, Evict) else a for a in actions]
+        actions: list[Action] = []
+        while self._outbox:  # Completing an eviction may add more.
+            taken = self._outbox.copy()
+            self._outbox.clear()
+            actions += [self._complete_eviction(a) if isinstance(a, Evict) else a for a in taken]
+        return actions
 
     def _complete_eviction(self, evict: Evict) -> Evict:
-        """Add the stored objects that a prefix covers, and evict from the shadow cache too."""
-        policy, keys = self.policy, evict.keys
-        if evict.prefixes:
-            keys = keys + [k for k, name in policy.names.items() if name.startswith(evict.prefixes)]
+        """Add the stored objects that a text mark covers, and evict from the shadow cache too."""
+        policy, keys, prefixes = self.policy, evict.keys, evict.prefixes
+        if prefixes:
+            names, prefixes = self.naming.purged(evict.prefixes)
+            if prefixes:
+                names += [name for name in policy.stored if name.startswith(prefixes)]
+            keys = [*keys, *map(fingerprint, names)]
+            # This is the operator's own order, and new. Pass on what only this node can work out.
+            if evict.runs and not evict.reported_by_peer:
+                if renamed := self.naming.renamed(names, evict.prefixes):
+                    self.directory.invalidations.make([*map(fingerprint, renamed)])
         policy.invalidated(None if evict.gap else keys)
-        return evict._replace(keys=keys)
+        return evict._replace(keys=keys, prefixes=prefixes)
 
     def _receive(self, sender: str, incarnation: int, body: m.ServingBody, now: float) -> None:
         directory, endpoint = self.directory, self._endpoint

@@ -29,7 +29,7 @@ from equicache._protocols.group.delivery import deliver
 from equicache._protocols.group.operator import Reports, listed
 from equicache._protocols.group.purge import deliver_purge, order_for
 from equicache._protocols.group.survey import roll_call, survey
-from equicache._reports import page, summary
+from equicache._reports import page, summary, traffic
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.loop import run_loop
 from equicache._wire.endpoint import new_incarnation
@@ -158,7 +158,11 @@ def _for_live_nodes(
 
 def purge(
     targets: Annotated[
-        list[str], Argument(metavar="TARGET...", help="As clients ask for them: /a?b.")
+        list[str],
+        Argument(
+            metavar="TARGET...",
+            help="As clients ask for them: /a?b. For nodes with --upstreams, URLs at the upstream.",
+        ),
     ],
     broker: o.BrokerUrl,
     prefix: Annotated[bool, Option("--prefix", help="Purge all targets that start so.")] = False,
@@ -226,7 +230,8 @@ def _fetch_status(
 
 def _view(result: Result) -> RenderableType:
     view = PROTOCOLS[result.protocol].view
-    return render(view.grids(result), [*summary.facts(result), view.conclusion(result)])
+    advice = traffic.advice(traffic.by_node(result))
+    return render(view.grids(result), [*summary.facts(result), *advice, view.conclusion(result)])
 
 
 def _watch(address: Broker, group: str, wait: float | None, output: Output) -> None:
@@ -254,7 +259,8 @@ def _watch(address: Broker, group: str, wait: float | None, output: Output) -> N
 
 def _state(result: Result) -> str:
     """Return what must change before `--watch` prints again, when its output is no terminal."""
-    troubles = (result.unanswered, result.left_out, result.stuck)
+    advice = traffic.advice(traffic.by_node(result))
+    troubles = (result.unanswered, result.left_out, result.stuck, advice)
     return repr((result.epoch, result.settled, *result.nodes, *troubles))
 
 

@@ -17,12 +17,14 @@ from equicache._runtime.address import Broker
 from equicache._runtime.daemon import Daemon
 from equicache._runtime.state import StateDirectory
 from equicache._serving.options import ServingOptions
-from equicache._wire.endpoint import Endpoint, new_incarnation
+from equicache._serving.routing.naming import UrlNaming
+from equicache._serving.routing.router import UpstreamsRouter
+from equicache._wire.endpoint import DEFAULT_MAX_PAYLOAD, Endpoint, new_incarnation
 
 
 async def run_node(
     setup: Setup,
-    broker: Broker,
+    broker: Broker | None,
     state_path: Path | None,
     metrics: Address | None,
     serving: ServingOptions | None,
@@ -53,7 +55,8 @@ async def run_node(
                 raise InputError(
                     f"{state_path}: the saved demand does not suit this node: {problem}"
                 )
-        endpoint = Endpoint(rules.group, entry.name, new_incarnation(), broker.max_payload)
+        max_payload = broker.max_payload if broker else DEFAULT_MAX_PAYLOAD
+        endpoint = Endpoint(rules.group, entry.name, new_incarnation(), max_payload)
         book = rulebook(rules)
         pid = os.getpid()
         service = None
@@ -64,16 +67,17 @@ async def run_node(
             from equicache._serving.service import Service
 
             key = secrets.token_bytes(32)
-            origin = serving.origin.identity
+            router = serving.router
             node = CacheNode(
                 book,
                 entry,
                 endpoint,
                 memory,
                 pid=pid,
-                origin=origin,
+                origin=router.identity,
                 key=key,
                 trust_mode=serving.trust_mode,
+                naming=UrlNaming(router) if isinstance(router, UpstreamsRouter) else None,
             )
             member = node.member
             daemon = Daemon(node, endpoint, broker, state)

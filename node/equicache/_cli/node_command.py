@@ -4,7 +4,7 @@ import signal
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from equicache._cache.peers.trust import TrustMode
 from equicache._catalogue import FORMS
@@ -19,14 +19,26 @@ from equicache._runtime.address import parse_broker
 from equicache._runtime.loop import run_loop
 from equicache._serving.http.origin import Origin
 from equicache._serving.options import ServingOptions
+from equicache._serving.routing import urls
+from equicache._serving.routing.router import OriginRouter, Router, UpstreamsRouter
+from equicache._serving.routing.upstream import Upstream
+from equicache._serving.routing.upstreams_file import read_upstreams
 
 
 def node(
     name: Annotated[str, Argument(metavar="NAME", envvar="EQUICACHE_NAME")],
     scenario: Annotated[
-        str, o.setting("SCENARIO", "FILE", "The group's rules and this node's entry.")
-    ],
-    broker: o.BrokerUrl,
+        str | None, o.setting("SCENARIO", "FILE", "The group's rules and this node's entry.")
+    ] = None,
+    broker: Annotated[
+        str | None,
+        Option(
+            "--broker",
+            metavar="URL",
+            envvar="EQUICACHE_BROKER",
+            help="mqtt:// or mqtts://. A serving node without one runs alone.",
+        ),
+    ] = None,
     capacity: Annotated[
         str | None, o.setting("CAPACITY", "C", "Objects (50) or bytes (64MiB).")
     ] = None,
@@ -38,6 +50,9 @@ def node(
     ] = None,
     origin: Annotated[
         str | None, o.setting("ORIGIN", "URL", "Be a caching proxy for this origin.")
+    ] = None,
+    upstreams: Annotated[
+        str | None, o.setting("UPSTREAMS", "FILE", "Be a cache for the upstreams in this file.")
     ] = None,
     listen: Annotated[
         str | None, o.setting("LISTEN", "HOST:PORT", "Where clients and peers connect.")
@@ -72,6 +87,9 @@ def node(
         str | None,
         o.setting("TRUST", "WHOM", "For content: members (the default), or only the origin."),
     ] = None,
+    outbound_proxy: Annotated[
+        str | None, o.setting("OUTBOUND_PROXY", "URL", "Reach origins through this HTTP proxy.")
+    ] = None,
     ca_file: o.CaFile = None,
     cert_file: o.CertFile = None,
     key_file: o.KeyFile = None,
@@ -94,11 +112,12 @@ def node(
         tls_cert,
         tls_key,
         trust,
+        outbound_proxy,
     )
-    if origin is not None and listen is not None:
-        source = Origin.parse(origin, origin_host)
-        if origin_ca_file is not None and source.scheme != "https":
-            raise InputError("--origin-ca-file needs an --origin that starts with https://")
+    if origin is not None and upstreams is not None:
+        raise InputError("give either --origin or --upstreams, not both")
+    if listen is not None and (origin is not None or upstreams is not None):
+        router = _router(origin, upstreams, origin_host, origin_ca_file)
         if default_ttl is not None and not 0 <= default_ttl <= 2**31:
             raise InputError(f"--default-ttl must be a number of seconds, not {default_ttl:g}")
         if access_log_format not in (None, "common", "json"):
@@ -110,8 +129,8 @@ def node(
         if (tls_cert is None) != (tls_key is None):
             raise InputError("give both --tls-cert and --tls-key")
         serving = ServingOptions(
-            origin=source,
-            origin_ca_file=origin_ca_file,
+            router=router,
+            outbound_proxy=None if outbound_proxy is None else _proxy_url(outbound_proxy),
             default_ttl=default_ttl,
             listen=parse_listen(listen, "--listen"),
             advertise=None if advertise is None else parse_listen(advertise, "--advertise"),
@@ -121,13 +140,48 @@ def node(
             tls=(tls_cert, tls_key) if tls_cert and tls_key else None,
             trust_mode=TrustMode(trust or TrustMode.MEMBERS),
         )
-    elif any(option is not None for option in (origin, listen, *serving_only)):
-        raise InputError("to serve traffic, give both --origin and --listen")
+    elif any(option is not None for option in (origin, upstreams, listen, *serving_only)):
+        raise InputError(
+            "to serve traffic, give both --origin and --listen, or --upstreams and --listen"
+        )
+    elif broker is None:
+        raise InputError("a node needs --broker, unless it serves traffic")
     monitor = None if metrics is None else parse_listen(metrics, "--metrics")
-    address = parse_broker(broker, name, ca_file, cert_file, key_file)
-    setup = load_setup([Source.of(scenario)], FORMS, capacity=capacity, only=name)
+    address = None if broker is None else parse_broker(broker, name, ca_file, cert_file, key_file)
+    if scenario is not None:
+        setup = load_setup([Source.of(scenario)], FORMS, capacity=capacity, only=name)
+    elif capacity is None:
+        raise InputError("without --scenario, a node needs --capacity")
+    else:  # Downloads differ in size a millionfold, so it is their bytes that cost.
+        rules = {} if upstreams is None else {"costs": {"per": "byte"}}
+        setup = load_setup(rules, FORMS, capacity=capacity, only=name)
     start_logging(name)
     run_loop(run_node(setup, address, state, monitor, serving))
+
+
+def _router(
+    origin: str | None, upstreams: str | None, host: str | None, ca_file: Path | None
+) -> Router:
+    if upstreams is not None:
+        if host is not None or ca_file is not None:
+            raise InputError(
+                "--origin-host and --origin-ca-file need --origin; an upstream has the key ca_file"
+            )
+        return UpstreamsRouter(read_upstreams(Source.of(upstreams)))
+    assert origin is not None
+    parsed = Origin.parse(origin, host)
+    if ca_file is not None and parsed.scheme != "https":
+        raise InputError("--origin-ca-file needs an --origin that starts with https://")
+    return OriginRouter(Upstream(name="origin", origin=parsed, ca_file=ca_file))
+
+
+def _proxy_url(text: str) -> str:
+    """An error does not repeat the text, which may have a password."""
+    scheme, _, rest = text.partition("://")
+    parts = urls.split(f"{scheme}://{rest.rpartition('@')[2]}")
+    if parts is None or scheme != "http" or parts[1] != "/" or urls.sendable(text) != text:
+        raise InputError("--outbound-proxy must look like http://[USER:PASSWORD@]HOST:PORT")
+    return text
 
 
 def _bytes_a_second(text: str) -> int:

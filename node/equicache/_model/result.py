@@ -54,12 +54,24 @@ class Serving(_Json, kw_only=True):
     unverified: Count | None = None
 
 
+class UpstreamTraffic(_Json, kw_only=True):
+    """Clients' requests for one upstream since the node started, and the bytes by source."""
+
+    requests: Count
+    local: Count
+    peer: Count
+    origin: Count
+    uncached: dict[str, Count]
+    hosts_line: str | None = None
+
+
 class NodeResult(_Json, kw_only=True):
     """One node's placement and figures. Each game fills in its own fields."""
 
     pid: int | None = None
     ledger: Ledger | None = None
     serving: Serving | None = None
+    traffic: dict[str, UpstreamTraffic] | None = None
     placement: list[str] | None = None
     cost: float | None = None
     cost_alone: float | None = None

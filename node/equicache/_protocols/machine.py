@@ -76,7 +76,7 @@ class Evict(NamedTuple):
 class Prefetch(NamedTuple):
     """Bring an object into a serving node's store, in the background."""
 
-    name: str
+    label: str  # as users name it
     size: int  # as far as it is known
 
 

@@ -12,12 +12,14 @@ from equicache._model.result import (
     NodeResult,
     Result,
     Serving,
+    UpstreamTraffic,
     Wire,
 )
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.survey import Survey
 from equicache._reports.view import View
+from equicache._wire import messages as m
 from equicache._wire.endpoint import Traffic
 from equicache._wire.messages import Outcome, Report, Usage
 
@@ -48,6 +50,7 @@ def status_result(view: View, survey: Survey) -> Result:
             node.ledger = Ledger(**asdict(ledger))
         if (usage := reports[name].usage) is not None:
             node.serving = _serving(usage)
+            node.traffic = None if usage.traffic is None else traffic_of(usage.traffic)
         _, _, _, node.dropped = reports[name].traffic
         accusers = {by: r.distrusts[name] for by, r in reports.items() if name in r.distrusts}
         node.distrusted_by = accusers or None
@@ -60,6 +63,21 @@ def status_result(view: View, survey: Survey) -> Result:
         if result.equilibrium is not None:  # It stays None for a game that has no equilibrium.
             result.equilibrium = False
     return result
+
+
+def traffic_of(reported: Mapping[str, m.UpstreamTraffic]) -> dict[str, UpstreamTraffic]:
+    traffic = {}
+    for name, own in reported.items():
+        local, peer, origin = own.sent
+        traffic[name] = UpstreamTraffic(
+            requests=own.requests,
+            local=local,
+            peer=peer,
+            origin=origin,
+            uncached=own.uncached,
+            hosts_line=own.hosts_line,
+        )
+    return traffic
 
 
 def _serving(usage: Usage) -> Serving:

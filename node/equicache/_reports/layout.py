@@ -23,6 +23,7 @@ h2 {{ font-size: 1rem; margin: 0 0 .4rem; }} p {{ margin: .25rem 0; }}
 main {{ display: grid; grid-template-columns: repeat(auto-fit, minmax(min(32rem, 100%), 1fr));
   grid-auto-flow: dense; gap: 1.5rem 2.5rem; margin: 1.3rem 0; }}
 section {{ min-width: 0; }} section.wide {{ grid-column: 1 / -1; }}
+pre {{ margin: .25rem 0; padding: .4rem .6rem; background: #f4f4f4; white-space: pre-wrap; }}
 .scroll {{ overflow: auto; }} .long {{ max-height: 36rem; }}
 .table {{ container-type: inline-size; font-size: 12px; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from equicache._model.result import Comparison, Result
 from equicache._model.rules import Costs
 from equicache._model.setup import Setup
-from equicache._reports import summary
+from equicache._reports import summary, traffic
 from equicache._reports.compared import sweeps
 from equicache._reports.layout import document, paragraphs, table
 from equicache._reports.view import ComparedView, View
@@ -30,6 +30,7 @@ def live_page(result: Result, view: View, terms: Terms | None) -> str:
         rules = f"Costs: {view.costs(Costs(*terms.costs, terms.per))}. Seed: {terms.seed}."
     top = [
         paragraphs([view.conclusion(result)], "verdict"),
+        paragraphs(traffic.advice(traffic.by_node(result)), "caution"),
         paragraphs([f"{rules} Mode: {result.protocol}, live; each node gives its own figures."]),
         paragraphs(summary.facts(result), "aside"),
     ]

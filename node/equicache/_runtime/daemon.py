@@ -5,23 +5,19 @@ import logging
 import signal
 import sys
 from collections.abc import Coroutine
-from math import inf
 from typing import Protocol
 
 from equicache._model.errors import InputError
 from equicache._protocols.machine import Action, Machine, Refused, SaveDemand, SavePlacement
 from equicache._runtime.address import Broker
-from equicache._runtime.connection import BrokerError
-from equicache._runtime.diagnosis import describe_limit, name_hint, size_limit
-from equicache._runtime.mqtt import RECONNECT_S, Link
+from equicache._runtime.alone import LocalLink
+from equicache._runtime.reconnecting import BrokerLink
 from equicache._runtime.state import StateDirectory
 from equicache._runtime.tasks import until_one_ends
 from equicache._wire.endpoint import Endpoint, Send
 from equicache._wire.messages import Ack
-from equicache._wire.outgoing import SMALL_PAYLOAD
 
 log = logging.getLogger("equicache")
-REMINDER_S = 300.0  # before one outage is logged again, or one size tested again
 
 
 class Service(Protocol):
@@ -37,13 +33,18 @@ class Daemon:
     """Keeps a machine connected, saves its state, and stops it on a signal or a refusal."""
 
     def __init__(
-        self, machine: Machine, endpoint: Endpoint, broker: Broker, state: StateDirectory | None
+        self,
+        machine: Machine,
+        endpoint: Endpoint,
+        broker: Broker | None,
+        state: StateDirectory | None,
     ) -> None:
-        self.link = Link(broker, endpoint, machine, self._perform, long_lived=True)
-        self._broker, self._endpoint = broker, endpoint
-        self._tested_size = 0  # the payload size that was last tried on the broker
-        self._tested_at = -inf
-        endpoint.max_payload = min(endpoint.max_payload, SMALL_PAYLOAD)
+        """Without a broker, the node runs alone."""
+        self.link: BrokerLink | LocalLink
+        if broker is None:
+            self.link = LocalLink(endpoint, machine, self._perform)
+        else:
+            self.link = BrokerLink(broker, endpoint, machine, self._perform)
         self._state = state
         self._service: Service | None = None
         self._stop = asyncio.Event()
@@ -60,56 +61,10 @@ class Daemon:
         """Return after SIGTERM or SIGINT; raise InputError if the group refuses this node."""
         self._service = service
         jobs = service.jobs() if service else []
-        await until_one_ends(
-            self._stay_connected(), self._watch_resends(), self._stop.wait(), *jobs
-        )
+        await until_one_ends(self.link.run(), self._stop.wait(), *jobs)
         if self._refusal is not None:
             raise InputError(f"cannot join: {self._refusal}")
         log.info("stopped")
-
-    async def _stay_connected(self) -> None:
-        clock, endpoint = asyncio.get_running_loop().time, self._endpoint
-        last_warning = None
-        warned_at = -inf
-        while True:
-            try:
-                await self.link.run()
-            except BrokerError as error:
-                text = str(error)
-                if error.reached and not self.link.echoed:
-                    if hint := name_hint([endpoint.name, endpoint.group]):
-                        text += f"; {hint}"
-                # If the connection had worked, this is a new outage.
-                if self.link.echoed or text != last_warning or clock() > warned_at + REMINDER_S:
-                    log.warning("%s; trying again every %g s", text, RECONNECT_S)
-                    last_warning = text
-                    warned_at = clock()
-                if error.reached:
-                    await self._fit_payloads()
-            await asyncio.sleep(RECONNECT_S)
-
-    async def _watch_resends(self) -> None:
-        """A large payload that had to be sent twice may have been dropped for its size."""
-        while True:
-            await self.link.resent.wait()
-            await self._fit_payloads()
-            await asyncio.sleep(RECONNECT_S)
-            self.link.resent.clear()
-
-    async def _fit_payloads(self) -> None:
-        """If the broker refuses what we have been sending for its size, say so and send less."""
-        endpoint = self._endpoint
-        size = min(self.link.largest, endpoint.max_payload)
-        now = asyncio.get_running_loop().time()
-        if size <= self._tested_size and now < self._tested_at + REMINDER_S:
-            return
-        self._tested_size = size
-        self._tested_at = now
-        if passed := await size_limit(self._broker, endpoint.group, endpoint.name, size):
-            log.warning(
-                "%s. This node sends less meanwhile", describe_limit(self._broker, size, passed)
-            )
-            endpoint.max_payload = passed
 
     def _perform(self, actions: list[Action]) -> list[Action]:
         failed = False

@@ -14,8 +14,9 @@ from equicache._protocols.group.member import Member
 from equicache._wire.endpoint import Traffic
 
 Histogram = tuple[list[tuple[str, float]], float]  # counts up to each bound, and the sum
+Labelled = list[tuple[dict[str, str], int]]  # values, each with its own labels
 # A name, its help, and a value or one per source or peer. Values in `_seconds` are histograms.
-Sample = tuple[str, str, float | dict[str, int] | dict[str, Histogram]]
+Sample = tuple[str, str, float | dict[str, int] | dict[str, Histogram] | Labelled]
 _KINDS = {"total": CounterMetricFamily, "seconds": HistogramMetricFamily}
 
 
@@ -53,6 +54,12 @@ class _Samples(Collector):
 
     def collect(self) -> Iterator[Metric]:
         for name, text, value in self._read():
+            if isinstance(value, list):
+                counter = CounterMetricFamily(f"equicache_{name}", text)
+                for own_labels, count in value:
+                    counter.add_sample(f"equicache_{name}", own_labels, count)
+                yield counter
+                continue
             rows: dict[str, Any] = value if isinstance(value, dict) else {"": value}
             label = "peer" if name.endswith("_peer") else "source"
             kind: Any = _KINDS.get(name.rpartition("_")[2], GaugeMetricFamily)

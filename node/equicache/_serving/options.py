@@ -5,15 +5,15 @@ from pathlib import Path
 
 from equicache._cache.peers.trust import TrustMode
 from equicache._model.hosts import Address
-from equicache._serving.http.origin import Origin
+from equicache._serving.routing.router import Router
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServingOptions:
     """What the command line says about serving. docs/serving.md explains each option."""
 
-    origin: Origin
-    origin_ca_file: Path | None
+    router: Router  # It has the origin, or the upstreams.
+    outbound_proxy: str | None
     default_ttl: float | None
     listen: Address
     advertise: Address | None

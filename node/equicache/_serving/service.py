@@ -19,6 +19,7 @@ from multidict import CIMultiDict
 
 from equicache._cache.node import CacheNode
 from equicache._cache.peers.trust import TrustMode
+from equicache._cache.traffic import TrafficCounts
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
 from equicache._protocols.machine import Action, Evict, Prefetch
@@ -30,23 +31,27 @@ from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.fill.sources import Sources
 from equicache._serving.fill.verifier import Verifier
 from equicache._serving.http.cache_status import CacheStatus
-from equicache._serving.http.key import CacheKey
 from equicache._serving.metrics import Meter, serving_metrics
 from equicache._serving.options import ServingOptions
+from equicache._serving.routing import messages
+from equicache._serving.routing.route import Route
+from equicache._serving.routing.router import MAX_TARGET_BYTES, UpstreamsRouter
 from equicache._serving.server.bypass import Bypasser
 from equicache._serving.server.connection import Server
 from equicache._serving.server.fast_path import FastPath
+from equicache._serving.server.front import Front
+from equicache._serving.server.own_pages import OwnPages
 from equicache._serving.server.peer_handler import PeerHandler, UploadLimit
 from equicache._serving.server.proxy import Proxy
 from equicache._serving.server.tls import Certificate
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.origin_client import OriginClient, tls_context
+from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import PeerClient
 from equicache._serving.upstream.session import MAX_HEADER_BYTES
+from equicache._serving.upstream.transport import Certificates, Transport
 
 log = logging.getLogger("equicache")
 
-MAX_TARGET_BYTES = 16_000
 IDLE_CONNECTION_S = 75.0
 DRAIN_S = 3.0  # for responses under way at a stop
 INVALIDATION_WAIT_S = 0.5  # at most, for the broker to pass an invalidation on
@@ -64,35 +69,41 @@ class Service:
         """`wake` tells the MQTT shell that the node's deadline may have changed."""
         self._node, self._options, self._wake = node, options, wake
         self._clock = asyncio.get_running_loop().time
+        router, path = options.router, options.access_log
+        node.traffic.update({upstream.name: TrafficCounts() for upstream in router.upstreams})
         # These three can refuse bad input, so they come before the store is touched.
-        path = options.access_log
-        self._meter = meter = Meter(AccessLog(path, json=options.json_log) if path else None)
-        origin_tls = tls_context(options)
+        access_log = AccessLog(path, json=options.json_log) if path else None
+        certificates = Certificates(router.upstreams)
         self._certificate = Certificate(*options.tls) if options.tls else None
         with _hidden_from_the_garbage_collector():
-            self._store = store = Store(folder, options.origin.identity, node, wake)
+            self._store = store = Store(folder, router.identity, node, wake)
 
         name, directory = node.member.entry.name, node.directory
-        self._origin = origin = OriginClient(options, origin_tls, store.now, meter)
+        self._meter = meter = Meter(access_log, node.traffic)
+        self._transport = Transport(certificates, options.outbound_proxy)
+        origin = OriginClient(self._transport, options.default_ttl, store.now, meter)
         self._peers = peers = PeerClient(directory, origin, meter, node.trust_mode)
         verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
         sources = Sources(origin, peers, verifier, node.trust_mode, directory, wake)
         accounting = Accounting(node.policy)
         self._fetcher = fetcher = Fetcher(store, origin, sources, accounting)
 
-        status = CacheStatus(name)
-        bypasser = Bypasser(store, origin, self._invalidate)
+        status = CacheStatus(name, says_why_uncached=isinstance(router, UpstreamsRouter))
+        bypasser = Bypasser(router, store, origin, sources, self._invalidate)
         limit = UploadLimit(options.upload_limit)
         peer_handler = PeerHandler(name, directory.key, store, fetcher, limit, meter)
-        self._fast_path = FastPath(status, options.origin, store, accounting, meter)
-        self._proxy = Proxy(
-            status, options.origin, store, fetcher, accounting, bypasser, peer_handler, meter
-        )
+        proxy = Proxy(status, store, fetcher, accounting, bypasser, meter)
+        self._fast_path, own_pages = None, None
+        if isinstance(router, UpstreamsRouter):
+            own_pages = OwnPages(name, router, meter)
+        else:
+            self._fast_path = FastPath(status, router.upstreams[0], store, accounting, meter)
+        self._front = Front(status, router, proxy, peer_handler, own_pages, meter)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         server = Server(
-            self._proxy.handle,
+            self._front.handle,
             self._fast_path,
             access_log=None,
             logger=_server_log(),
@@ -110,7 +121,7 @@ class Service:
         finally:
             await runner.cleanup()
             await self._fetcher.close()
-            await self._origin.close()
+            await self._transport.close()
             await self._peers.close()
             await self._store.close()
             self._flush_log()
@@ -123,9 +134,10 @@ class Service:
             self._fetcher.in_flight.invalidate(action, Purge.SOFT if soft else Purge.HARD)
             return self._store.invalidate(action, soft=soft)
         if isinstance(action, Prefetch):
-            self._fetcher.prefetch_queue.add(
-                CacheKey.from_name(action.name), action.size, CIMultiDict()
-            )
+            if (route := self._options.router.route_for_label(action.label)) is not None:
+                headers: CIMultiDict[str] = CIMultiDict()
+                messages.shape_request(route, headers)
+                self._fetcher.prefetch_queue.add(route, action.size, headers)
         return True
 
     def jobs(self) -> list[Coroutine[None, None, None]]:
@@ -160,17 +172,20 @@ class Service:
                 loop = asyncio.get_running_loop()
                 loop.add_signal_handler(signal.SIGHUP, self._reload, certificate)
         address = f"{'https' if certificate else 'http'}://{join_address(host, port)}"
-        log.info("serving %s on %s", options.origin.identity, address)
+        log.info("serving %s on %s", options.router.description, address)
 
-    async def _invalidate(self, keys: list[CacheKey]) -> None:
+    async def _invalidate(self, routes: list[Route]) -> None:
         """Invalidate objects here and at the peers.
 
         This returns once the broker has echoed the news, so that the client's next request finds
         them gone at any node.
         """
+        if not routes:
+            return
         directory, group = self._node.directory, self._node.membership
-        fingerprints = [key.fingerprint for key in dict.fromkeys(keys)]
-        for action in self._node.invalidate(fingerprints, self._clock()):
+        fingerprints = list(dict.fromkeys(route.key.fingerprint for route in routes))
+        shared = routes[0].upstream.share  # They are all of one upstream.
+        for action in self._node.invalidate(fingerprints, self._clock(), shared=shared):
             self.perform(action)
         self._wake()
         awaited, give_up = directory.invalidations.count, self._clock() + INVALIDATION_WAIT_S

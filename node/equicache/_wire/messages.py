@@ -213,6 +213,9 @@ class Vote(Record, tag=19):
 MAX_STREAMS = 4096
 MAX_MARKS = 16_384
 MAX_FETCHING = 256
+MAX_UPSTREAMS = 256
+# A text mark that ends in this is a whole URL, and no prefix. Only the node knows its name for it.
+WHOLE_URL = " "
 # Streams of invalidations, each with the number of the last one that has been applied.
 Positions = Annotated[list[tuple[Count, Count]], Meta(max_length=MAX_STREAMS)]
 
@@ -419,6 +422,15 @@ class Ledger(Record):
     cost_alone: Amount
 
 
+class UpstreamTraffic(Record):
+    """Clients' requests for one upstream of a serving node."""
+
+    requests: Count
+    sent: tuple[Count, Count, Count]  # bytes: local, peer, origin
+    uncached: Annotated[dict[Name, Count], Meta(max_length=64)]  # requests, by reason
+    hosts_line: Object | None  # for the upstreams file, if it lacks a host that was needed
+
+
 class Usage(Record):
     """Where a serving node's requests were answered, and how full it is."""
 
@@ -430,6 +442,8 @@ class Usage(Record):
     # Under `--trust origin`: the bodies from peers that it verified, and those that a peer
     # listed but the origin had to send.
     checks: tuple[Count, Count] | None = None
+    traffic: Annotated[dict[Name, UpstreamTraffic], Meta(max_length=MAX_UPSTREAMS)] | None = None
+    by_url: bool = False  # It has `--upstreams`, so a purge must name its objects by URL.
 
 
 class Terms(Record):

@@ -11,7 +11,8 @@ from equicache._model.demand import Demand
 from equicache._model.rules import Costs
 
 _IN_TARGET = re.compile(
-    r"[^?]*/(?:blobs/(sha256|sha512):|by-hash/(SHA256|SHA512)/)([0-9a-f]{64,128})(?:\?.*)?",
+    r"[^?]*/(?:(?:blobs|manifests)/(sha256|sha512):|by-hash/(SHA256|SHA512)/)"
+    r"([0-9a-f]{64,128})(?:\?.*)?",
     re.DOTALL,
 )
 _SIZES = {"sha256": 32, "sha512": 64}
@@ -50,6 +51,8 @@ class VerificationCounts:
 
 def digest_in(target: str) -> Digest | None:
     """Return the digest by which an OCI registry or an apt repository names this object."""
+    if ":" not in target and "/by-hash/" not in target:  # Most have neither, and this is quicker.
+        return None
     match = _IN_TARGET.fullmatch(target)
     if match is None:
         return None

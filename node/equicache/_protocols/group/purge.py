@@ -13,20 +13,24 @@ from equicache._wire import messages as m
 
 ACKNOWLEDGE_S = 10.0  # how long to wait for the Acks, beyond the time of a roll call
 _REPEAT_S = 1.0
+_SCHEMES = ("http://", "https://")
 
 
 def order_for(targets: Sequence[str], stream: int, *, prefix: bool) -> m.Order:
     for target in targets:
-        if not target.startswith("/") or not target.isprintable() or " " in target:
+        if not target.startswith(("/", *_SCHEMES)) or not target.isprintable() or " " in target:
             raise InputError(
-                f"{target[:100]!r} is no target: give it as clients ask for it, such as /a%20b?c"
+                f"{target[:100]!r} is no target: give it as clients ask for it, such as /a%20b?c, "
+                "or for nodes with --upstreams, as its URL at the upstream"
             )
-        if len(target) > MAX_OBJECT_CHARS:
-            raise InputError(f"a target is longer than {MAX_OBJECT_CHARS:,} characters")
-    marks: list[int | str] = [t if prefix else fingerprint(t) for t in dict.fromkeys(targets)]
+        longest = MAX_OBJECT_CHARS - len(m.WHOLE_URL) if _is_url(target) else MAX_OBJECT_CHARS
+        if len(target) > longest:
+            raise InputError(f"a target is longer than {longest:,} characters")
+    marks = [target if prefix else _exactly(target) for target in dict.fromkeys(targets)]
     if sum(map(m.weight, marks)) > m.MAX_MARKS:
         raise InputError(
-            f"one purge takes {m.MAX_MARKS:,} targets; a prefix counts one more for each 8 bytes"
+            f"one purge takes {m.MAX_MARKS:,} targets; "
+            "a prefix or a URL counts one more for each 8 bytes"
         )
     return m.Order(m.Run(stream, len(marks), marks, by_operator=True))
 
@@ -57,6 +61,7 @@ def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
             raise GroupError(describe_failure(operator, found, None))
         serving = [name for name, report in members.items() if report and report.usage]
         for name in serving:
+            _check_form(order, name, members[name])
             if name not in acks and now - sent_at.get(name, -_REPEAT_S) >= _REPEAT_S:
                 sent_at[name] = now
                 operator.send(name, order)
@@ -66,6 +71,25 @@ def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
         operator.activity = f"purging: {len(acks)} of {len(acks) + len(awaited)} members"
         if members and (not awaited or now - started > poller.patience + ACKNOWLEDGE_S):
             return _conclude(members, acks)
+
+
+def _exactly(target: str) -> int | str:
+    return target + m.WHOLE_URL if _is_url(target) else fingerprint(target)
+
+
+def _is_url(mark: int | str) -> bool:
+    return isinstance(mark, str) and mark.startswith(_SCHEMES)
+
+
+def _check_form(order: m.Order, name: str, report: m.Report | None) -> None:
+    """A node would acknowledge targets of the wrong form, and drop nothing."""
+    by_url = bool(report and report.usage and report.usage.by_url)
+    if any(_is_url(mark) != by_url for mark in order.run.marks):
+        if by_url:
+            raise InputError(f"{name} has --upstreams: give each object's URL at its upstream")
+        raise InputError(
+            f"a URL is no target for {name}: give it as clients ask for it, such as /a"
+        )
 
 
 def _conclude(members: dict[str, m.Report | None], acks: dict[str, m.Ack]) -> list[str]:

@@ -12,7 +12,7 @@ from equicache._serving.http.decision import Handling, Use, can_validate
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.http.key import CacheKey
+from equicache._serving.routing.route import Route
 from equicache._serving.upstream.peer_protocol import Role
 from equicache._serving.upstream.response import Source
 
@@ -78,7 +78,7 @@ class Fetch:
 
     def __init__(
         self,
-        key: CacheKey,
+        route: Route,
         headers: Headers,
         stale: CacheEntry | None,
         body: BodyBuffer,
@@ -86,7 +86,7 @@ class Fetch:
         is_prefetch: bool,
         despite_fresh_copy: bool,
     ) -> None:
-        self.key, self.headers, self.body = key, headers, body
+        self.route, self.key, self.headers, self.body = route, route.key, headers, body
         self.stale = stale  # the stored variant for this request, which would not do
         self.is_prefetch = is_prefetch  # No client's request is behind it.
         # The client wants another variant, or a fresher one, than the fresh copy that is stored.

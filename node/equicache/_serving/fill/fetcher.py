@@ -26,6 +26,7 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.routing.route import Route
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
@@ -41,7 +42,7 @@ class Fetcher:
         self, store: Store, origin: OriginClient, sources: Sources, accounting: Accounting
     ) -> None:
         self.in_flight = InFlight(store.now)
-        self.prefetch_queue = PrefetchQueue(origin.origin)
+        self.prefetch_queue = PrefetchQueue()
         self._store, self._origin = store, origin
         self._sources, self._accounting = sources, accounting
         self._tasks: dict[Fetch, asyncio.Task[None]] = {}
@@ -57,16 +58,16 @@ class Fetcher:
 
     def start(
         self,
-        key: CacheKey,
+        route: Route,
         headers: Headers,
         stale: CacheEntry | None,
         *,
         is_prefetch: bool = False,
     ) -> Fetch:
         """`stale` is the stored variant for this request, which is validated if it can be."""
-        store, now = self._store, self._store.now()
+        store, key, now = self._store, route.key, self._store.now()
         fetch = Fetch(
-            key,
+            route,
             headers,
             stale,
             BodyBuffer(store.spool, key.name),
@@ -77,10 +78,10 @@ class Fetcher:
         self._tasks[fetch] = asyncio.create_task(self._run(fetch), name="fetch")
         return fetch
 
-    def revalidate(self, stale: CacheEntry, headers: Headers) -> None:
+    def revalidate(self, route: Route, stale: CacheEntry, headers: Headers) -> None:
         """Validate an entry in the background, unless a fetch for it is under way."""
         if not self.in_flight.is_filling(stale.key):
-            self.start(stale.key, requests.for_everyone(headers), stale, is_prefetch=True)
+            self.start(route, requests.for_everyone(headers), stale, is_prefetch=True)
 
     async def wait_for_end(self, fetch: Fetch) -> None:
         await asyncio.wait([self._tasks[fetch]])
@@ -94,7 +95,7 @@ class Fetcher:
     def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
         assert fetch.head is not None
         headers = requests.for_everyone(fetch.headers)
-        return self._origin.rest_of(fetch.key, headers, fetch.head, had)
+        return self._origin.rest_of(fetch.route, headers, fetch.head, had)
 
     async def _run(self, fetch: Fetch) -> None:
         ending: Outcome
@@ -232,9 +233,9 @@ class Fetcher:
         awaited = reusable and first.body.reader_count > 1 and (admitted or head.is_whole)
         if awaited and not self.in_flight.is_hit_for_pass(key, has_cookie=False):
             if not self.in_flight.is_filling(key, besides=first):
-                self.start(key, headers, self._store.find(key, headers), is_prefetch=True)
+                self.start(first.route, headers, self._store.find(key, headers), is_prefetch=True)
         elif admitted:
-            self.prefetch_queue.add(key, head.object_size, headers)
+            self.prefetch_queue.add(first.route, head.object_size, headers)
 
     def _admits(self, key: CacheKey, size: int | None, from_peer: bool) -> bool:
         """Whether the policy would store the object now. The store asks again once it is whole."""

@@ -13,13 +13,14 @@ async def prefetch_for_ever(fetcher: Fetcher, store: Store) -> None:
     """Fetch the queued objects that the policy would keep, one at a time. Run WORKERS of these."""
     queue = fetcher.prefetch_queue
     while True:
-        key, size, headers = await queue.take()
+        route, size, headers = await queue.take()
+        key = route.key
         entry = store.find(key, headers)
         if entry is not None and entry.is_fresh(store.now()):
             continue
         if fetcher.in_flight.is_filling(key) or not store.policy.wants(key.fingerprint, size):
             continue
-        fetch = fetcher.start(key, headers, entry, is_prefetch=True)
+        fetch = fetcher.start(route, headers, entry, is_prefetch=True)
         await fetcher.wait_for_end(fetch)
         if not store.has(key):
             failed = fetch.head is None

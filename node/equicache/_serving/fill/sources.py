@@ -7,15 +7,21 @@ from dataclasses import replace
 
 from equicache._cache.peers.directory import Directory
 from equicache._cache.peers.trust import TrustMode
+from equicache._serving.fill.expiring import ExpiringSet
 from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.fill.verifier import Verifier
-from equicache._serving.http import requests
+from equicache._serving.http import decision, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
+from equicache._serving.routing.route import Route
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import PeerClient
 from equicache._serving.upstream.peer_protocol import Accept
 from equicache._serving.upstream.response import Source, UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
+
+# For how long, and for how many files, the version that a HEAD has shown is remembered.
+VERSION_S, MAX_VERSIONS = 60.0, 4096
 
 
 class Sources:
@@ -34,6 +40,16 @@ class Sources:
         self._trust_mode = trust_mode
         self._directory, self._wake = directory, wake
         self._clock = asyncio.get_running_loop().time
+        self._versions = ExpiringSet(2 * MAX_VERSIONS)  # fingerprints, alone and with an ETag
+
+    def note_version(self, route: Route, head: Head) -> None:
+        """The upstream has answered a client's HEAD for a file.
+
+        That client will label what it gets next with this version, so no peer's older copy will do.
+        """
+        if route.is_file and not route.rule.immutable and head.status == 200:
+            self._versions.add(route.key.fingerprint, VERSION_S)
+            self._versions.add((route.key.fingerprint, head.get("etag")), VERSION_S)
 
     async def obtain(
         self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool, needs_origin: bool
@@ -43,11 +59,13 @@ class Sources:
         With `collapse`, this fetch may join a peer's, and peers may join this one. With
         `needs_origin`, no peer's word is taken for a copy being fresh.
         """
-        collapse = collapse and requests.wants_all(fetch.headers)
-        if self._trust_mode is TrustMode.ORIGIN:
+        shared = fetch.route.upstream.share
+        trusts_peers = shared and self._trust_mode is TrustMode.MEMBERS
+        collapse = collapse and shared and requests.wants_all(fetch.headers)
+        if shared and self._trust_mode is TrustMode.ORIGIN:
             if verified := await self._verifier.obtain(fetch):
                 return verified
-        elif not needs_origin:
+        elif trusts_peers and not needs_origin:
             response = await self._from_peer(fetch, Accept.FRESH, cleanup)
             if response is None and collapse:
                 response = await self._from_peer(fetch, Accept.ARRIVING, cleanup)
@@ -63,14 +81,31 @@ class Sources:
             if isinstance(answer, Head):
                 return Validated(replace(entry, head=answer), fetch.has_cookie)
             return answer
-        if self._trust_mode is TrustMode.MEMBERS and requests.wants_all(fetch.headers):
+        if trusts_peers and requests.wants_all(fetch.headers):
             if lent := await self._from_peer(fetch, Accept.STALE, cleanup):
-                answer = await self._validate(fetch, lent.head, cleanup)
-                if isinstance(answer, Head):
-                    return replace(lent, head=answer, source=Source.PEER_VALIDATED)
-                await lent.close()
-                return answer
+                return await self._validate_lent(fetch, lent, cleanup)
         return await self._from_origin(fetch, fetch.headers, cleanup)
+
+    async def _validate_lent(
+        self, fetch: Fetch, lent: UpstreamResponse, cleanup: AsyncExitStack
+    ) -> UpstreamResponse:
+        """Return a peer's stale copy if the origin confirms it, or fails and a rule allows that."""
+
+        def stands_in(status: int | None) -> bool:
+            return decision.rule_allows_stale(fetch.route.rule, lent.head, status, lent.arrival.now)
+
+        try:
+            answer = await self._validate(fetch, lent.head, cleanup)
+        except FAILURES:
+            if stands_in(None):
+                return lent
+            raise
+        if isinstance(answer, Head):
+            return replace(lent, head=answer, source=Source.PEER_VALIDATED)
+        if stands_in(answer.head.status):
+            return lent
+        await lent.close()
+        return answer
 
     async def _validate(
         self, fetch: Fetch, old: Head, cleanup: AsyncExitStack
@@ -79,7 +114,7 @@ class Sources:
         response = await self._from_origin(fetch, requests.conditional(fetch.headers, old), cleanup)
         if response.head.status != 304:
             return response
-        if head := self._origin.confirmed(old, response, fetch.headers):
+        if head := self._origin.confirmed(fetch.route, old, response, fetch.headers):
             return head
         # The 304 is about another version, whose body we do not have.
         unconditional = requests.without(fetch.headers, *requests.CONDITIONS)
@@ -88,15 +123,20 @@ class Sources:
     async def _from_peer(
         self, fetch: Fetch, accept: Accept, cleanup: AsyncExitStack
     ) -> UpstreamResponse | None:
-        response = await self._peers.get(fetch.key, fetch.headers, fetch.role, accept)
-        if response is not None:
-            cleanup.push_async_callback(response.close)
+        response = await self._peers.get(fetch.route, fetch.headers, fetch.role, accept)
+        if response is None:
+            return None
+        cleanup.push_async_callback(response.close)
+        key = fetch.key.fingerprint
+        if key in self._versions and (key, response.head.get("etag")) not in self._versions:
+            await response.close()
+            return None
         return response
 
     async def _from_origin(
         self, fetch: Fetch, headers: Headers, cleanup: AsyncExitStack
     ) -> UpstreamResponse:
-        response = await self._origin.fetch(fetch.key, headers)
+        response = await self._origin.fetch(fetch.route, headers)
         cleanup.push_async_callback(response.close)
         return response
 

@@ -28,6 +28,8 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.metrics import Meter
+from equicache._serving.routing.messages import digest_to_verify
+from equicache._serving.routing.route import Route
 from equicache._serving.storage.spool import SpoolFile
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream import legacy, peer_link
@@ -82,8 +84,8 @@ class Verifier:
     async def _obtain(
         self, fetch: Fetch, own: CacheEntry | None
     ) -> UpstreamResponse | Validated | None:
-        key, anonymous = fetch.key, requests.for_everyone(fetch.headers)
-        if (answer := await self._ask_for_head(key, anonymous)) is None:
+        route, key, anonymous = fetch.route, fetch.key, requests.for_everyone(fetch.headers)
+        if (answer := await self._ask_for_head(route, anonymous)) is None:
             return None
         head = _as_for_a_get(answer.head, anonymous)
         public = head.status == 200 and head.shareable and head.matches(fetch.headers)
@@ -91,9 +93,9 @@ class Verifier:
             return None
         if fetch.has_cookie and head.expires <= answer.arrival.now:
             return None  # What must be validated at each use may depend on a cookie, without Vary.
-        digest = stated_digest(key.target, answer.raw.headers)
+        digest = digest_to_verify(route, head)
         if own is not None and _is_current(own, head, digest):
-            if renewed := self._origin.confirmed(own.head, answer, anonymous):
+            if renewed := self._origin.confirmed(route, own.head, answer, anonymous):
                 return Validated(replace(own, head=renewed), has_cookie=False)
         holders = self._holders(key, stale_too=True)  # They may have changed during the HEAD.
         if digest is None or not holders or not self._has_space(head.length):
@@ -102,15 +104,16 @@ class Verifier:
         if (body := await self._from_peer(name, fetch, anonymous, head, digest)) is None:
             return None
         small, spooled = (body, None) if isinstance(body, bytes) else (b"", body)
-        return UpstreamResponse(
-            head, answer.raw, _once(small), answer.arrival, Source.PEER_VERIFIED, name, spooled
+        source = Source.PEER_VERIFIED
+        return replace(
+            answer, head=head, chunks=_once(small), source=source, peer=name, spooled=spooled
         )
 
-    async def _ask_for_head(self, key: CacheKey, headers: Headers) -> UpstreamResponse | None:
+    async def _ask_for_head(self, route: Route, headers: Headers) -> UpstreamResponse | None:
         request = CIMultiDict(headers)
         request.update(ASK_FOR_DIGEST)
         try:
-            answer = await self._origin.fetch(key, request, "HEAD")
+            answer = await self._origin.fetch(route, request, "HEAD")
         except (aiohttp.ClientConnectorError, TimeoutError):
             raise  # The origin is down, and a GET would only keep the client waiting again.
         except FAILURES:
@@ -127,7 +130,7 @@ class Verifier:
         request[EXPECT] = f"{digest} {length}"
         max_wait = 2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S
         answer = await self._peers.request(
-            name, fetch.key, request, fetch.role, Accept.DIGEST, max_wait
+            name, fetch.route, request, fetch.role, Accept.DIGEST, max_wait
         )
         if answer is None:
             return None
@@ -140,7 +143,7 @@ class Verifier:
             body = await self._download(response, fetch.key, length, digest)
         except _WrongBodyError:
             if promised:
-                self._convict(name, fetch.key)
+                self._convict(name, fetch.route)
             else:
                 peer.trust.back_off(self._clock())
             return None
@@ -182,9 +185,9 @@ class Verifier:
     def _has_space(self, length: int) -> bool:
         return length <= WINDOW_BYTES or self._store.spool.has_space(length)
 
-    def _convict(self, name: str, key: CacheKey) -> None:
+    def _convict(self, name: str, route: Route) -> None:
         self._events["wrong_bodies"] += 1
-        log.warning("%s %s, for %.200r", name, CONVICTION, key.target.partition("?")[0])
+        log.warning("%s %s, for %.200r", name, CONVICTION, route.label.partition("?")[0])
         self._store.disk.convict(name)
         self._directory.review_trust(self._clock())
 
@@ -236,7 +239,7 @@ def _as_for_a_get(head: Head, request: Headers) -> Head:
 
 def _is_current(entry: CacheEntry, head: Head, digest: Digest | None) -> bool:
     """Equal validators and lengths do not count if the origin stated another digest before."""
-    before = stated_digest("", CIMultiDict(entry.head.headers))
+    before = stated_digest(CIMultiDict(entry.head.headers))
     if digest and before and digest.algorithm == before.algorithm and digest != before:
         return False
     return entry.head.same_as(head) and entry.size == head.length

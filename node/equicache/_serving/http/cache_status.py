@@ -4,6 +4,8 @@ import math
 from enum import StrEnum
 from urllib.parse import quote
 
+from equicache._serving.http.not_stored import NotStored
+
 
 class Forward(StrEnum):
     """The reasons after `fwd=`: why the store did not answer. `decision.py` picks one."""
@@ -20,17 +22,19 @@ class Forward(StrEnum):
 class CacheStatus:
     """One node's member of the header, for each way in which it can answer."""
 
-    def __init__(self, node: str) -> None:
-        self._name = _quoted(node)
+    def __init__(self, node: str, *, says_why_uncached: bool) -> None:
+        """Under `--origin` it does not say why, since programs may compare the whole value."""
+        self._name, self._says_why_uncached = _quoted(node), says_why_uncached
 
     def hit(self, seconds_left: float) -> str:
         return f"{self._name}; hit; ttl={math.floor(seconds_left)}"
 
-    def from_origin(self, reason: Forward, *, joined: bool = False) -> str:
-        return f"{self._forwarded(reason, joined)}; detail=origin"
+    def from_origin(self, reason: Forward, why: NotStored | None, *, joined: bool = False) -> str:
+        return f"{self._forwarded(reason, joined)}{self._uncached(why)}; detail=origin"
 
-    def from_peer(self, peer: str, reason: Forward, *, joined: bool = False) -> str:
-        return f"{_quoted(peer)}; hit, {self._forwarded(reason, joined)}; detail=peer"
+    def from_peer(self, peer: str, reason: Forward, why: NotStored | None, *, joined: bool) -> str:
+        own = f"{self._forwarded(reason, joined)}{self._uncached(why)}; detail=peer"
+        return f"{_quoted(peer)}; hit, {own}"
 
     def validated(self, reason: Forward, *, joined: bool = False) -> str:
         return f"{self._forwarded(reason, joined)}; fwd-status=304; detail=origin"
@@ -46,6 +50,9 @@ class CacheStatus:
     def _forwarded(self, reason: Forward, joined: bool) -> str:
         collapsed = "; collapsed" if joined else ""
         return f"{self._name}; fwd={reason.value}{collapsed}"
+
+    def _uncached(self, why: NotStored | None) -> str:
+        return f"; uncached={why.value}" if why and self._says_why_uncached else ""
 
 
 def _quoted(node: str) -> str:

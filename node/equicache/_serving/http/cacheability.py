@@ -11,6 +11,7 @@ from equicache._serving.http import fields
 from equicache._serving.http.fields import Directives, Headers, seconds
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.http.rules import NO_RULE, Rule
 
 # These statuses are never stored, whatever their headers say. RFC 6585 forbids the first four.
 # The others answer one request's conditions, and say nothing about the object.
@@ -22,6 +23,7 @@ STORED_BY_DEFAULT = frozenset({200, 203, 204, 206, 300, 301, 304, 308, 404, 405,
 HEURISTIC_DIVISOR = 10
 MAX_HEURISTIC_S = 86_400
 
+ABOUT_A_200 = (200, 206, 304)  # the statuses to which a rule's lifetime applies
 USUAL_REASONS = {status.value: status.phrase for status in HTTPStatus}
 # In a message without content, these are digests of nothing (RFC 9530, B.2).
 CONTENT_DIGESTS = ("content-digest", "content-md5")
@@ -43,7 +45,14 @@ class Arrival(NamedTuple):
 
 
 def read_head(
-    status: int, response: Headers, request: Headers, at: Arrival, default_ttl: float | None
+    status: int,
+    response: Headers,
+    request: Headers,
+    at: Arrival,
+    default_ttl: float | None,
+    rule: Rule = NO_RULE,
+    *,
+    from_peer: bool = False,
 ) -> Head:
     """Work out a response's length, age, lifetime and variant, and whether it may be shared."""
     headers = fields.end_to_end(response, dropping=("content-length",))
@@ -63,10 +72,13 @@ def read_head(
         lifetime = _heuristic_lifetime(response, date) if default_ttl is None else default_ttl
     if lifetime is not None and (lifetime < 0 or "no-cache" in directives):
         lifetime = 0.0
+    if status in ABOUT_A_200 and rule.lifetime is not None:
+        # It counts from the fetch. A peer's Age says how long ago that was.
+        lifetime, age = rule.lifetime, stated_age + at.delay if from_peer else 0.0
 
     vary_names = sorted(fields.members(response, "Vary"))
     uncacheable = _forbidden(status, directives) or _unusable(
-        status, response, directives, lifetime, vary_names
+        status, response, directives, lifetime, vary_names, rule
     )
     return Head(
         status=status,
@@ -80,10 +92,8 @@ def read_head(
     )
 
 
-def revalidated(
-    old: Head, response: Headers, request: Headers, at: Arrival, default_ttl: float | None
-) -> Head:
-    """Update a stored response from a 304, or from the answer to a HEAD."""
+def revalidated(old: Head, response: Headers) -> CIMultiDict[str]:
+    """Return a stored response's headers as a 304, or the answer to a HEAD, updates them."""
     updates = CIMultiDict(fields.end_to_end(response, dropping=_DESCRIBE_THE_BODY))
     merged = CIMultiDict(
         (name, value)
@@ -92,7 +102,7 @@ def revalidated(
     )
     merged.extend(updates)
     merged["Content-Length"] = str(old.length)
-    return replace(read_head(old.status, merged, request, at, default_ttl), reason=old.reason)
+    return merged
 
 
 def as_whole(head: Head) -> Head:
@@ -120,13 +130,16 @@ def _unusable(
     directives: Directives,
     lifetime: float | None,
     vary_names: list[str],
+    rule: Rule,
 ) -> NotStored | None:
     """Return why a response that may be stored could not safely answer another request."""
     if "Set-Cookie" in response:
         return NotStored.SET_COOKIE
     if "*" in vary_names:
         return NotStored.VARY_STAR
-    if lifetime is None or (lifetime == 0 and not _useful_when_stale(response, directives)):
+    if lifetime is None:
+        return NotStored.NO_LIFETIME
+    if lifetime == 0 and not (rule.stale_if_error or _useful_when_stale(response, directives)):
         return NotStored.NO_LIFETIME
     if _stated_length(response) is None and not _is_chunked(response) and status not in (204, 304):
         return NotStored.NO_LENGTH

@@ -8,16 +8,20 @@ from enum import Enum, auto
 
 from msgspec import Struct
 
-from equicache._serving.http import fields
+from equicache._serving.http import fields, requests
 from equicache._serving.http.cache_status import Forward
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
-from equicache._serving.http.head import Head
+from equicache._serving.http.head import SERVER_ERRORS, Head
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.http.rules import NO_RULE, Rule
 
 # A request with one of these always goes to the origin: only it can check credentials, and a cache
 # does not evaluate these two conditions (RFC 9111, 4.3.2).
 ORIGIN_ONLY_HEADERS = ("authorization", "if-match", "if-unmodified-since")
+# An upstream gives these for what is private, to a request without credentials. 404 hides that the
+# object exists, and 429 may be a limit for anonymous clients.
+REFUSALS = (401, 403, 404, 429)
 
 
 # Requests
@@ -78,6 +82,13 @@ def decide_before_lookup(
     return None
 
 
+def why_bypassed(method: str, request: Headers) -> NotStored:
+    """Name the reason for a Bypass that was decided before the lookup."""
+    if method not in ("GET", "HEAD"):
+        return NotStored.METHOD
+    return NotStored.CREDENTIALS if requests.has_credentials(request) else NotStored.REQUEST
+
+
 def decide_request(
     method: str,
     request: Headers,
@@ -117,10 +128,26 @@ def can_validate(entry: CacheEntry | None) -> bool:
 
 
 def stands_in_for_error(
-    entry: CacheEntry, origin_status: int | None, request: Headers, now: float
+    entry: CacheEntry, origin_status: int | None, request: Headers, now: float, rule: Rule = NO_RULE
 ) -> bool:
     """Whether to serve an entry in place of the origin's answer. None stands for no answer."""
-    return not entry.soft_purged and entry.head.may_replace_error(origin_status, request, now)
+    if entry.soft_purged:
+        return False
+    if rule_allows_stale(rule, entry.head, origin_status, now):
+        return True
+    return entry.head.may_replace_error(origin_status, request, now)
+
+
+def rule_allows_stale(rule: Rule, head: Head, origin_status: int | None, now: float) -> bool:
+    """A rule overrides both sides' directives: apt and pip send max-age=0 for every index."""
+    if not rule.stale_if_error or now >= head.expires + rule.stale_if_error:
+        return False
+    return origin_status in (None, 429, *SERVER_ERRORS)
+
+
+def is_refusal(head: Head) -> bool:
+    """Whether credentials might get another answer. A redirect may lead to a login elsewhere."""
+    return head.status in REFUSALS or head.uncacheable is NotStored.UNLISTED_HOST
 
 
 # Responses. `has_cookie` says whether the origin saw a client's cookie.

@@ -1,22 +1,22 @@
-"""The digest of a response's body, as its origin states it."""
+"""The digest of a response's body, as its origin's headers state it."""
 
 import base64
 from collections.abc import Iterator
 
 import http_sf
 
-from equicache._cache.peers.verification import Digest, digest_in
+from equicache._cache.peers.verification import Digest
 from equicache._serving.http.fields import Headers
 
 # An origin that follows RFC 9530 may send a digest only on request, and S3 always needs one.
 ASK_FOR_DIGEST = {"Want-Repr-Digest": "sha-256=10, sha-512=5", "x-amz-checksum-mode": "ENABLED"}
 
 
-def stated_digest(target: str, headers: Headers) -> Digest | None:
-    return next(filter(None, _candidates(target, headers)), None)
+def stated_digest(headers: Headers) -> Digest | None:
+    return next(filter(None, _candidates(headers)), None)
 
 
-def _candidates(target: str, headers: Headers) -> Iterator[Digest | None]:
+def _candidates(headers: Headers) -> Iterator[Digest | None]:
     yield from _representation(", ".join(headers.getall("Repr-Digest", ())))
     # A composite checksum is one of the parts' checksums. It ends in -N, or has its type beside it.
     if headers.get("x-amz-checksum-type", "FULL_OBJECT").upper() == "FULL_OBJECT":
@@ -30,7 +30,6 @@ def _candidates(target: str, headers: Headers) -> Iterator[Digest | None]:
     if headers.get("Content-Encoding", "identity").lower() == "identity":
         yield Digest.parse(headers.get("Docker-Content-Digest", ""))
         yield Digest.parse(f"sha256:{headers.get('X-Checksum-Sha256', '')}")
-        yield digest_in(target)
 
 
 def _representation(text: str) -> Iterator[Digest | None]:

@@ -4,7 +4,10 @@ from enum import StrEnum
 
 
 class NotStored(StrEnum):
-    """`cacheability.py` finds the first group in the response, and `decision.py` the second."""
+    """The reasons that `status`, the metrics and Cache-Status show.
+
+    `cacheability.py` finds the first group in the response, and `decision.py` the second.
+    """
 
     STATUS = "status"
     PRIVATE = "private"
@@ -16,6 +19,14 @@ class NotStored(StrEnum):
 
     PARTIAL = "partial"  # a 206 or a 304
     COOKIE = "cookie"  # The origin saw a client's cookie.
-    ERROR = "error"  # It would take the place of a good copy.
+    ERROR = "error"  # It would take the place of a good copy, or no response has come at all.
     INVALIDATED = "invalidated"  # since the request was sent
     NOT_ADMITTED = "not-admitted"  # The policy values it below what it would evict.
+
+    METHOD = "method"  # It is neither GET nor HEAD.
+    CREDENTIALS = "credentials"
+    REQUEST = "request"  # It has no-store, a body, or a condition that only the origin can judge.
+
+    UNLISTED_HOST = "unlisted-host"  # It is a redirect that the node may not follow.
+    WRONG_DIGEST = "wrong-digest"
+    ENCODED = "encoded"  # It has a content coding, so its digest cannot be checked.

@@ -1,4 +1,4 @@
-"""The one origin that a node serves: its identity, and which targets and URLs are its own."""
+"""A server's URL: its identity, and which targets and URLs are its own."""
 
 import re
 import unicodedata
@@ -19,7 +19,7 @@ _OVERLONG = re.compile(r"(?:%c([01])|%(?:e0|f0%80)%8([01]))%([0-9a-f]{2})", re.I
 
 @dataclass(frozen=True)
 class Origin:
-    """The URL behind a node. It maps between that URL space and the targets of clients."""
+    """The URL of `--origin` or of an upstream. It maps between whole URLs and targets."""
 
     scheme: str
     authority: str  # where to connect
@@ -50,17 +50,24 @@ class Origin:
         )
 
     @property
+    def site(self) -> str:
+        return f"{self.scheme}://{self.authority}"
+
+    @property
+    def url(self) -> str:
+        return self.site + self.prefix
+
+    @property
     def identity(self) -> str:
         """What members must agree on, and what a stored object belongs to."""
-        url = f"{self.scheme}://{self.authority}{self.prefix}"
-        return url if self.host is None else f"{url} as {self.host}"
+        return self.url if self.host is None else f"{self.url} as {self.host}"
 
     def target_for(self, text: str) -> str | None:
         """Return the target that a request line asks for, or None if it is not ours to serve."""
         target: str | None = text
         if match := _URL.fullmatch(text):
             parts = _split(match[1])
-            target = self._inside(match[2]) if parts and self._owns(parts) else None
+            target = self.inside(match[2]) if parts and self._owns(parts) else None
         if target is None or not target.startswith("/") or not target.isprintable():
             return None
         return None if self.prefix and _climbs_out(target) else target
@@ -73,7 +80,7 @@ class Origin:
             url = f"{self.scheme}:{authority}{location}"
         elif not _URL.match(location):
             with suppress(ValueError):
-                url = urljoin(f"{self.scheme}://{self.authority}{self.prefix}{target}", location)
+                url = urljoin(self.url + target, location)
         return self.target_for(url) if _URL.match(url) else None
 
     def for_client(self, location: str, target: str) -> str:
@@ -89,6 +96,13 @@ class Origin:
         # path, and drops the dot when it resolves that.
         return f"/.{path}" if path.startswith(("//", "/\\")) else path
 
+    def inside(self, path: str) -> str | None:
+        """Return the target for a path at the origin, or None if that is outside the prefix."""
+        rest = path.removeprefix(self.prefix)
+        if not path.startswith(self.prefix) or rest[:1] not in ("", "/", "?", "#"):
+            return None
+        return rest if rest.startswith("/") else f"/{rest}"
+
     def _owns(self, url: SplitResult) -> bool:
         own, default = urlsplit(f"//{self.authority}"), _DEFAULT_PORTS[self.scheme]
         places = {(own.hostname, own.port or default)}
@@ -97,13 +111,6 @@ class Origin:
             places |= {(named.hostname, port or default) for port in (named.port, own.port)}
         plain = url.scheme == self.scheme and "@" not in url.netloc
         return plain and (url.hostname, url.port or default) in places
-
-    def _inside(self, path: str) -> str | None:
-        """Return the target for a path at the origin, or None if that is outside the prefix."""
-        rest = path.removeprefix(self.prefix)
-        if not path.startswith(self.prefix) or rest[:1] not in ("", "/", "?", "#"):
-            return None
-        return rest if rest.startswith("/") else f"/{rest}"
 
 
 def _split(url: str) -> SplitResult | None:

@@ -1,5 +1,7 @@
 """The headers of a client's request, as the origin and the peers get them."""
 
+import re
+
 from multidict import CIMultiDict
 
 from equicache._serving.http import fields
@@ -12,6 +14,14 @@ CREDENTIALS = ("authorization", "cookie")
 ADDRESSES = ("x-forwarded-for", "forwarded", "x-real-ip")
 # Some servers take their path from these, which would lead out of the origin's prefix.
 _PATH_OVERRIDES = ("x-original-url", "x-rewrite-url")
+# Package servers also take credentials in headers of their own, such as Private-Token.
+_API_KEY = re.compile(r"token|api-?key|-api$|^x-auth", re.IGNORECASE)
+# The headers that surely say nothing about who asks.
+_ANONYMOUS = frozenset({
+    *RANGES, *CONDITIONS, "if-match", "if-unmodified-since", "cache-control", "pragma",
+    "accept", "accept-encoding", "accept-language", "user-agent",
+    "want-repr-digest", "x-amz-checksum-mode",
+})  # fmt: skip
 
 
 def forwarded(headers: Headers, client: str | None, *, has_prefix: bool) -> CIMultiDict[str]:
@@ -43,6 +53,20 @@ def without(headers: Headers, *names: str) -> CIMultiDict[str]:
 def for_everyone(headers: Headers) -> CIMultiDict[str]:
     """Return a request for the whole object, with nothing that belongs to one client's session."""
     return without(headers, *RANGES, *CONDITIONS, *CREDENTIALS)
+
+
+def anonymous(headers: Headers) -> CIMultiDict[str]:
+    """Return a request that anybody could have sent."""
+    return CIMultiDict(pair for pair in headers.items() if pair[0].lower() in _ANONYMOUS)
+
+
+def api_keys(headers: Headers) -> list[str]:
+    """Return the names of the headers that seem to carry credentials, beyond the standard ones."""
+    return [name for name in headers if _API_KEY.search(name)]
+
+
+def has_credentials(headers: Headers) -> bool:
+    return any(name in headers for name in CREDENTIALS) or bool(api_keys(headers))
 
 
 def conditional(headers: Headers, stored: Head) -> CIMultiDict[str]:

@@ -5,7 +5,6 @@ from multidict import CIMultiDict
 from equicache._serving.http.cacheability import USUAL_REASONS
 from equicache._serving.http.fields import MAX_SECONDS
 from equicache._serving.http.head import Head
-from equicache._serving.http.origin import Origin
 
 
 def with_age(head: Head, now: float) -> CIMultiDict[str]:
@@ -14,14 +13,10 @@ def with_age(head: Head, now: float) -> CIMultiDict[str]:
     return headers
 
 
-def for_client(
-    head: Head, origin: Origin, target: str, cache_status: str, now: float | None
-) -> CIMultiDict[str]:
-    """Add our Cache-Status, and make Location lead to the node. With `now`, also state the Age."""
+def for_client(head: Head, cache_status: str, now: float | None) -> CIMultiDict[str]:
+    """Add our Cache-Status. With `now`, also state the Age."""
     headers = CIMultiDict(head.headers) if now is None else with_age(head, now)
     headers["Cache-Status"] = ", ".join([*headers.getall("Cache-Status", ()), cache_status])
-    if "Location" in headers:
-        headers["Location"] = origin.for_client(headers["Location"], target)
     return headers
 
 

@@ -8,10 +8,12 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
+from equicache._serving.fill.sources import Sources
 from equicache._serving.http import fields, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.http.key import CacheKey
+from equicache._serving.routing.route import Route
+from equicache._serving.routing.router import Router
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import ClientGoneError, OriginClient
 from equicache._serving.upstream.response import UpstreamResponse
@@ -27,47 +29,53 @@ class Bypasser:
 
     def __init__(
         self,
+        router: Router,
         store: Store,
         origin: OriginClient,
-        invalidate: Callable[[list[CacheKey]], Awaitable[None]],
+        sources: Sources,
+        invalidate: Callable[[list[Route]], Awaitable[None]],
     ) -> None:
         """`invalidate` reaches the whole group."""
-        self._store, self._origin, self._invalidate = store, origin, invalidate
+        self._router, self._store, self._origin = router, store, origin
+        self._sources, self._invalidate = sources, invalidate
 
     async def forward(
-        self, request: web.BaseRequest, key: CacheKey, headers: Headers
+        self, request: web.BaseRequest, route: Route, headers: Headers
     ) -> UpstreamResponse:
-        response = await self._origin.fetch(key, headers, request.method, await _body_of(request))
+        response = await self._origin.fetch(route, headers, request.method, await _body_of(request))
         if request.method not in _SAFE and response.head.status < 400:  # RFC 9111, 4.4
-            await self._invalidate([key, *self._also_changed(request, key, response.head)])
+            changed = [route, *self._also_changed(request, route, response.head)]
+            await self._invalidate([other for other in changed if not other.rule.immutable])
         elif request.method == "HEAD" and _may_update_the_store(headers):
-            self._update_from_head(key, headers, response)
+            self._sources.note_version(route, response.head)
+            self._update_from_head(route, headers, response)
         return response
 
-    def _update_from_head(self, key: CacheKey, headers: Headers, answer: UpstreamResponse) -> None:
+    def _update_from_head(self, route: Route, headers: Headers, answer: UpstreamResponse) -> None:
         """The answer to a HEAD renews a stored response, or shows it outdated (RFC 9111, 4.3.5)."""
-        entry, head = self._store.find(key, headers), answer.head
+        entry, head = self._store.find(route.key, headers), answer.head
         if entry is None or not (head.status == 200 or head.is_gone):
             return
-        renewed = self._origin.confirmed(entry.head, answer, headers)
+        renewed = self._origin.confirmed(route, entry.head, answer, headers)
         alike = head.status == entry.head.status and head.length in (None, entry.size)
         if renewed is None or not alike:
             self._store.remove_variant(entry)
         elif head.has_validator:  # An equal length alone proves nothing.
             self._store.refresh(replace(entry, head=renewed))
 
-    def _also_changed(self, request: web.BaseRequest, key: CacheKey, head: Head) -> list[CacheKey]:
-        """Return what Location and Content-Location name, at the origin or at this node."""
-        keys = []
-        for location in (head.get("location"), head.get("content-location")):
-            if not location:
-                continue
-            target = self._origin.origin.local(location, key.target)
+    def _also_changed(self, request: web.BaseRequest, route: Route, head: Head) -> list[Route]:
+        """Return what Location and Content-Location name, at the same origin or at this node."""
+        routes = []
+        for location in filter(None, (head.get("location"), head.get("content-location"))):
+            target = route.origin.local(location, route.target)
+            if target is not None and not route.upstream.is_origin:
+                target = route.upstream.path_to(route.origin.url + target)
             if target is None:
                 target = _target_at_host(location, request.headers.get("Host"))
-            if target:
-                keys.append(CacheKey.from_target(target.partition("#")[0]))
-        return keys
+            other = self._router.route(target.partition("#")[0]) if target else None
+            if other is not None and other.upstream is route.upstream:
+                routes.append(other)
+        return routes
 
 
 def _target_at_host(url: str, host: str | None) -> str | None:
@@ -79,8 +87,7 @@ def _target_at_host(url: str, host: str | None) -> str | None:
 
 
 def _may_update_the_store(headers: Headers) -> bool:
-    anonymous = not any(name in headers for name in requests.CREDENTIALS)
-    return anonymous and "no-store" not in fields.directives(headers)
+    return not requests.has_credentials(headers) and "no-store" not in fields.directives(headers)
 
 
 async def _body_of(request: web.BaseRequest) -> bytes | AsyncGenerator[bytes] | None:

@@ -26,14 +26,15 @@ _END_OF_HEAD = b"\r\n\r\n"
 class Server(web.Server):
     """Makes each connection, with a parser that tries the fast path."""
 
-    def __init__(self, handler: Any, fast_path: FastPath, **options: Any) -> None:
+    def __init__(self, handler: Any, fast_path: FastPath | None, **options: Any) -> None:
         super().__init__(handler, **options)
         self._fast_path = fast_path
         self._remembered: dict[bytes, RawRequestMessage] = {}
 
     def __call__(self) -> RequestHandler:
         connection: Any = _Connection(self, loop=self._loop, **self._kwargs)
-        connection._parser = _Parser(connection, self._fast_path, self._remembered)
+        if self._fast_path is not None:
+            connection._parser = _Parser(connection, self._fast_path, self._remembered)
         handler: RequestHandler = connection
         return handler
 

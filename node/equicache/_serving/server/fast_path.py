@@ -1,16 +1,20 @@
-"""The fast path: a plain GET for a small, fresh entry in memory is answered in one step."""
+"""The fast path: a plain GET for a small, fresh entry in memory is answered in one step.
+
+Only a node with `--origin` has it, since only there is a request's path the object's name.
+"""
 
 import time
 
 from aiohttp.http import RawRequestMessage
 
+from equicache._cache.policy.ledger import LOCAL
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.http import requests, responses
 from equicache._serving.http.cache_status import CacheStatus
 from equicache._serving.http.decision import ORIGIN_ONLY_HEADERS
 from equicache._serving.http.entry import CacheEntry
-from equicache._serving.http.origin import Origin
 from equicache._serving.metrics import Meter
+from equicache._serving.routing.upstream import Upstream
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.peer_protocol import ASKER
 
@@ -30,17 +34,18 @@ _NOT_PLAIN = frozenset(
 
 
 class FastPath:
-    """Answers the commonest hits. `connection.py` asks it first, and `proxy.py` gets the rest."""
+    """Answers the commonest hits. `connection.py` asks it first, and `front.py` gets the rest."""
 
     def __init__(
         self,
         status: CacheStatus,
-        origin: Origin,
+        upstream: Upstream,
         store: Store,
         accounting: Accounting,
         meter: Meter,
     ) -> None:
-        self._status, self._origin, self._store = status, origin, store
+        self._status, self._origin, self._store = status, upstream.origin, store
+        self._traffic = meter.traffic[upstream.name]
         self._accounting, self._meter = accounting, meter
 
     def is_plain(self, message: RawRequestMessage) -> bool:
@@ -56,15 +61,19 @@ class FastPath:
         started, now = time.perf_counter(), self._store.now()
         if not entry.is_fresh(now):
             return None
-        head, target, size = entry.head, entry.key.target, len(entry.body)
+        head, target, size = entry.head, entry.key.name, len(entry.body)
         age = int(now - head.born)
         if entry.serialised is None or entry.serialised[0] != age:
             status = self._status.hit(head.expires - now)
-            headers = responses.for_client(head, self._origin, target, status, now)
+            headers = responses.for_client(head, status, now)
+            if "Location" in headers:
+                headers["Location"] = self._origin.for_client(headers["Location"], target)
             entry.serialised = age, responses.serialise(head, headers, entry.body)
         self._accounting.charge_hit(entry, self._store.size_of(entry), now)
         meter, seconds = self._meter, time.perf_counter() - started
         meter.count("local", size, seconds)
+        self._traffic.requests += 1
+        self._traffic.sent[LOCAL] += size
         if meter.log is not None:
             meter.log.add(client, "GET", target, head.status, size, "local", seconds)
         return entry.serialised[1]

@@ -5,12 +5,14 @@ from functools import partial
 
 from aiohttp import web
 from msgspec import Struct
+from multidict import CIMultiDict
 
 from equicache._cache.peers.verification import Digest
 from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.http import requests, responses
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
+from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.metrics import Meter
 from equicache._serving.server import writer
@@ -21,6 +23,7 @@ from equicache._serving.upstream.peer_protocol import (
     ACCEPT,
     ARRIVING,
     ASKER,
+    BASE,
     EXPECT,
     GREETING,
     NAME,
@@ -81,19 +84,23 @@ class PeerHandler:
         self._name, self._signing_key = name_field(name), signing_key
         self._store, self._fetcher, self._limit, self._meter = store, fetcher, limit, meter
 
-    async def answer(self, raw: web.BaseRequest, key: CacheKey) -> web.StreamResponse:
+    async def answer(self, raw: web.BaseRequest, key: CacheKey | None) -> web.StreamResponse:
+        """`key` is None for an object that is not shared."""
+        target = raw.raw_path
         role, _, rest = raw.headers[ASKER].partition(" ")
         nonce, _, rest = rest.partition(" ")
         given, _, _ = rest.partition(" ")  # A later release may add more.
-        signed = is_signed(given, self._signing_key, role, nonce, key.target)
+        signed = is_signed(given, self._signing_key, role, nonce, target)
         if role not in (Role.MISS, Role.PREFETCH) or not signed:
             return web.Response(status=403, text="This is not a member of the group.\n")
-        proof = signature(self._signing_key, Role.REPLY, nonce, key.target)
-        if key.target == GREETING:
+        proof = signature(self._signing_key, Role.REPLY, nonce, target)
+        if target == GREETING:
             return web.Response(status=204, headers={PROOF: proof, NAME: self._name})
         started = time.perf_counter()
         headers = requests.forwarded(raw.headers, None, has_prefix=False)
-        sent = await self._send(_PeerRequest(raw, key, headers, role == Role.MISS, proof))
+        sent: Sent | Refusal = Refusal.ABSENT
+        if key is not None:
+            sent = await self._send(_PeerRequest(raw, key, headers, role == Role.MISS, proof))
         if isinstance(sent, Refusal):
             return web.Response(status=504, headers={PROOF: proof, REFUSAL: sent.value})
         self._meter.count("upload", sent.size, time.perf_counter() - started)
@@ -124,7 +131,7 @@ class PeerHandler:
                 if head is None or not in_flight.serves(fetch, request.headers):
                     continue
                 self._count_upload(request, head.body_size)
-                headers = responses.with_age(head, self._store.now())
+                headers = self._headers_of(head)
                 headers.extend({PROOF: request.proof, ARRIVING: "1"})
                 body = partial(self._fetcher.read, fetch, reader)
                 sent = await writer.send(request.raw, head, headers, body, like_a_hit=True)
@@ -146,7 +153,7 @@ class PeerHandler:
             return None
         start, end = entry.head.span(request.headers) or (0, entry.size)
         self._count_upload(request, end - start)
-        headers = responses.with_age(entry.head, self._store.now())
+        headers = self._headers_of(entry.head)
         headers.update(added)
         bodies = self._store.bodies
         return await writer.send_entry(request.raw, bodies, entry, headers, check_first=False)
@@ -161,6 +168,12 @@ class PeerHandler:
         if own is None:
             return Refusal.PENDING
         return None if own == digest.value else Refusal.UNSUITABLE
+
+    def _headers_of(self, head: Head) -> CIMultiDict[str]:
+        headers = responses.with_age(head, self._store.now())
+        if head.base_url is not None:
+            headers[BASE] = head.base_url
+        return headers
 
     def _count_upload(self, request: _PeerRequest, size: int) -> None:
         self._limit.spend(size)

@@ -1,105 +1,109 @@
 """The driver: it looks a client's request up, and does what `http/decision.py` says."""
 
-import time
+import asyncio
+import contextlib
 from functools import partial
 
 from aiohttp import web
 from msgspec import Struct
-from multidict import CIMultiDict
 
+from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import Reader
 from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Received, Validated
 from equicache._serving.fill.fetcher import Fetcher
-from equicache._serving.http import decision, requests, responses
+from equicache._serving.http import decision, requests
 from equicache._serving.http.cache_status import CacheStatus, Forward
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
-from equicache._serving.http.key import CacheKey
-from equicache._serving.http.origin import Origin
+from equicache._serving.http.not_stored import NotStored
 from equicache._serving.metrics import Meter
+from equicache._serving.routing import messages, registry
+from equicache._serving.routing.route import Route
 from equicache._serving.server import writer
 from equicache._serving.server.bypass import Bypasser
-from equicache._serving.server.peer_handler import PeerHandler
+from equicache._serving.server.responder import NeedsCredentialsError, Request, Responder
 from equicache._serving.server.writer import Sent
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.peer_protocol import ASKER
-from equicache._serving.upstream.response import Source
+from equicache._serving.upstream.response import Source, UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
 MAX_UNREADABLE = 2  # bodies: one on a hit, and one after a validation
 MAX_ATTEMPTS = MAX_JOINS + MAX_UNREADABLE + 1  # After these, a request bypasses the cache.
+# If a rule lets a stale copy stand in, an upstream gets only this long. Clients give up after 10 s.
+STALE_AFTER_S = 5.0
 
 
-class _Request(Struct, frozen=True):
-    """A client's request, with what is worked out from it once."""
-
-    raw: web.BaseRequest
-    key: CacheKey
-    headers: CIMultiDict[str]  # as the origin would get them
-
-
-class _Answer(Struct, frozen=True):
+class Answer(Struct, frozen=True):
     """What a client has been sent."""
 
     sent: Sent
     source: str  # one of `metrics.SOURCES`
+    came_from: int  # whose bytes they are: the ledger's LOCAL, PEER or ORIGIN
+    uncached: NotStored | None = None
 
 
 class Proxy:
-    """Handles every request that the fast path has not answered."""
+    """Answers a client's request that has a route."""
 
     def __init__(
         self,
         status: CacheStatus,
-        origin: Origin,
         store: Store,
         fetcher: Fetcher,
         accounting: Accounting,
         bypasser: Bypasser,
-        peer_handler: PeerHandler,
         meter: Meter,
     ) -> None:
-        self._status, self._origin, self._store = status, origin, store
+        self._status, self._store, self._bypasser, self._meter = status, store, bypasser, meter
         self._fetcher, self._in_flight, self._accounting = fetcher, fetcher.in_flight, accounting
-        self._bypasser, self._peer_handler, self._meter = bypasser, peer_handler, meter
+        self._responder = Responder(store.bodies, meter)
 
-    async def handle(self, raw: web.BaseRequest) -> web.StreamResponse:
-        started = time.perf_counter()
-        target = self._origin.target_for(raw.raw_path)
-        if target is None or raw.method == "CONNECT":
-            text = "This cache serves one origin: ask for a path of it."
-            return writer.error_response(400, text, self._status.refused()).response
-        key = CacheKey.from_target(target)
-        if ASKER in raw.headers:
-            return await self._peer_handler.answer(raw, key)
-        headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(self._origin.prefix))
+    async def answer(self, raw: web.BaseRequest, route: Route) -> Answer:
+        headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(route.origin.prefix))
+        request = Request(raw, route, headers)
         try:
-            answer = await self._answer(_Request(raw, key, headers))
+            if route.upstream.is_origin:
+                return await self._answer(request)
+            return await self._answer_for_upstream(request)
         except FAILURES as error:
-            answer = self._failure(error)
-        response, size, source = answer.sent.response, answer.sent.size, answer.source
-        meter, seconds = self._meter, time.perf_counter() - started
-        meter.count(source, size, seconds)
-        if meter.log is not None:
-            meter.log.add(raw.remote, raw.method, target, response.status, size, source, seconds)
-        return response
+            return self._failure(error)
 
-    async def _answer(self, request: _Request) -> _Answer:
+    async def _answer_for_upstream(self, request: Request) -> Answer:
+        """Only what anybody may fetch is stored, so credentials are withheld or else bypass."""
+        raw, route, headers = request.raw, request.route, request.headers
+        if headers.get("Authorization") == registry.ANONYMOUS:
+            del headers["Authorization"]
+        if raw.method not in ("GET", "HEAD") or raw.body_exists:
+            return await self._answer(request)
+        messages.shape_request(route, headers)
+        if route.rule.anonymous:
+            withholds = requests.has_credentials(headers)
+            with contextlib.suppress(NeedsCredentialsError):
+                anonymous = Request(raw, route, requests.anonymous(headers), withholds)
+                return await self._answer(anonymous)
+        elif not requests.api_keys(headers):
+            return await self._answer(request)
+        return await self._bypass(request, Forward.BYPASS, NotStored.CREDENTIALS)
+
+    async def _answer(self, request: Request) -> Answer:
         """Decide and act. If that brings no answer, decide again with what it has shown."""
-        key, headers, method = request.key, request.headers, request.raw.method
+        route, key, headers = request.route, request.route.key, request.headers
+        method = request.raw.method
         early = decision.decide_before_lookup(method, headers, has_body=request.raw.body_exists)
         if isinstance(early, decision.Bypass):
-            return await self._bypass(request, early.reason)
+            return await self._bypass(request, early.reason, decision.why_bypassed(method, headers))
         if isinstance(early, decision.NotCached):
             return self._not_cached()
         requests.normalise(headers)
+        if route.is_page:  # A HEAD fetches it too. See `Kind.pages`.
+            method = "GET"
 
         joins_left, entry_is_readable = MAX_JOINS, True
         vary: list[str] = []
         for _ in range(MAX_ATTEMPTS):
-            entry = self._store.find(key, headers) if entry_is_readable else None
+            entry = self._find(request) if entry_is_readable else None
             under_way = self._in_flight.find(key, headers, vary) if joins_left else None
             decided = decision.decide_request(
                 method,
@@ -115,7 +119,7 @@ class Proxy:
                 case decision.Validate(reason) | decision.FetchAnew(reason):
                     answer = await self._fetch(request, entry, reason)
                 case decision.ServeStale(stale):
-                    self._fetcher.revalidate(stale, headers)
+                    self._fetcher.revalidate(route, stale, headers)
                     answer = await self._hit(request, stale)
                 case decision.Join(reason):
                     assert under_way is not None
@@ -129,129 +133,174 @@ class Proxy:
                     vary = head.vary_names if head else []
                     continue
                 case decision.Bypass(reason):
-                    return await self._bypass(request, reason)
+                    return await self._head(request, entry, reason)
                 case decision.NotCached():
                     return self._not_cached()
             if answer is not None:
                 return answer
             entry_is_readable = False
-        return await self._bypass(request, Forward.MISS)
+        return await self._bypass(request, Forward.MISS, NotStored.ERROR)
 
     async def _hit(
-        self, request: _Request, entry: CacheEntry, status: str | None = None
-    ) -> _Answer | None:
+        self, request: Request, entry: CacheEntry, status: str | None = None
+    ) -> Answer | None:
         """Answer from the store. Return None, having sent nothing, if the body cannot be read."""
         now, size = self._store.now(), self._store.size_of(entry)
         status = status or self._status.hit(entry.expires - now)
-        if (sent := await self._send_entry(request, entry, status, now)) is None:
+        if (sent := await self._responder.send_entry(request, entry, status, now)) is None:
             return None
         if not entry.is_fresh(now):
             self._meter.events["stale_responses"] += 1
-        if request.raw.method == "GET":
+        if request.raw.method == "GET" or request.route.is_page:
             span = entry.head.span(request.raw.headers)
             part = span[1] - span[0] if span else None
             self._accounting.charge_hit(entry, size, now, part)
-        return _Answer(sent, "local")
+        return Answer(sent, "local", LOCAL)
 
     async def _fetch(
-        self, request: _Request, stale: CacheEntry | None, reason: Forward
-    ) -> _Answer | None:
+        self, request: Request, stale: CacheEntry | None, reason: Forward
+    ) -> Answer | None:
         """Start a fetch and answer from it. None if it confirms an entry that cannot be read."""
-        fetch = self._fetcher.start(request.key, request.headers, stale)
+        fetch = self._fetcher.start(request.route, request.headers, stale)
         with fetch.body.reader() as reader:
+            if answer := await self._stale_if_slow(request, stale, fetch, reason):
+                return answer
             outcome = await fetch.wait()
             if isinstance(outcome, Validated):
-                status = self._status.validated(reason)
-                sent = await self._send_entry(request, outcome.entry, status, self._store.now())
-                return None if sent is None else _Answer(sent, "validated")
-            if answer := await self._stale_if_error(request, stale, fetch, reason):
+                status, now = self._status.validated(reason), self._store.now()
+                sent = await self._responder.send_entry(request, outcome.entry, status, now)
+                return None if sent is None else Answer(sent, "validated", LOCAL)
+            if answer := await self._stale_if_error(request, stale, fetch.head, reason):
                 return answer
             if isinstance(outcome, Failed):
                 return self._failure(outcome.error)
             return await self._relay(request, fetch, outcome, reader, reason, joined=False)
 
     async def _join(
-        self, request: _Request, fetch: Fetch, stale: CacheEntry | None, reason: Forward
-    ) -> _Answer | None:
+        self, request: Request, fetch: Fetch, stale: CacheEntry | None, reason: Forward
+    ) -> Answer | None:
         """Answer from another request's fetch. None if what it brings is not for this one."""
         with fetch.body.reader() as reader:
+            if answer := await self._stale_if_slow(request, stale, fetch, reason):
+                return answer
             outcome = await fetch.wait_at_most(self._in_flight.max_wait(fetch))
             if outcome is None or isinstance(outcome, Validated):
                 return None
-            if answer := await self._stale_if_error(request, stale, fetch, reason):
+            if answer := await self._stale_if_error(request, stale, fetch.head, reason):
                 return answer
             if isinstance(outcome, Failed):
-                return self._failure(outcome.error)
+                same_mirror = fetch.route.upstream is request.route.upstream
+                return self._failure(outcome.error) if same_mirror else None
             if not self._in_flight.serves(fetch, request.headers):
                 return None
             self._accounting.charge_joined(fetch, outcome.head, self._store.now())
             return await self._relay(request, fetch, outcome, reader, reason, joined=True)
 
+    async def _head(self, request: Request, stale: CacheEntry | None, reason: Forward) -> Answer:
+        """Pass a HEAD on. If that fails, a rule may let an entry stand in, as it does for a GET."""
+        if not self._rule_allows(request, stale):
+            return await self._bypass(request, reason, None)
+        try:
+            async with asyncio.timeout(STALE_AFTER_S):
+                response = await self._bypasser.forward(request.raw, request.route, request.headers)
+        except FAILURES:
+            if answer := await self._stale_if_error(request, stale, None, reason):
+                return answer
+            raise
+        await response.close()
+        answer = await self._stale_if_error(request, stale, response.head, reason)
+        return answer or await self._pass_on(request, response, reason, None)
+
+    async def _stale_if_slow(
+        self, request: Request, stale: CacheEntry | None, fetch: Fetch, reason: Forward
+    ) -> Answer | None:
+        """The fetch goes on, and may still renew the entry."""
+        if self._rule_allows(request, stale) and await fetch.wait_at_most(STALE_AFTER_S) is None:
+            return await self._stale_if_error(request, stale, None, reason)
+        return None
+
+    def _rule_allows(self, request: Request, stale: CacheEntry | None) -> bool:
+        """Whether the route's rule would let this entry stand in for a missing answer."""
+        if stale is None or stale.soft_purged:
+            return False
+        return decision.rule_allows_stale(request.route.rule, stale.head, None, self._store.now())
+
     async def _stale_if_error(
-        self, request: _Request, stale: CacheEntry | None, fetch: Fetch, reason: Forward
-    ) -> _Answer | None:
-        """If the fetch has brought an error or nothing, answer with an entry that may stand in."""
-        # The entry may have been invalidated while the fetch was under way.
+        self, request: Request, stale: CacheEntry | None, head: Head | None, reason: Forward
+    ) -> Answer | None:
+        """If the origin's `head` is an error or is missing, send an entry that may stand in."""
+        # The entry may have been invalidated while the origin was being asked.
         if stale is None or (entry := self._store.current(stale)) is None:
             return None
-        status = fetch.head.status if fetch.head else None
-        if not decision.stands_in_for_error(entry, status, request.headers, self._store.now()):
+        status, now, rule = head.status if head else None, self._store.now(), request.route.rule
+        if not decision.stands_in_for_error(entry, status, request.headers, now, rule):
             return None
         return await self._hit(request, entry, self._status.stale_if_error(reason, status))
 
     async def _relay(
         self,
-        request: _Request,
+        request: Request,
         fetch: Fetch,
         received: Received,
         reader: Reader,
         reason: Forward,
         *,
         joined: bool,
-    ) -> _Answer:
+    ) -> Answer:
         """Send a fetch's response as its body arrives."""
+        why, peer = received.handling.reason, received.peer
         if received.source is Source.PEER_VALIDATED:
             source, status = "validated", self._status.validated(reason, joined=joined)
-        elif received.peer is not None:
-            source, status = "peer", self._status.from_peer(received.peer, reason, joined=joined)
+        elif peer is not None:
+            source, status = "peer", self._status.from_peer(peer, reason, why, joined=joined)
         else:
-            source, status = "origin", self._status.from_origin(reason, joined=joined)
-        head, like_a_hit = received.head, joined or received.like_a_hit
-        now = self._store.now() if like_a_hit else None
-        headers = responses.for_client(head, self._origin, request.key.target, status, now)
+            source, status = "origin", self._status.from_origin(reason, why, joined=joined)
+        now = self._store.now() if joined or received.like_a_hit else None
         body = partial(self._fetcher.read, fetch, reader)
-        sent = await writer.send(request.raw, head, headers, body, like_a_hit=like_a_hit)
-        return _Answer(sent, source)
+        sent = await self._responder.relay(request, received.head, body, status, now)
+        if joined:  # It has cost no transfer of its own.
+            return Answer(sent, source, LOCAL, why)
+        return Answer(sent, source, ORIGIN if peer is None else PEER, why)
 
-    async def _bypass(self, request: _Request, reason: Forward) -> _Answer:
-        response = await self._bypasser.forward(request.raw, request.key, request.headers)
+    async def _bypass(self, request: Request, reason: Forward, why: NotStored | None) -> Answer:
+        response = await self._bypasser.forward(request.raw, request.route, request.headers)
         try:
-            head, status = response.head, self._status.from_origin(reason)
-            headers = responses.for_client(head, self._origin, request.key.target, status, None)
-            sent = await writer.send(
-                request.raw, head, headers, lambda _start, _end: response.chunks, like_a_hit=False
-            )
-            return _Answer(sent, "origin")
+            return await self._pass_on(request, response, reason, why)
         finally:
             await response.close()
 
-    async def _send_entry(
-        self, request: _Request, entry: CacheEntry, status: str, now: float
-    ) -> Sent | None:
-        headers = responses.for_client(entry.head, self._origin, request.key.target, status, now)
-        return await writer.send_entry(request.raw, self._store.bodies, entry, headers)
+    async def _pass_on(
+        self, request: Request, response: UpstreamResponse, reason: Forward, why: NotStored | None
+    ) -> Answer:
+        why = why or response.head.uncacheable
+        status = self._status.from_origin(reason, why)
+        sent = await self._responder.relay(
+            request, response.head, lambda _start, _end: response.chunks, status, None
+        )
+        return Answer(sent, "origin", ORIGIN, why)
 
-    def _not_cached(self) -> _Answer:
+    def _find(self, request: Request) -> CacheEntry | None:
+        """An entry that has its lifetime from a rule that is gone must be validated first."""
+        route, store = request.route, self._store
+        entry = store.find(route.key, request.headers)
+        if entry is None or route.upstream.is_origin or entry.head.status != 200:
+            return entry
+        if route.rule.allows_lifetime(entry.head.lifetime):
+            return entry
+        store.soft_purge(entry)
+        return store.find(route.key, request.headers)
+
+    def _not_cached(self) -> Answer:
         text = "The object is not in this cache."
-        return _Answer(writer.error_response(504, text, self._status.refused()), "error")
+        return Answer(writer.error_response(504, text, self._status.refused()), "error", LOCAL)
 
-    def _failure(self, error: BaseException) -> _Answer:
+    def _failure(self, error: BaseException) -> Answer:
         if isinstance(error, TimeoutError):
             code, text = 504, "The origin did not answer in time."
         else:
             code, text = 502, "The origin could not be reached, or its answer was broken."
-        status = self._status.from_origin(Forward.MISS)
-        return _Answer(writer.error_response(code, text, status), "error")
+        status = self._status.from_origin(Forward.MISS, NotStored.ERROR)
+        return Answer(writer.error_response(code, text, status), "error", ORIGIN, NotStored.ERROR)
 
 
 def _head_of(outcome: Outcome | None) -> Head | None:

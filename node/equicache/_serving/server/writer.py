@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
 
 from aiohttp import web
@@ -26,6 +26,9 @@ class Sent(Struct, frozen=True):
 
     response: web.StreamResponse
     size: int = 0
+
+
+Send = Callable[..., Awaitable[Sent]]  # `send`, or a function with the same parameters
 
 
 class _Verbatim(web.StreamResponse):
@@ -86,6 +89,7 @@ async def send_entry(
     headers: CIMultiDict[str],
     *,
     check_first: bool = True,
+    send: Send = send,
 ) -> Sent | None:
     """Return None, having sent nothing, if the body cannot be read. See `BodyReader.open`."""
     if entry.body is not None:

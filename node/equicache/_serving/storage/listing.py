@@ -6,8 +6,10 @@ from itertools import compress
 
 import numpy as np
 
+from equicache._cache.naming import Naming
 from equicache._cache.peers.directory import Directory
 from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.key import CacheKey
 from equicache._serving.storage.index import Catalogue, Index
 
 WITHDRAW_S = 0.3  # An object stops being listed as fresh this long before it goes stale.
@@ -17,10 +19,15 @@ class Listing:
     """Lists each stored object in the directory: as fresh, as stale but lendable, or not at all."""
 
     def __init__(
-        self, directory: Directory, now: Callable[[], float], wake: Callable[[], None]
+        self,
+        directory: Directory,
+        naming: Naming,
+        now: Callable[[], float],
+        wake: Callable[[], None],
     ) -> None:
         """`wake` is called whenever the peers have something new to hear."""
         self._directory, self._now, self._wake = directory, now, wake
+        self._naming = naming
         self._loop_time = asyncio.get_running_loop().time
         # The expiry and id of the last row that `expiring` has returned.
         self._withdrawn_to = (now() + WITHDRAW_S, 0)
@@ -29,15 +36,20 @@ class Listing:
         keys = catalogue.holdings.keys
         fresh = np.array(catalogue.holdings.expires) > self._withdrawn_to[0]
         stale = catalogue.lendable & ~fresh
+        if self._naming.by_url:
+            shared = np.array([*map(self._naming.is_shared, catalogue.holdings.names)], np.bool_)
+            fresh, stale = fresh & shared, stale & shared
         self._directory.offer_only(
             list(compress(keys, fresh.tolist())), list(compress(keys, stale.tolist()))
         )
 
-    def update(self, fingerprint: int, variants: list[CacheEntry]) -> None:
+    def update(self, key: CacheKey, variants: list[CacheEntry]) -> None:
+        if not self._naming.is_shared(key.name):
+            return
         soon = self._now() + WITHDRAW_S
         fresh = any(entry.is_fresh(soon) for entry in variants)
         stale = not fresh and any(entry.lendable for entry in variants)
-        self._directory.offer(fingerprint, self._loop_time(), fresh=fresh, stale=stale)
+        self._directory.offer(key.fingerprint, self._loop_time(), fresh=fresh, stale=stale)
         self._wake()
 
     def remove(self, fingerprints: list[int]) -> None:

@@ -43,7 +43,7 @@ class Store:
     ) -> None:
         """`wake` is called whenever the peers have something new to hear."""
         self.policy = policy = node.policy
-        directory = node.directory
+        directory, self._naming = node.directory, node.naming
         self.disk = disk = DiskStore(folder, origin, directory.invalidations.history)
         self.memory = MemoryCache()
         self.bodies = BodyReader(disk, self.remove_variant)
@@ -61,13 +61,15 @@ class Store:
         self._foreign = disk.index.foreign_rows()
         self._foreign_use = sum(policy.evictor.need(size) for _, size in self._foreign)
         self._folder_bytes = folder.stat().st_size  # It stays as large as version 1 made it.
-        self._listing = Listing(directory, self.now, wake)
+        self._listing = Listing(directory, node.naming, self.now, wake)
         self._listing.start_with(catalogue)
         unwanted = policy.restore(catalogue.holdings, self._snapshot.load())
         self.evictions += len(unwanted)
         if node.trust_mode is TrustMode.ORIGIN:  # What a peer once sent unverified may be anything.
             unwanted += compress(catalogue.holdings.keys, catalogue.unverified.tolist())
         self._delete(unwanted)
+        if self._naming.by_url:
+            self._recall_sources()
         directory.convicted = disk.convicted
 
     async def close(self) -> None:
@@ -271,7 +273,21 @@ class Store:
         size = sum(variant.size for variant in variants)
         self.policy.add(key.fingerprint, key.name, size, from_peer=from_peer)
         self.memory.put(key.name, variants)
-        self._listing.update(key.fingerprint, variants)
+        self._listing.update(key, variants)
+        self._note_source(key, variants)
+
+    def _note_source(self, key: CacheKey, variants: list[CacheEntry]) -> None:
+        if variants and variants[0].head.source_url is not None:
+            self._naming.source_urls[key.name] = variants[0].head.source_url
+
+    def _recall_sources(self) -> None:
+        """Read where each digest came from, and drop what its owner no longer wants to share."""
+        for name in filter(self._naming.hides_source, self.policy.stored):
+            key = CacheKey.from_name(name)
+            with contextlib.suppress(OSError):  # Its first use reports the fault.
+                self._note_source(key, self.disk.read(key))
+        names = self.policy.names.items()
+        self._delete([key for key, name in names if self._naming.is_withdrawn(name)])
 
     def _delete(self, fingerprints: list[int], runs: list[Run] | None = None) -> bool:
         self._forget(fingerprints)
@@ -283,6 +299,7 @@ class Store:
             if (name := self.policy.names.get(fingerprint)) is not None:
                 self.memory.drop(name)
                 self.policy.remove(fingerprint)
+                self._naming.source_urls.pop(name, None)
         self._listing.remove(fingerprints)
 
     def _relist_expiring(self) -> bool:
@@ -293,7 +310,7 @@ class Store:
             if name in self.policy.stored:
                 key = CacheKey.from_name(name)
                 variants = self.memory.peek(name) or self.disk.read(key)
-                self._listing.update(key.fingerprint, variants)
+                self._listing.update(key, variants)
         return count == BATCH
 
     async def _save_policy(self, *, at_once: bool = False) -> None:

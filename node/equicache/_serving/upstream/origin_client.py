@@ -1,40 +1,35 @@
-"""Fetching from the origin."""
+"""Fetching from the origin, or from an upstream."""
 
 import asyncio
 import contextlib
 import logging
-import ssl
 import time
-from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from collections.abc import AsyncGenerator, Callable
+from functools import partial
 from math import inf
-from typing import Any
-from urllib.parse import urlsplit
 
 import aiohttp
 import xxhash
 from msgspec.structs import replace
-from multidict import CIMultiDict
-from yarl import URL
 
-from equicache._model.errors import InputError
-from equicache._serving.http import fields
-from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, read_head, revalidated
+from equicache._serving.http import fields, requests
+from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalidated
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.http.key import CacheKey
 from equicache._serving.metrics import Meter
-from equicache._serving.options import ServingOptions
+from equicache._serving.routing import messages
+from equicache._serving.routing.route import Route
+from equicache._serving.upstream.digest_check import WrongDigestError, checked
+from equicache._serving.upstream.redirects import RedirectFollower, Reply
 from equicache._serving.upstream.response import Progress, UpstreamResponse
-from equicache._serving.upstream.session import FAILURES, MAX_CONNECTIONS, new_session, url_of
+from equicache._serving.upstream.session import FAILURES
+from equicache._serving.upstream.tokens import RegistryClient
+from equicache._serving.upstream.transport import Body, Transport
 
 log = logging.getLogger("equicache")
 
-ORIGIN_CONNECT_S = 10.0
-ORIGIN_READ_S = 60.0
-LOG_INTERVAL_S = 10.0  # between two lines about one kind of failure
+LOG_INTERVAL_S = 10.0  # between two lines about one kind of failure at one upstream
 
-_IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")
-_CONNECTION_CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, ConnectionResetError)
 _COMPRESSED = ("gzip", "x-gzip", "deflate", "compress", "x-compress")
 _SAME_OBJECT = ("etag", "last-modified", "content-encoding")
 
@@ -44,88 +39,91 @@ class ClientGoneError(ConnectionError):
 
 
 class OriginClient:
-    """Sends requests to the origin, reads the heads of its answers, and logs its failures."""
+    """Sends a request along its route, reads the head of the answer, and logs failures."""
 
     def __init__(
         self,
-        options: ServingOptions,
-        tls: ssl.SSLContext | None,
+        transport: Transport,
+        default_ttl: float | None,
         now: Callable[[], float],
         meter: Meter,
     ) -> None:
-        self.origin, self._default_ttl = options.origin, options.default_ttl
+        self._transport, self._default_ttl = transport, default_ttl
         self._now, self._meter = now, meter
-        self._tls: dict[str, Any] = {}
-        if tls is not None:
-            self._tls["ssl"] = tls
-            if self.origin.host is not None:
-                self._tls["server_hostname"] = urlsplit(f"//{self.origin.host}").hostname
-        self._keep_alive = _session(force_close=False)
-        self._single_use = _session(force_close=True)
-        # For each kind of failure: when it was last logged, and how often it has happened since.
-        self._logged: dict[str, tuple[float, int]] = {}
-
-    async def close(self) -> None:
-        await self._keep_alive.close()
-        await self._single_use.close()
+        self._follower = RedirectFollower(transport, meter.note_unlisted)
+        self._registries = RegistryClient(self._follower, meter.note_unlisted)
+        # For each upstream and kind of failure: when it was last logged, and how often since.
+        self._logged: dict[tuple[str, str], tuple[float, int]] = {}
 
     async def fetch(
-        self,
-        key: CacheKey,
-        headers: Headers,
-        method: str = "GET",
-        body: bytes | AsyncIterable[bytes] | None = None,
+        self, route: Route, headers: Headers, method: str = "GET", body: Body = None
     ) -> UpstreamResponse:
         """Return once the head has come. Raises one of FAILURES."""
-        origin, sent_at = self.origin, time.monotonic()
-        outgoing = CIMultiDict(headers)
-        outgoing.add("Via", "1.1 equicache")
-        if origin.host is not None:
-            outgoing["Host"] = origin.host
+        sent_at = time.monotonic()
         try:
-            url = url_of(origin.scheme, origin.authority, origin.prefix + key.target)
-            response = await self._send(method, url, outgoing, body)
+            reply = await self._send(route, method, headers, body)
         except FAILURES as error:
             if not isinstance(error.__cause__, ClientGoneError):
-                self._failed(key, type(error).__name__, _cause(error))
+                self._failed(route, type(error).__name__, _cause(error))
             raise
-        if not fields.members(response.headers, "Transfer-Encoding").isdisjoint(_COMPRESSED):
-            response.close()
-            self._failed(key, "coding", "it used a transfer coding that was not asked for")
+        raw, lifetime = reply.raw, reply.redirect_lifetime
+        if not fields.members(reply.headers, "Transfer-Encoding").isdisjoint(_COMPRESSED):
+            raw.close()
+            self._failed(route, "coding", "it used a transfer coding that was not asked for")
             raise ValueError("the body is in a transfer coding")
-        if response.status >= 500:
-            self._failed(key, "status", f"it answered {response.status}")
-        head, arrival = self.head_of(response, headers, sent_at)
-        return UpstreamResponse(head, response, self._chunks(response, key), arrival)
+        if reply.status >= 500:
+            self._failed(route, "status", f"it answered {reply.status}")
 
-    def head_of(
-        self, response: aiohttp.ClientResponse, request: Headers, sent_at: float
-    ) -> tuple[Head, Arrival]:
-        """Read a head by this origin's rules, whether it comes from there or through a peer."""
-        at = Arrival(self._now(), time.time(), time.monotonic() - sent_at)
-        head = read_head(response.status, response.headers, request, at, self._default_ttl)
-        reason = response.reason or ""
-        unusual = reason != USUAL_REASONS.get(head.status, "")
-        if unusual and reason.isascii() and reason.isprintable():
-            head = replace(head, reason=reason)
-        return head, at
+        at = self.arrival(sent_at)
+        head = self._read(route, reply.status, reply.headers, headers, at, lifetime)
+        if reply.status == raw.status:
+            head = _with_reason(head, raw)
+        if route.is_rewritten and lifetime is not None:
+            origin, target = reply.place  # The query of a signed link must not be kept.
+            head = replace(head, base_url=origin.url + target.partition("?")[0])
+        chunks = self._chunks(raw, route)
+        if method == "GET":
+            try:
+                chunks = checked(route, head, chunks, partial(self._sent_wrong_body, route))
+            except WrongDigestError:
+                raw.release()
+                raise
+        return UpstreamResponse(head, raw, reply.headers, chunks, at, redirect_lifetime=lifetime)
 
-    def confirmed(self, old: Head, answer: UpstreamResponse, request: Headers) -> Head | None:
+    def arrival(self, sent_at: float) -> Arrival:
+        return Arrival(self._now(), time.time(), time.monotonic() - sent_at)
+
+    def head_from_peer(
+        self, route: Route, response: aiohttp.ClientResponse, request: Headers, at: Arrival
+    ) -> Head:
+        """Read the head of a peer's copy by this node's own rules."""
+        head = messages.read_response(
+            route, response.status, response.headers, request, at, self._default_ttl, from_peer=True
+        )
+        return _with_reason(head, response)
+
+    def confirmed(
+        self, route: Route, old: Head, answer: UpstreamResponse, request: Headers
+    ) -> Head | None:
         """Return a head as a 304 or a HEAD updates it, or None if that is about another version."""
-        headers = answer.raw.headers
-        if not old.same_version(headers):
+        digest_now = messages.expected_digest(route, answer.head)
+        if digest_now not in (None, messages.expected_digest(route, old)):
             return None
-        return revalidated(old, headers, request, answer.arrival, self._default_ttl)
+        if not old.same_version(answer.headers):
+            return None
+        merged, at = revalidated(old, answer.headers), answer.arrival
+        head = self._read(route, old.status, merged, request, at, answer.redirect_lifetime)
+        return replace(head, reason=old.reason, base_url=answer.head.base_url)
 
     async def rest_of(
-        self, key: CacheKey, headers: Headers, head: Head, had: Progress
+        self, route: Route, headers: Headers, head: Head, had: Progress
     ) -> AsyncGenerator[bytes]:
         """Yield the rest of a body that broke off elsewhere. `head` is the one that it came with.
 
         The origin's copy is read from where the reader began, since only equal bytes prove that it
         is the same object.
         """
-        again = await self.fetch(key, headers)
+        again = await self.fetch(route, headers)
         try:
             # All offsets here count from the start of the whole object.
             first, length = head.fragment() or (0, head.length)
@@ -133,7 +131,7 @@ class OriginClient:
             start, resume = first + had.start, first + had.offset
             end = None if head.length is None else first + head.length
             other_length = None not in (length, length_now) and length != length_now
-            if other_length or offset > start or not _same_object(head, again.head):
+            if other_length or offset > start or not _same_object(route, head, again.head):
                 raise ValueError("the origin's object is another")
             repeated = xxhash.xxh3_128()  # of the bytes that the reader already has
             async for chunk in again.chunks:
@@ -149,67 +147,81 @@ class OriginClient:
         finally:
             await again.close()
 
-    async def _send(
-        self, method: str, url: URL, headers: Headers, body: bytes | AsyncIterable[bytes] | None
-    ) -> aiohttp.ClientResponse:
-        """The origin may close an idle connection just as it is used, and others with it.
+    async def _send(self, route: Route, method: str, headers: Headers, body: Body) -> Reply:
+        upstream, place = route.upstream, (route.origin, route.target)
+        if not upstream.is_origin and method in ("GET", "HEAD") and body is None:
+            if upstream.kind.is_registry and route.origin is upstream.origin:
+                return await self._registries.send(route, method, headers)
+            return await self._follower.send(upstream, place, method, headers, upstream.origin)
+        if route.origin is not upstream.origin:
+            headers = requests.without(headers, *requests.CREDENTIALS, *requests.api_keys(headers))
+        raw = await self._transport.send(upstream, place, method, headers, body)
+        return Reply(raw, raw.status, raw.headers, place)
 
-        So a second attempt gets a new connection, and so does a body that cannot be sent twice.
-        """
-        options = {"headers": headers, "data": body, "allow_redirects": False, **self._tls}
-        if body is None or isinstance(body, bytes):
-            try:
-                return await self._keep_alive.request(method, url, **options)
-            except _CONNECTION_CLOSED as error:
-                if method not in _IDEMPOTENT or isinstance(error, aiohttp.ClientConnectorError):
-                    raise
-        return await self._single_use.request(method, url, **options)
+    def _read(
+        self,
+        route: Route,
+        status: int,
+        response: Headers,
+        request: Headers,
+        at: Arrival,
+        redirect_lifetime: int | None,
+    ) -> Head:
+        """A response stands for the URL that was asked for only as long as the redirects do."""
+        head = messages.read_response(route, status, response, request, at, self._default_ttl)
+        if redirect_lifetime is None or route.rule.lifetime is not None or not head.shareable:
+            return head
+        if head.expires <= at.now + redirect_lifetime:
+            return head
+        shorter = messages.with_lifetime(response, int(at.now - head.born) + redirect_lifetime)
+        return messages.read_response(route, status, shorter, request, at, self._default_ttl)
 
     async def _chunks(
-        self, response: aiohttp.ClientResponse, key: CacheKey
+        self, response: aiohttp.ClientResponse, route: Route
     ) -> AsyncGenerator[bytes]:
         try:
             while chunk := response.content.read_nowait() or await _next_chunk(response):
                 yield chunk
         except FAILURES as error:
-            self._failed(key, "body", f"its body broke off: {_cause(error)}")
+            self._failed(route, "body", f"its body broke off: {_cause(error)}")
             raise
 
-    def _failed(self, key: CacheKey, kind: str, cause: str) -> None:
+    def _sent_wrong_body(self, route: Route) -> None:
+        self._meter.count_wrong_digest(route.upstream)
+        self._failed(route, "digest", str(WrongDigestError()))
+
+    def _failed(self, route: Route, kind: str, cause: str) -> None:
         self._meter.events["origin_errors"] += 1
-        logged_at, unlogged = self._logged.get(kind, (-inf, 0))
+        upstream = route.upstream
+        logged_at, unlogged = self._logged.get((upstream.name, kind), (-inf, 0))
         if (now := time.monotonic()) < logged_at + LOG_INTERVAL_S:
-            self._logged[kind] = logged_at, unlogged + 1
+            self._logged[upstream.name, kind] = logged_at, unlogged + 1
             return
-        self._logged[kind] = now, 0
+        self._logged[upstream.name, kind] = now, 0
         more = f" (and {unlogged:,} more like it)" if unlogged else ""
-        path = key.target.partition("?")[0]  # A query may hold a secret.
-        log.warning("the origin failed for %.200r: %s%s", path, cause, more)
+        if kind == aiohttp.ClientConnectorCertificateError.__name__:
+            options = "--origin-ca-file and --origin-host" if upstream.is_origin else "ca_file"
+            cause += f"; see {options}"
+        who = "the origin" if upstream.is_origin else f"upstream {upstream.name}"
+        path = route.label.partition("?")[0]  # A query may hold a secret.
+        log.warning("%s failed for %.200r: %s%s", who, path, cause, more)
 
 
-def tls_context(options: ServingOptions) -> ssl.SSLContext | None:
-    ca_file = options.origin_ca_file
-    if options.origin.scheme != "https":
-        return None
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(f"--origin-ca-file {ca_file}: {cause}") from None
+def _with_reason(head: Head, response: aiohttp.ClientResponse) -> Head:
+    """Keep the phrase of the status line, if it is unusual."""
+    reason = response.reason or ""
+    unusual = reason != USUAL_REASONS.get(head.status, "")
+    if unusual and reason.isascii() and reason.isprintable():
+        return replace(head, reason=reason)
+    return head
 
 
-def _session(*, force_close: bool) -> aiohttp.ClientSession:
-    timeout = aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
-    connector = aiohttp.TCPConnector(limit=MAX_CONNECTIONS, force_close=force_close)
-    session = new_session(timeout, connector)
-    session._retry_connection = False  # `OriginClient._send` retries, on a new connection.
-    return session
-
-
-def _same_object(old: Head, new: Head) -> bool:
+def _same_object(route: Route, old: Head, new: Head) -> bool:
     """An origin may answer a range with the whole, so a 200 can follow a 206."""
     if new.status != old.status and (old.status, new.status) != (206, 200):
         return False
+    if route.rule.immutable:  # It may have come from another mirror, with other validators.
+        return new.get("content-encoding") == old.get("content-encoding")
     return all(new.get(name) == old.get(name) for name in _SAME_OBJECT)
 
 
@@ -240,9 +252,11 @@ def _cause(error: Exception) -> str:
     """Describe a failure for the log."""
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         why = getattr(error.certificate_error, "verify_message", error.certificate_error)
-        return (
-            f"its TLS certificate was not accepted: {why}; see --origin-ca-file and --origin-host"
-        )
+        return f"its TLS certificate was not accepted: {why}"
+    if isinstance(error, aiohttp.ClientProxyConnectionError):
+        return f"cannot connect to --outbound-proxy: {error.os_error}"
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"--outbound-proxy answered {error.status}"
     if isinstance(error, aiohttp.ClientConnectorError):
         return f"cannot connect: {error.os_error}"
     if isinstance(error, TimeoutError):

@@ -9,6 +9,7 @@ import time
 from collections.abc import AsyncGenerator
 
 import aiohttp
+from msgspec.structs import replace
 from multidict import CIMultiDict
 
 from equicache._cache.peers.directory import STALE, Directory
@@ -19,12 +20,15 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.metrics import Meter
+from equicache._serving.routing.route import Route
 from equicache._serving.upstream import legacy, peer_link
-from equicache._serving.upstream.origin_client import ORIGIN_READ_S, OriginClient
+from equicache._serving.upstream.digest_check import WrongDigestError, checked
+from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_link import PeerLink
 from equicache._serving.upstream.peer_protocol import (
     ACCEPT,
     ARRIVING,
+    BASE,
     REFUSAL,
     Accept,
     Refusal,
@@ -32,6 +36,7 @@ from equicache._serving.upstream.peer_protocol import (
 )
 from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
+from equicache._serving.upstream.transport import ORIGIN_READ_S
 
 MIN_BYTES_PER_S = 2**18  # of a body from a peer's store
 _ASK_AGAIN_S = 0.05  # at least, between two requests while an answer is pending
@@ -66,13 +71,17 @@ class PeerClient:
         return self._directory.holders(key.fingerprint, key.name, self._clock(), stale=stale)
 
     async def get(
-        self, key: CacheKey, headers: Headers, role: Role, accept: Accept
+        self, route: Route, headers: Headers, role: Role, accept: Accept
     ) -> UpstreamResponse | None:
         """Ask one peer on behalf of a request. Return None unless it sends what was accepted."""
+        key = route.key
         if accept is Accept.ARRIVING:
             names = self._directory.fetchers(key.fingerprint, key.name, self._clock())
         else:
             names = self.holders(key, stale=accept is Accept.STALE)
+        if accept is Accept.STALE and not names and not route.upstream.is_origin:
+            if requests.demands_validation(headers):  # For this client, a fresh copy is stale too.
+                names = self.holders(key)
         if not names:
             return None
         name = pick_holder(names, key.fingerprint)
@@ -83,20 +92,30 @@ class PeerClient:
             anonymous = requests.without(headers, *requests.CONDITIONS, *requests.CREDENTIALS)
         sent = requests.without(anonymous, *requests.ADDRESSES)
         max_wait = ORIGIN_READ_S if accept is Accept.ARRIVING else 0.0
-        if (answer := await self.request(name, key, sent, role, accept, max_wait)) is None:
+        if (answer := await self.request(name, route, sent, role, accept, max_wait)) is None:
             return None
         response, sent_at = answer
-        head, arrival = self._origin.head_of(response, sent, sent_at)
-        if not _answers(head, headers, accept, arrival.now):
+        arrival = self._origin.arrival(sent_at)
+        head = self._origin.head_from_peer(route, response, sent, arrival)
+        if route.is_rewritten:
+            head = replace(head, base_url=response.headers.get(BASE))
+        try:
+            own_body = self._own_body(name, response, head, route)
+        except WrongDigestError:
+            self.failed(peer)
+            own_body = None
+        if own_body is None or not _answers(head, headers, accept, arrival.now):
             response.release()
             return None
-        chunks = self._body(name, peer, response, head, key, anonymous)
-        return UpstreamResponse(head, response, chunks, arrival, Source.PEER, name)
+        chunks = self._body(peer, response, own_body, head, route, anonymous)
+        return UpstreamResponse(
+            head, response, response.headers, chunks, arrival, Source.PEER, name
+        )
 
     async def request(
         self,
         name: str,
-        key: CacheKey,
+        route: Route,
         headers: Headers,
         role: Role,
         accept: Accept,
@@ -112,7 +131,7 @@ class PeerClient:
         give_up, waited = self._clock() + max_wait, False
         while True:
             sent_at, link = time.monotonic(), self._link(name, peer)
-            response = await link.get(key.target, outgoing, role) if link else None
+            response = await link.get(route.peer_target, outgoing, role) if link else None
             if response is None:
                 self.failed(peer)
                 return None
@@ -120,7 +139,7 @@ class PeerClient:
                 return response, sent_at
             response.release()
             if refusal != Refusal.PENDING or self._clock() >= give_up:
-                self._refused(peer, key, accept, refusal, waited=waited)
+                self._refused(peer, route.key, accept, refusal, waited=waited)
                 return None
             waited = True
             await asyncio.sleep(sent_at + _ASK_AGAIN_S - time.monotonic())
@@ -158,21 +177,27 @@ class PeerClient:
         self._links[name] = PeerLink(name, peer.summary, greet=greet)
         return self._links[name]
 
-    async def _body(
-        self,
-        name: str,
-        peer: Peer,
-        response: aiohttp.ClientResponse,
-        head: Head,
-        key: CacheKey,
-        headers: Headers,
+    def _own_body(
+        self, name: str, response: aiohttp.ClientResponse, head: Head, route: Route
     ) -> AsyncGenerator[bytes]:
-        """Yield a peer's body. If the peer stalls or dies, the origin supplies the rest."""
-        had, arriving = Progress(0), ARRIVING in response.headers
-        if arriving:
+        """Return what the peer sends. It raises one of FAILURES if it is late or wrong."""
+        if ARRIVING in response.headers:
             chunks = self._at_origins_pace(name, response)
         else:
             chunks = at_minimum_rate(response, MIN_BYTES_PER_S)
+        return checked(route, head, chunks, lambda: self._events.update(["wrong_bodies"]))
+
+    async def _body(
+        self,
+        peer: Peer,
+        response: aiohttp.ClientResponse,
+        chunks: AsyncGenerator[bytes],
+        head: Head,
+        route: Route,
+        headers: Headers,
+    ) -> AsyncGenerator[bytes]:
+        """Yield a peer's body. If the peer fails, the origin supplies the rest."""
+        had, arriving = Progress(0), ARRIVING in response.headers
         try:
             async for chunk in chunks:
                 had.add(chunk)
@@ -184,7 +209,7 @@ class PeerClient:
         else:
             peer.trust.served()
             return
-        async with contextlib.aclosing(self._origin.rest_of(key, headers, head, had)) as rest:
+        async with contextlib.aclosing(self._origin.rest_of(route, headers, head, had)) as rest:
             async for chunk in rest:
                 yield chunk
 

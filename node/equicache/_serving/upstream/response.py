@@ -8,6 +8,7 @@ import aiohttp
 import xxhash
 
 from equicache._serving.http.cacheability import Arrival
+from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.storage.spool import SpoolFile
 
@@ -37,11 +38,13 @@ class UpstreamResponse:
 
     head: Head
     raw: aiohttp.ClientResponse
+    headers: Headers  # as they came, with those that are kept from redirects
     chunks: AsyncGenerator[bytes]
     arrival: Arrival
     source: Source = Source.ORIGIN
     peer: str | None = None  # that sends the body
     spooled: SpoolFile | None = None  # A large verified body is here, and not in `chunks`.
+    redirect_lifetime: int | None = None  # See `redirects.Reply`.
 
     async def close(self) -> None:
         await self.chunks.aclose()

@@ -1,0 +1,110 @@
+"""Under `--upstreams`, users name objects by URL. This finds their names in the store."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from equicache._cache.naming import Naming, Purged
+from equicache._model.demand import Demand
+from equicache._model.rules import Entry
+from equicache._serving.routing import urls
+from equicache._serving.routing.route import UNSHARED, Route, is_digest_name, namespace
+from equicache._serving.routing.router import UpstreamsRouter
+from equicache._wire.messages import WHOLE_URL
+
+# Of one purge. Many more would push other invalidations out of the peers' histories.
+MAX_RENAMED = 4096
+
+
+class UrlNaming(Naming):
+    """See `route.py` for the names."""
+
+    by_url = True
+
+    def __init__(self, router: UpstreamsRouter) -> None:
+        super().__init__()
+        self._router = router
+        self._unshared = [upstream for upstream in router.upstreams if not upstream.share]
+
+    def name_of(self, label: str) -> str:
+        route = self._router.route_for_label(label)
+        return label if route is None else route.key.name
+
+    def entry(self, entry: Entry) -> Entry:
+        # One URL may have a name under each upstream that leads to it.
+        banned = [route.key.name for url in entry.blacklist for route in self._routes(url)]
+        permanent = tuple(map(self.name_of, entry.permanent))
+        return replace(entry, permanent=permanent, blacklist=tuple(banned))
+
+    def demand(self, demand: Demand) -> Demand:
+        return dataclasses.replace(demand, names=[*map(self.name_of, demand.names)])
+
+    def for_operator(self, names: list[str]) -> list[str]:
+        return [self.source_urls.get(name, name) for name in names if self.is_shared(name)]
+
+    def is_shared(self, name: str) -> bool:
+        return not name.startswith(UNSHARED)
+
+    def hides_source(self, name: str) -> bool:
+        return is_digest_name(name)
+
+    def is_withdrawn(self, name: str) -> bool:
+        url = self.source_urls.get(name, name)
+        if not self._may_be_unshared(url) or not self.is_shared(name):
+            return False
+        owners = [route.upstream for route in self._routes(url)]
+        return bool(owners) and not any(upstream.share for upstream in owners)
+
+    def purged(self, marks: tuple[str, ...]) -> Purged:
+        names: set[str] = set()
+        url_prefixes: set[str] = set()
+        for mark in marks:
+            url = mark.removesuffix(WHOLE_URL)
+            if mark.endswith(WHOLE_URL):
+                names.add(url)  # It may be left over from an upstream that has been removed.
+                names.update(route.key.name for route in self._routes(url))
+            else:
+                for alias in self._aliases(url):
+                    url_prefixes.update((alias, alias.replace("%2B", "+")))
+                url_prefixes.update(self._mirrored_below(url))
+        starts = tuple(url_prefixes)
+        names.update(name for name, url in self.source_urls.items() if url.startswith(starts))
+        namespaces = {"", *map(namespace, self._unshared)}
+        return Purged(sorted(names), tuple(n + start for n in namespaces for start in starts))
+
+    def renamed(self, names: list[str], marks: tuple[str, ...]) -> list[str]:
+        shared = filter(self.is_shared, names)
+        return [name for name in shared if not (name + WHOLE_URL).startswith(marks)][:MAX_RENAMED]
+
+    def _may_be_unshared(self, url: str) -> bool:
+        """A quick test, since a start looks at every stored object."""
+        for upstream in self._unshared:
+            if upstream.path_to(url) or url.startswith(f"{upstream.mirror_of}/"):
+                return True
+        return False
+
+    def _routes(self, url: str) -> list[Route]:
+        return [r for alias in self._aliases(url) for r in self._router.routes_for_url(alias)]
+
+    def _aliases(self, url: str) -> Iterator[str]:
+        """Yield a URL in its normal spelling, and the same path at each mirror and its original."""
+        if (parts := urls.split(url)) is None:
+            return
+        path, question_mark, query = parts[1].partition("?")
+        url = parts[0] + urls.normal_path(path) + question_mark + query
+        yield url
+        for upstream in self._router.upstreams:
+            if (original := upstream.mirror_of) is not None:
+                for one, other in (
+                    (upstream.origin.url, original),
+                    (original, upstream.origin.url),
+                ):
+                    if url.startswith(f"{one}/"):
+                        yield other + url.removeprefix(one)
+
+    def _mirrored_below(self, prefix: str) -> Iterator[str]:
+        """Yield the original of each mirror that lies wholly within a prefix."""
+        for upstream in self._router.upstreams:
+            if upstream.mirror_of and upstream.origin.url.startswith(prefix):
+                yield f"{upstream.mirror_of}/"

@@ -1,0 +1,107 @@
+"""Connections to origins and upstreams: the pools, TLS and the outbound proxy."""
+
+import ssl
+from collections.abc import AsyncIterable, Iterable
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import aiohttp
+from multidict import CIMultiDict
+
+from equicache._model.errors import InputError
+from equicache._serving.http.fields import Headers
+from equicache._serving.http.origin import Origin
+from equicache._serving.routing.upstream import Place, Upstream
+from equicache._serving.upstream.session import MAX_CONNECTIONS, new_session, url_of
+
+ORIGIN_CONNECT_S = 10.0
+ORIGIN_READ_S = 60.0
+MAX_CONNECTIONS_IN_ALL = 4 * MAX_CONNECTIONS  # One host that hangs must leave some for the others.
+
+Body = bytes | AsyncIterable[bytes] | None
+_IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")
+_CONNECTION_CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, ConnectionResetError)
+
+
+class Certificates:
+    """The CAs by which servers are checked. The system's take megabytes, so they load on demand."""
+
+    def __init__(self, upstreams: Iterable[Upstream]) -> None:
+        """Raises InputError for a private CA that cannot be read."""
+        self._contexts: dict[tuple[Path | None, bool], ssl.SSLContext] = {}
+        for upstream in (upstream for upstream in upstreams if upstream.ca_file):
+            try:
+                self.context(upstream, upstream.origin)
+            except OSError as error:
+                is_malformed = isinstance(error, ssl.SSLError)
+                cause = "it holds no PEM certificate" if is_malformed else error.strerror
+                raise InputError(f"--origin-ca-file {upstream.ca_file}: {cause}") from None
+
+    def context(self, upstream: Upstream, origin: Origin) -> ssl.SSLContext:
+        """A private CA replaces the system's at the upstream. Its other hosts may have either."""
+        ca_file = upstream.ca_file
+        both = ca_file is not None and origin is not upstream.origin
+        if (ca_file, both) not in self._contexts:
+            context = ssl.create_default_context(cafile=ca_file)
+            if both:
+                context.load_default_certs()
+            self._contexts[ca_file, both] = context
+        return self._contexts[ca_file, both]
+
+
+class Transport:
+    """Sends one request to one place. It follows no redirect."""
+
+    def __init__(self, certificates: Certificates, proxy: str | None) -> None:
+        self._certificates, self._proxy = certificates, proxy
+        self._keep_alive = _session(force_close=False)
+        self._single_use = _session(force_close=True)
+
+    async def close(self) -> None:
+        await self._keep_alive.close()
+        await self._single_use.close()
+
+    async def send(
+        self, upstream: Upstream, place: Place, method: str, headers: Headers, body: Body = None
+    ) -> aiohttp.ClientResponse:
+        """Return once the head has come. Raises one of FAILURES."""
+        origin, target = place
+        outgoing = CIMultiDict(headers)
+        outgoing.add("Via", "1.1 equicache")
+        if origin.host is not None:
+            outgoing["Host"] = origin.host
+        options: dict[str, Any] = {"headers": outgoing, "allow_redirects": False}
+        if origin.scheme == "https":
+            options["ssl"] = self._certificates.context(upstream, origin)
+            if origin.host is not None:
+                options["server_hostname"] = urlsplit(f"//{origin.host}").hostname
+        if self._proxy is not None:
+            options["proxy"] = self._proxy
+        url = url_of(origin.scheme, origin.authority, origin.prefix + target)
+
+        # The origin may close an idle connection just as it is used, and others with it. So a
+        # second attempt gets a new connection, and so does a body that cannot be sent twice.
+        response = None
+        if body is None or isinstance(body, bytes):
+            try:
+                response = await self._keep_alive.request(method, url, data=body, **options)
+            except _CONNECTION_CLOSED as error:
+                if method not in _IDEMPOTENT or isinstance(error, aiohttp.ClientConnectorError):
+                    raise
+        if response is None:
+            response = await self._single_use.request(method, url, data=body, **options)
+        if self._proxy is not None and response.status == 407:  # No client can put that right.
+            response.release()
+            raise ConnectionError("--outbound-proxy answered 407")
+        return response
+
+
+def _session(*, force_close: bool) -> aiohttp.ClientSession:
+    timeout = aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
+    connector = aiohttp.TCPConnector(
+        limit=MAX_CONNECTIONS_IN_ALL, limit_per_host=MAX_CONNECTIONS, force_close=force_close
+    )
+    session = new_session(timeout, connector)
+    session._retry_connection = False  # `Transport.send` retries, on a new connection.
+    return session
