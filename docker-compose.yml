@@ -173,6 +173,23 @@ services:
     volumes: ["node-3-password:/credentials:ro", "edge-3-state:/state"]
     ports: ["127.0.0.1:${EQUICACHE_EDGE_3_PORT:-8083}:8080"]
 
+  index:
+    <<: *image
+    profiles: [mirror]
+    entrypoint: [python, /examples/index.py, 0.0.0.0, "8000"]
+  mirror-1:
+    <<: *node
+    profiles: [mirror]
+    command: node node-1 --scenario /examples/mirror.toml --upstreams /examples/mirror-upstreams.toml --listen 0.0.0.0:8080
+    volumes: ["node-1-password:/credentials:ro", "mirror-1-state:/state"]
+    ports: ["127.0.0.1:${EQUICACHE_MIRROR_1_PORT:-8091}:8080"]
+  mirror-2:
+    <<: *node
+    profiles: [mirror]
+    command: node node-2 --scenario /examples/mirror.toml --upstreams /examples/mirror-upstreams.toml --listen 0.0.0.0:8080
+    volumes: ["node-2-password:/credentials:ro", "mirror-2-state:/state"]
+    ports: ["127.0.0.1:${EQUICACHE_MIRROR_2_PORT:-8092}:8080"]
+
 volumes:
   accounts:
   operator-password:
@@ -190,3 +207,5 @@ volumes:
   edge-1-state:
   edge-2-state:
   edge-3-state:
+  mirror-1-state:
+  mirror-2-state:

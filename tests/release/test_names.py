@@ -28,7 +28,11 @@ def test_every_option_variable_field_and_python_name_is_still_there(commit):
         "field Comparison.strategies.nodes.origin_share",
         "python load_scenario: capacity=None by keyword",
     } <= released
-    assert released - surface(None) == set()
+    today = surface(None)
+    assert {line for line in released - today if ": needs " not in line} == set()
+    commands = {line.partition(":")[0] for line in released}
+    new_needs = {line for line in today - released if ": needs " in line}
+    assert {line for line in new_needs if line.partition(":")[0] in commands} == set()
 
 
 @pytest.mark.parametrize("name", ["campuses", "compose-psephos", "edge", "graph", "group"])

@@ -1,7 +1,10 @@
+import contextlib
+
 import pytest
 
 from support.edge import Edge
 from support.processes import Lab
+from support.sites import Sites
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +17,9 @@ def solo(tmp_path_factory):
     yield edge
     edge.close()
     lab.close()
+
+
+@pytest.fixture
+def sites(lab):
+    with contextlib.closing(Sites(lab)) as sites:
+        yield sites

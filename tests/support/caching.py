@@ -106,12 +106,12 @@ class Shell:
                     self.soft_purged.add(name)
                     self.directory.offer(fingerprint(name), self._now, fresh=False)
             self.journal += action.runs
-        elif action.name not in self.versions and self.policy.wants(fingerprint(action.name), 1):
-            version, source = self._fetch(action.name, prefetch=True)
+        elif action.label not in self.versions and self.policy.wants(fingerprint(action.label), 1):
+            version, source = self._fetch(action.label, prefetch=True)
             self.policy.ledger.charge(
-                self.policy.note_prefetch(fingerprint(action.name), 1, source)
+                self.policy.note_prefetch(fingerprint(action.label), 1, source)
             )
-            self._keep(action.name, version, source)
+            self._keep(action.label, version, source)
 
 
 class Caches(dict):

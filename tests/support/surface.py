@@ -22,7 +22,8 @@ def command_line():
                 yield f"command {name}: {flag} flag={option.is_flag} many={option.multiple} default={option.default}"
                 if option.envvar:
                     yield f"command {name}: {flag} from {option.envvar}"
-        yield f"command {name}: requires {[p.opts for p in command.params if p.required]}"
+        # A released command may come to need less, but never more.
+        yield from (f"command {name}: needs {p.opts}" for p in command.params if p.required)
 
 
 def variables():

@@ -33,6 +33,10 @@ class Naming:
         """Likewise for its injected demand."""
         return demand
 
+    def for_the_game(self, entry: Entry, demand: Demand) -> Entry:
+        """Return a node's settings, so that it announces no object that is not shared."""
+        return entry
+
     def for_operator(self, names: list[str]) -> list[str]:
         """Return these objects as `status` lists them."""
         return names

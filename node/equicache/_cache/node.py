@@ -47,6 +47,7 @@ class _ServingHooks(MemberHooks):
         self._ignored = self._non_suppliers()
         if self._trust_mode is TrustMode.ORIGIN:
             given = priced_without_trust(given, self._policy.prices.costs)
+        entry = self._naming.for_the_game(entry, given)
         return GameInputs(entry, given, len(self._directory.listed), self._ignored)
 
     def reported_outcome(self, outcome: m.Outcome) -> m.Outcome:

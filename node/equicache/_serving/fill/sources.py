@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from equicache._cache.peers.directory import Directory
 from equicache._cache.peers.trust import TrustMode
-from equicache._serving.fill.expiring import ExpiringSet
 from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.fill.verifier import Verifier
 from equicache._serving.http import decision, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import PeerClient
@@ -40,7 +40,7 @@ class Sources:
         self._trust_mode = trust_mode
         self._directory, self._wake = directory, wake
         self._clock = asyncio.get_running_loop().time
-        self._versions = ExpiringSet(2 * MAX_VERSIONS)  # fingerprints, alone and with an ETag
+        self._versions: dict[CacheKey, tuple[str | None, float]] = {}  # an ETag, and until when
 
     def note_version(self, route: Route, head: Head) -> None:
         """The upstream has answered a client's HEAD for a file.
@@ -48,8 +48,10 @@ class Sources:
         That client will label what it gets next with this version, so no peer's older copy will do.
         """
         if route.is_file and not route.rule.immutable and head.status == 200:
-            self._versions.add(route.key.fingerprint, VERSION_S)
-            self._versions.add((route.key.fingerprint, head.get("etag")), VERSION_S)
+            self._versions.pop(route.key, None)
+            self._versions[route.key] = head.get("etag"), self._clock() + VERSION_S
+            if len(self._versions) > MAX_VERSIONS:
+                del self._versions[next(iter(self._versions))]
 
     async def obtain(
         self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool, needs_origin: bool
@@ -127,8 +129,8 @@ class Sources:
         if response is None:
             return None
         cleanup.push_async_callback(response.close)
-        key = fetch.key.fingerprint
-        if key in self._versions and (key, response.head.get("etag")) not in self._versions:
+        tag, until = self._versions.get(fetch.key, (None, 0.0))
+        if self._clock() < until and response.head.get("etag") != tag:
             await response.close()
             return None
         return response

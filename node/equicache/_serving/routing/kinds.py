@@ -40,7 +40,8 @@ _APT_FILES = re.compile(r"/(pool|by-hash)/.*[^/]$")
 _PYTHON_FILES = re.compile(r"\.(whl|zip|egg|exe|tgz|tar\.(gz|bz2|xz))(\.metadata|\.asc)?$")
 _NPM_FILES = re.compile(r"/-/.*\.tgz$")
 _CONDA_FILES = re.compile(r"(\.conda|\.tar\.bz2|/[0-9a-f]{64}\.msgpack\.zst)$")
-_AT_A_COMMIT = re.compile(r"/(resolve|tree)/[0-9a-f]{40}(/|$)")
+# The first `resolve` or `tree` is followed by the revision. A later one is a folder's name.
+_AT_A_COMMIT = re.compile(r"^(?>.*?/(resolve|tree)/)[0-9a-f]{40}(/|$)")
 
 
 def _all_but(files: re.Pattern[str]) -> re.Pattern[str]:

@@ -40,6 +40,12 @@ class UrlNaming(Naming):
     def demand(self, demand: Demand) -> Demand:
         return dataclasses.replace(demand, names=[*map(self.name_of, demand.names)])
 
+    def for_the_game(self, entry: Entry, demand: Demand) -> Entry:
+        labels = filter(self._may_be_unshared, [*entry.permanent, *demand.names])
+        hidden = {label for label in labels if not self.is_shared(self.name_of(label))}
+        permanent = tuple(label for label in entry.permanent if label not in hidden)
+        return replace(entry, permanent=permanent, blacklist=(*entry.blacklist, *sorted(hidden)))
+
     def for_operator(self, names: list[str]) -> list[str]:
         return [self.source_urls.get(name, name) for name in names if self.is_shared(name)]
 
@@ -78,7 +84,7 @@ class UrlNaming(Naming):
         return [name for name in shared if not (name + WHOLE_URL).startswith(marks)][:MAX_RENAMED]
 
     def _may_be_unshared(self, url: str) -> bool:
-        """A quick test, since a start looks at every stored object."""
+        """A quick test, since it is made for every stored or injected object."""
         for upstream in self._unshared:
             if upstream.path_to(url) or url.startswith(f"{upstream.mirror_of}/"):
                 return True

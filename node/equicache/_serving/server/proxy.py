@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._serving.fill.accounting import Accounting
@@ -280,14 +281,15 @@ class Proxy:
         return Answer(sent, "origin", ORIGIN, why)
 
     def _find(self, request: Request) -> CacheEntry | None:
-        """An entry that has its lifetime from a rule that is gone must be validated first."""
+        """An entry may have got its lifetime from a rule that has changed since."""
         route, store = request.route, self._store
         entry = store.find(route.key, request.headers)
         if entry is None or route.upstream.is_origin or entry.head.status != 200:
             return entry
         if route.rule.allows_lifetime(entry.head.lifetime):
             return entry
-        store.soft_purge(entry)
+        head = structs.replace(entry.head, lifetime=route.rule.lifetime or 0.0)
+        store.refresh(replace(entry, head=head))
         return store.find(route.key, request.headers)
 
     def _not_cached(self) -> Answer:
