@@ -7,6 +7,7 @@ import pytest
 from benchmarks import (
     busy,
     cpu,
+    downloads,
     live,
     negotiation,
     pact,
@@ -45,6 +46,8 @@ PARTS = {
     "start": store.start,
     "strangers": strangers.strangers,
     "stream": serving.stream,
+    "downloads": downloads.downloads,
+    "upstreams-memory": downloads.memory,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():
