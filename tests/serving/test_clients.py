@@ -14,7 +14,8 @@ from support.processes import Lab, eventually, free_port, listening
 from support.standins import PASSWORD, USER
 from support.standins.base import PAYLOAD_BYTES
 from support.standins.npm import ABBREVIATED
-from support.web import get
+from support.standins.oci import INDEX, MANIFEST
+from support.web import get, raw
 
 MOST_BYTES = 1.05  # times those of one direct fetch
 HTPASSWD = f"{USER}:$2b$04$IHswJdCxgDIVyAw5L5Ro2O75yvxX4eHbON8sp2LO2yuANapF2vc2.\n"  # of PASSWORD
@@ -119,6 +120,15 @@ def test_uv_gets_the_wheels_that_pip_fetched(campus, name, tmp_path):
     assert index.sent - before < PAYLOAD_BYTES / 100
 
 
+def test_uv_installs_in_an_outage_what_only_pip_has_fetched(campus, name, tmp_path):
+    """The two accept the same forms of a page, but spell `Accept` and `Accept-Encoding` apart."""
+    index, url = campus.standins["python"], campus.a.url("python")
+    files = index.publish(name)
+    assert clients.pip(tmp_path, url, name) == files
+    with index.failing("down"):
+        assert clients.uv(tmp_path, url, name) == files
+
+
 def test_both_forms_of_an_npm_document_are_kept_apart(campus, name):
     campus.standins["npm"].publish(name)
     for form in (ABBREVIATED, "application/json") * 2:
@@ -215,6 +225,21 @@ def test_skopeo_uses_the_node_as_a_mirror(campus, path, name, tmp_path):
     assert clients.skopeo(tmp_path, registry.url, name, mirror=mirror) == files
     with registry.failing("down"):
         assert clients.skopeo(tmp_path, registry.url, name, mirror=mirror) == files
+
+
+def test_a_tag_is_served_in_an_outage_whatever_the_order_of_accept(campus, name):
+    """Docker sends a line for each type that it accepts, in a new order each time."""
+    registry, types = campus.standins["images"], [INDEX, MANIFEST]
+    registry.publish(name)
+
+    def status(accepted):
+        lines = [f"HEAD /v2/images/team/{name}/manifests/latest HTTP/1.1", "Host: node"]
+        lines += [f"Accept: {media_type}" for media_type in accepted]
+        return raw(campus.a, "\r\n".join([*lines, "Connection: close", "", ""])).split()[1]
+
+    assert status(types) == b"200"
+    with registry.failing("429"):
+        assert status(reversed(types)) == b"200"
 
 
 def test_a_layer_in_two_repositories_is_fetched_once(campus, name, tmp_path):
