@@ -111,15 +111,6 @@ def test_a_uv_lock_file_is_still_valid_after_a_restart(campus, lab, name, tmp_pa
     assert clients.uv_sync(tmp_path, url, name, lock) == files
 
 
-def test_uv_gets_the_wheels_that_pip_fetched(campus, name, tmp_path):
-    index, url = campus.standins["python"], campus.a.url("python")
-    files = index.publish(name)
-    assert clients.pip(tmp_path, url, name) == files
-    before = index.sent
-    assert clients.uv(tmp_path, url, name) == files
-    assert index.sent - before < PAYLOAD_BYTES / 100
-
-
 def test_uv_installs_in_an_outage_what_only_pip_has_fetched(campus, name, tmp_path):
     """The two accept the same forms of a page, but spell `Accept` and `Accept-Encoding` apart."""
     index, url = campus.standins["python"], campus.a.url("python")
@@ -187,13 +178,7 @@ def test_a_user_who_is_logged_in_gets_public_files_from_the_cache(campus, label,
     assert standin.sent - before < PAYLOAD_BYTES / 100
 
 
-def test_a_new_commit_is_seen(campus, name, tmp_path):
-    for version in (1, 2):
-        files = campus.standins["models"].publish(name, version)
-        assert clients.hub_snapshot(tmp_path, campus.a.url("models"), name) == files
-
-
-def test_a_new_commit_costs_only_its_new_files(campus, name, tmp_path):
+def test_a_new_commit_is_seen_and_costs_only_its_new_files(campus, name, tmp_path):
     hub, url = campus.standins["models"], campus.a.url("models")
     hub.publish(name)
     clients.hub_snapshot(tmp_path, url, name)

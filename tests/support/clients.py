@@ -113,6 +113,7 @@ def apt_from(folder, sources, proxy="DIRECT"):
 def pip(folder, url, name, password=None):
     home = Home(folder, PIP_CONFIG_FILE=os.devnull, PIP_DISABLE_PIP_VERSION_CHECK="1")
     options = ["--index-url", _index_url(url, password), "--no-input", "--retries", 0]
+    options.append("--no-warn-conflicts")  # That check of the tests' own packages is slow.
     home.run(_module("pip"), "-m", "pip", "install", *options, "--target", home.out, name)
     return home.downloaded()
 
