@@ -6,15 +6,19 @@ import re
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from multidict import CIMultiDict
 
 from equicache._inputs.source import Source
 from equicache._model.errors import InputError
+from equicache._serving.http.requests import narrow_accept
 from equicache._serving.routing.kinds import KINDS
 from equicache._serving.routing.links import MAX_LINK_BYTES, Links, PageRewriter
 from equicache._serving.routing.naming import UrlNaming
 from equicache._serving.routing.router import UpstreamsRouter
 from equicache._serving.routing.upstreams_file import read_upstreams
 from support import EXAMPLES
+from support.caching import Caches
+from support.simulated import each_seed
 
 HEX = "ab" * 32
 FILE = r"""
@@ -194,6 +198,44 @@ def test_a_purge_finds_each_name_that_a_url_has(router):
     ]:
         name = router.route(path).key.name
         assert name.startswith(naming.purged((prefix,)).prefixes) == covered
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        (["c/c", "x/x, a/a"], "a/a, c/c"),
+        (["a/a; q=0.1, B/B, */*"], "b/b, a/a;q=0.9"),
+        (["a/a;q=0, b/b;v=1;q=0.2"], "b/b"),
+        (["x/x, */*"], "x/x, */*"),
+    ],
+)
+def test_accept_is_reduced_to_the_known_types(lines, expected):
+    headers = CIMultiDict(("Accept", line) for line in lines)
+    narrow_accept(headers, ("a/a", "b/b", "c/c"))
+    assert headers.getall("Accept") == [expected]
+
+
+@pytest.mark.parametrize("prefix", [False, True])
+def test_a_purge_of_one_mirror_reaches_the_others_on_the_simulated_network(prefix, tmp_path):
+    def play(seed):
+        caches, name = Caches("", seed=seed), f"{ARCHIVE}/pool/a.deb"
+        for node in "abc":
+            text = f'[d]\nkind="apt"\nurl="http://{node}.example"\nmirror_of="{ARCHIVE}"'
+            caches.start(node, naming=UrlNaming(UpstreamsRouter(read(tmp_path, text))))
+        caches.wait(5)
+        for shell in caches.values():
+            shell.get(name)
+            shell.get(f"{ARCHIVE}/pool/b.deb")
+        caches.wait(2)
+        caches.kill("c")
+        caches.wait(2)
+        caches.purge("http://a.example/pool/a" + ("" if prefix else ".deb"), prefix=prefix)
+        caches.start("c", naming=caches["c"].node.naming)
+        caches.wait(10)
+        for shell in caches.values():
+            assert list(shell.versions) == [f"{ARCHIVE}/pool/b.deb"]
+
+    each_seed(play, 0, 3)
 
 
 # The file

@@ -132,6 +132,23 @@ def test_a_cookie_is_dropped_only_from_what_is_stored(shared):
     assert (why(reply), reply.headers["Set-Cookie"]) == ("private", "a=1")
 
 
+@pytest.mark.parametrize("status", [429, None])
+def test_a_404_to_a_head_is_repeated_in_an_outage_until_the_file_appears(shared, status):
+    s, path = shared, f"/a/b/resolve/{'c' * 40}{shared.path()}"
+
+    def head_in_an_outage():
+        s.home.routes[path] = lambda r: r.hang_up() if status is None else r.reply(b"", status)
+        return get(s.front, f"/huggingface{path}", "HEAD")
+
+    serve(s.home, path, b"", 404, X_Error_Code="EntryNotFound", Set_Cookie="a=1")
+    get(s.front, f"/huggingface{path}", "HEAD")
+    for reply in (head_in_an_outage(), head_in_an_outage()):
+        assert (reply.status, reply.headers["X-Error-Code"]) == (404, "EntryNotFound")
+        assert "Set-Cookie" not in reply.headers
+    get(s.front, f"/huggingface{serve(s.home, path)}", "HEAD")
+    assert head_in_an_outage().status == (status or 502)
+
+
 # Credentials
 
 

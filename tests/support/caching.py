@@ -125,9 +125,11 @@ class Caches(dict):
             self.start(name, (lines or {}).get(name))
         self.wait(5)
 
-    def start(self, name, line=None):
+    def start(self, name, line=None, naming=None):
         entry = Entry(name, name, self._capacity, **self._entry)
-        self[name] = Shell(self, self.group.start(entry, kind="serving", line=line), self.get(name))
+        self[name] = Shell(
+            self, self.group.start(entry, kind="serving", line=line, naming=naming), self.get(name)
+        )
 
     def kill(self, name):
         self.group.network.crash(self[name].host, will=True)

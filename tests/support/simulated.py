@@ -93,7 +93,9 @@ class LiveGroup:
 
         self.network.publish = unless_mute
 
-    def start(self, entry, rules=None, *, kind="plain", keep=True, line=None, hooks=None):
+    def start(
+        self, entry, rules=None, *, kind="plain", keep=True, line=None, hooks=None, naming=None
+    ):
         """Start a node whose `kind` is plain, serving or legacy.
 
         Without `keep` it gets an empty disk of its own, and is left out of `hosts` and `notes`.
@@ -107,7 +109,9 @@ class LiveGroup:
             endpoint = release.module("_wire.endpoint").Endpoint("default", name, incarnation)
             node = LegacyMember(rules, entry, endpoint, memory)
         elif kind == "serving":
-            node = CacheNode(rulebook(rules), entry, endpoint, memory, pid=1, origin="o", key=b"")
+            node = CacheNode(
+                rulebook(rules), entry, endpoint, memory, pid=1, origin="o", key=b"", naming=naming
+            )
             node.directory.address = f"{name}:80"
         else:
             book = rulebook(rules)

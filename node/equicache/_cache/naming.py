@@ -25,6 +25,10 @@ class Naming:
     def name_of(self, label: str) -> str:
         return label
 
+    def may_point(self, label: str) -> bool:
+        """Whether what is stored under this label's name may only point to the object itself."""
+        return False
+
     def entry(self, entry: Entry) -> Entry:
         """Return a node's settings with names in place of labels."""
         return entry

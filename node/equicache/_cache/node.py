@@ -221,6 +221,9 @@ class CacheNode:
         if now >= self._next_permanent_check and member.outcome is not None:
             self._next_permanent_check = now + PERMANENT_CHECK_S
             self._outbox += self._hooks.missing(member.entry.permanent)
+            # Only the shell can tell whether the object behind a pointer is stored.
+            pointing = filter(self.naming.may_point, member.entry.permanent)
+            self._outbox += [Prefetch(label, 0) for label in pointing]
 
     def _adopt_placement(self, now: float) -> None:
         """After an epoch, check the capacities that peers announced, and prefetch the placement."""

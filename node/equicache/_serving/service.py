@@ -40,6 +40,7 @@ from equicache._serving.server.bypass import Bypasser
 from equicache._serving.server.connection import Server
 from equicache._serving.server.fast_path import FastPath
 from equicache._serving.server.front import Front
+from equicache._serving.server.gateway import Gateway
 from equicache._serving.server.own_pages import OwnPages
 from equicache._serving.server.peer_handler import PeerHandler, UploadLimit
 from equicache._serving.server.proxy import Proxy
@@ -98,7 +99,8 @@ class Service:
             own_pages = OwnPages(name, router, meter)
         else:
             self._fast_path = FastPath(status, router.upstreams[0], store, accounting, meter)
-        self._front = Front(status, router, proxy, peer_handler, own_pages, meter)
+        gateway = Gateway(proxy, fetcher)
+        self._front = Front(status, router, proxy, gateway, peer_handler, own_pages, meter)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

@@ -40,6 +40,13 @@ class Prices:
         table = np.stack([demand.rate, weight * (remote - local), weight * (origin - local)])
         self._table = table[:, order]
 
+    def inherit(self, key: int, heir: int) -> None:
+        """If the owner has pinned or banned an object, that holds for what it points to as well."""
+        if key in self.permanent:
+            self.permanent |= {heir}
+        if key in self.blacklist:
+            self.blacklist |= {heir}
+
     def of(self, key: int) -> Terms[float]:
         if not len(self._keys):
             return self._default

@@ -26,6 +26,7 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.routing import pointers
 from equicache._serving.routing.route import Route
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
@@ -82,6 +83,12 @@ class Fetcher:
         """Validate an entry in the background, unless a fetch for it is under way."""
         if not self.in_flight.is_filling(stale.key):
             self.start(route, requests.for_everyone(headers), stale, is_prefetch=True)
+
+    def follow(self, route: Route, pointer: Head) -> Route:
+        """Return the route to the file that a pointer names. Raises ValueError if it names none."""
+        file_route = pointers.file_route(route, pointer)
+        self._store.policy.prices.inherit(route.key.fingerprint, file_route.key.fingerprint)
+        return file_route
 
     async def wait_for_end(self, fetch: Fetch) -> None:
         await asyncio.wait([self._tasks[fetch]])

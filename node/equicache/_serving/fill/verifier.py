@@ -36,7 +36,7 @@ from equicache._serving.upstream import legacy, peer_link
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import MIN_BYTES_PER_S, PeerClient, at_minimum_rate
 from equicache._serving.upstream.peer_protocol import EXPECT, Accept
-from equicache._serving.upstream.response import Source, UpstreamResponse
+from equicache._serving.upstream.response import Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 
 log = logging.getLogger("equicache")
@@ -106,7 +106,7 @@ class Verifier:
         small, spooled = (body, None) if isinstance(body, bytes) else (b"", body)
         source = Source.PEER_VERIFIED
         return replace(
-            answer, head=head, chunks=_once(small), source=source, peer=name, spooled=spooled
+            answer, head=head, chunks=at_once(small), source=source, peer=name, spooled=spooled
         )
 
     async def _ask_for_head(self, route: Route, headers: Headers) -> UpstreamResponse | None:
@@ -243,8 +243,3 @@ def _is_current(entry: CacheEntry, head: Head, digest: Digest | None) -> bool:
     if digest and before and digest.algorithm == before.algorithm and digest != before:
         return False
     return entry.head.same_as(head) and entry.size == head.length
-
-
-async def _once(body: bytes) -> AsyncGenerator[bytes]:
-    if body:
-        yield body

@@ -1,6 +1,7 @@
 """The headers of a client's request, as the origin and the peers get them."""
 
 import re
+from collections.abc import Sequence
 
 from multidict import CIMultiDict
 
@@ -16,6 +17,7 @@ ADDRESSES = ("x-forwarded-for", "forwarded", "x-real-ip")
 _PATH_OVERRIDES = ("x-original-url", "x-rewrite-url")
 # Package servers also take credentials in headers of their own, such as Private-Token.
 _API_KEY = re.compile(r"token|api-?key|-api$|^x-auth", re.IGNORECASE)
+_WEIGHT = re.compile(r";\s*q=([01](?:\.[0-9]{0,3})?)")
 # The headers that surely say nothing about who asks.
 _ANONYMOUS = frozenset({
     *RANGES, *CONDITIONS, "if-match", "if-unmodified-since", "cache-control", "pragma",
@@ -40,6 +42,25 @@ def normalise(headers: CIMultiDict[str]) -> None:
     """Send Accept-Encoding in its normal form, under which the answer will also be stored."""
     if (codings := fields.selecting(headers, "accept-encoding")) is not None:
         headers["Accept-Encoding"] = codings
+
+
+def narrow_accept(headers: CIMultiDict[str], known: Sequence[str]) -> None:
+    """Reduce Accept to the known types that it names, in the client's order of preference.
+
+    Clients differ in the weights that they give, and Docker even shuffles its list each time.
+    """
+    weights = {}
+    for member in fields.members(headers, "Accept"):
+        media_type, weight = member.partition(";")[0].strip(), _WEIGHT.search(member)
+        if media_type in known and (value := float(weight[1]) if weight else 1.0) > 0:
+            weights[media_type] = value
+    levels = sorted(set(weights.values()), reverse=True)
+    members = []
+    for rank, level in enumerate(levels):
+        weight_text = f";q={1 - rank / 10:g}" if rank else ""
+        members += [name + weight_text for name in known if weights.get(name) == level]
+    if members:
+        headers["Accept"] = ", ".join(members)
 
 
 def without(headers: Headers, *names: str) -> CIMultiDict[str]:

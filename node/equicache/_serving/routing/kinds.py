@@ -16,13 +16,17 @@ class Kind(Struct, frozen=True, kw_only=True):
     # These vary on Accept, even if the upstream does not say so. They are small enough to be
     # fetched whole for a HEAD, which can then be answered during an outage.
     pages: re.Pattern[str] | None = None
+    # The media types of those pages. Clients that take the same ones then share a variant.
+    page_types: tuple[str, ...] = ()
     # What is rewritten in those pages: `href` in HTML, and the strings of these fields in JSON.
     html_links: bool = False
     json_links: tuple[str, ...] = ()
     json_hidden: tuple[str, ...] = ()  # Their strings become null.
     redirect_headers: tuple[str, ...] = ()  # that are kept from a redirect that is followed
     hidden_headers: tuple[str, ...] = ()  # that no client gets
-    digest_header: str | None = None  # It has a file's SHA-256, in hexadecimal.
+    # These have a file's SHA-256, in hexadecimal, and its size. See `pointers.py`.
+    digest_header: str | None = None
+    size_header: str | None = None
     is_registry: bool = False
     # The lines that configure a client. {url} is the upstream's URL at the node, {place} the same
     # without the scheme, and {host} the node's host and port.
@@ -61,6 +65,11 @@ KINDS = {
         rules=(Rule(match=_PYTHON_FILES, immutable=True), Rule(ttl=60), _PUBLIC),
         files=_PYTHON_FILES,
         pages=_all_but(_PYTHON_FILES),
+        page_types=(
+            "application/vnd.pypi.simple.v1+json",
+            "application/vnd.pypi.simple.v1+html",
+            "text/html",
+        ),
         html_links=True,
         json_links=("url",),
         settings=(
@@ -72,6 +81,7 @@ KINDS = {
         rules=(Rule(match=_NPM_FILES, immutable=True), Rule(ttl=60), _PUBLIC),
         files=_NPM_FILES,
         pages=_all_but(_NPM_FILES),
+        page_types=("application/vnd.npm.install-v1+json", "application/json"),
         json_links=("tarball",),
         settings=("npm config set registry {url}/",),
     ),
@@ -85,6 +95,12 @@ KINDS = {
         rules=(Rule(ttl=0), _PUBLIC),
         files=re.compile(r"/blobs/\w+:\w+$"),
         pages=re.compile(r"/manifests/[^/]+$"),
+        page_types=(
+            "application/vnd.oci.image.index.v1+json",
+            "application/vnd.docker.distribution.manifest.list.v2+json",
+            "application/vnd.oci.image.manifest.v1+json",
+            "application/vnd.docker.distribution.manifest.v2+json",
+        ),
         is_registry=True,
         settings=(
             "docker pull {place}/REPOSITORY:TAG",
@@ -105,6 +121,7 @@ KINDS = {
         hidden_headers=("X-Xet-Hash",),
         redirect_headers=("X-Repo-Commit", "X-Linked-ETag", "X-Linked-Size"),
         digest_header="X-Linked-ETag",
+        size_header="X-Linked-Size",
         settings=("export HF_ENDPOINT={url}",),
     ),
 }

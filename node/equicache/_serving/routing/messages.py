@@ -12,6 +12,7 @@ from equicache._serving.http.digests import stated_digest
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.routing.pointers import is_pointer
 from equicache._serving.routing.route import Route, is_digest_name
 
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -23,6 +24,8 @@ def shape_request(route: Route, headers: CIMultiDict[str]) -> None:
         return
     if route.is_file:
         headers["Accept"] = "*/*"
+    if route.is_page:
+        requests.narrow_accept(headers, route.upstream.kind.page_types)
     if route.is_rewritten:  # The node decodes it, and applies the client's conditions itself.
         headers["Accept-Encoding"] = "gzip"
         for name in (*requests.RANGES, *requests.CONDITIONS):
@@ -71,7 +74,7 @@ def digest_to_verify(route: Route, head: Head) -> Digest | None:
 
 def expected_digest(route: Route, head: Head) -> Digest | None:
     """Return the digest that the whole, unencoded body must have, if the route tells of one."""
-    if route.digest is not None or not route.is_file:
+    if route.digest is not None or not route.is_file or is_pointer(head):
         return route.digest
     name = route.upstream.kind.digest_header
     value = head.get(name.lower()) if name else None

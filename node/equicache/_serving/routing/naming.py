@@ -31,6 +31,10 @@ class UrlNaming(Naming):
         route = self._router.route_for_label(label)
         return label if route is None else route.key.name
 
+    def may_point(self, label: str) -> bool:
+        route = self._router.route_for_label(label)
+        return route is not None and route.may_point
+
     def entry(self, entry: Entry) -> Entry:
         # One URL may have a name under each upstream that leads to it.
         banned = [route.key.name for url in entry.blacklist for route in self._routes(url)]
@@ -64,18 +68,22 @@ class UrlNaming(Naming):
 
     def purged(self, marks: tuple[str, ...]) -> Purged:
         names: set[str] = set()
+        labels: set[str] = set()
         url_prefixes: set[str] = set()
         for mark in marks:
             url = mark.removesuffix(WHOLE_URL)
             if mark.endswith(WHOLE_URL):
                 names.add(url)  # It may be left over from an upstream that has been removed.
-                names.update(route.key.name for route in self._routes(url))
+                routes = self._routes(url)
+                names.update(route.key.name for route in routes)
+                labels.update(route.label for route in routes)
             else:
                 for alias in self._aliases(url):
                     url_prefixes.update((alias, alias.replace("%2B", "+")))
                 url_prefixes.update(self._mirrored_below(url))
         starts = tuple(url_prefixes)
-        names.update(name for name, url in self.source_urls.items() if url.startswith(starts))
+        sources = self.source_urls.items()
+        names.update(name for name, url in sources if url in labels or url.startswith(starts))
         namespaces = {"", *map(namespace, self._unshared)}
         return Purged(sorted(names), tuple(n + start for n in namespaces for start in starts))
 

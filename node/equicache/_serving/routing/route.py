@@ -37,6 +37,7 @@ class Route(Struct, frozen=True):
     rule: Rule = NO_RULE
     is_file: bool = False  # See `Kind.files`.
     is_page: bool = False  # See `Kind.pages`.
+    may_point: bool = False  # What is stored under its key may be a pointer; see `pointers.py`.
 
     @property
     def url(self) -> str:
@@ -80,7 +81,8 @@ def upstream_route(upstream: Upstream, place: Place) -> Route:
         name = upstream.mirror_of + rest
     key = CacheKey.from_name(namespace(upstream) + name)
     is_file = _matches(kind.files, path) and not is_page
-    return Route(upstream, origin, target, key, label, digest, rule, is_file, is_page)
+    may_point = is_file and kind.digest_header is not None and not query and not digest
+    return Route(upstream, origin, target, key, label, digest, rule, is_file, is_page, may_point)
 
 
 def namespace(upstream: Upstream) -> str:

@@ -4,14 +4,19 @@ import time
 
 from aiohttp import web
 
+from equicache._serving.http import requests
 from equicache._serving.http.cache_status import CacheStatus
 from equicache._serving.metrics import Meter
+from equicache._serving.routing.route import Route
 from equicache._serving.routing.router import Router
 from equicache._serving.server import writer
+from equicache._serving.server.gateway import Gateway
 from equicache._serving.server.own_pages import OwnPages
 from equicache._serving.server.peer_handler import PeerHandler
-from equicache._serving.server.proxy import Proxy
+from equicache._serving.server.proxy import Answer, Proxy
+from equicache._serving.server.responder import Request
 from equicache._serving.upstream.peer_protocol import ASKER
+from equicache._serving.upstream.session import FAILURES
 
 
 class Front:
@@ -22,12 +27,14 @@ class Front:
         status: CacheStatus,
         router: Router,
         proxy: Proxy,
+        gateway: Gateway,
         peer_handler: PeerHandler,
         own_pages: OwnPages | None,
         meter: Meter,
     ) -> None:
         self._status, self._router, self._meter = status, router, meter
-        self._proxy, self._peer_handler, self._own_pages = proxy, peer_handler, own_pages
+        self._proxy, self._gateway = proxy, gateway
+        self._peer_handler, self._own_pages = peer_handler, own_pages
 
     async def handle(self, raw: web.BaseRequest) -> web.StreamResponse:
         started, target = time.perf_counter(), raw.raw_path
@@ -40,7 +47,7 @@ class Front:
         if (route := self._router.route(target)) is None:
             return self._refuse()
 
-        answer = await self._proxy.answer(raw, route)
+        answer = await self._answer(raw, route)
         response, size, source = answer.sent.response, answer.sent.size, answer.source
         meter, seconds = self._meter, time.perf_counter() - started
         meter.count(source, size, seconds)
@@ -49,6 +56,14 @@ class Front:
             status = response.status
             meter.log.add(raw.remote, raw.method, route.label, status, size, source, seconds)
         return response
+
+    async def _answer(self, raw: web.BaseRequest, route: Route) -> Answer:
+        headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(route.origin.prefix))
+        handler = self._proxy if route.upstream.is_origin else self._gateway
+        try:
+            return await handler.answer(Request(raw, route, headers))
+        except FAILURES as error:
+            return self._proxy.failure(error)
 
     def _refuse(self) -> web.StreamResponse:
         return writer.error_response(400, self._router.refusal, self._status.refused()).response

@@ -1,11 +1,9 @@
 """The driver: it looks a client's request up, and does what `http/decision.py` says."""
 
 import asyncio
-import contextlib
 from dataclasses import replace
 from functools import partial
 
-from aiohttp import web
 from msgspec import Struct, structs
 
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
@@ -19,14 +17,13 @@ from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.metrics import Meter
-from equicache._serving.routing import messages, registry
-from equicache._serving.routing.route import Route
 from equicache._serving.server import writer
+from equicache._serving.server.absences import Absences
 from equicache._serving.server.bypass import Bypasser
-from equicache._serving.server.responder import NeedsCredentialsError, Request, Responder
+from equicache._serving.server.responder import Request, Responder
 from equicache._serving.server.writer import Sent
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.response import Source, UpstreamResponse
+from equicache._serving.upstream.response import Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
@@ -60,41 +57,18 @@ class Proxy:
         self._status, self._store, self._bypasser, self._meter = status, store, bypasser, meter
         self._fetcher, self._in_flight, self._accounting = fetcher, fetcher.in_flight, accounting
         self._responder = Responder(store.bodies, meter)
+        self._absences = Absences()
 
-    async def answer(self, raw: web.BaseRequest, route: Route) -> Answer:
-        headers = requests.forwarded(raw.headers, raw.remote, has_prefix=bool(route.origin.prefix))
-        request = Request(raw, route, headers)
-        try:
-            if route.upstream.is_origin:
-                return await self._answer(request)
-            return await self._answer_for_upstream(request)
-        except FAILURES as error:
-            return self._failure(error)
+    async def answer(self, request: Request) -> Answer:
+        """Decide and act. If that brings no answer, decide again with what it has shown.
 
-    async def _answer_for_upstream(self, request: Request) -> Answer:
-        """Only what anybody may fetch is stored, so credentials are withheld or else bypass."""
-        raw, route, headers = request.raw, request.route, request.headers
-        if headers.get("Authorization") == registry.ANONYMOUS:
-            del headers["Authorization"]
-        if raw.method not in ("GET", "HEAD") or raw.body_exists:
-            return await self._answer(request)
-        messages.shape_request(route, headers)
-        if route.rule.anonymous:
-            withholds = requests.has_credentials(headers)
-            with contextlib.suppress(NeedsCredentialsError):
-                anonymous = Request(raw, route, requests.anonymous(headers), withholds)
-                return await self._answer(anonymous)
-        elif not requests.api_keys(headers):
-            return await self._answer(request)
-        return await self._bypass(request, Forward.BYPASS, NotStored.CREDENTIALS)
-
-    async def _answer(self, request: Request) -> Answer:
-        """Decide and act. If that brings no answer, decide again with what it has shown."""
+        This may raise one of FAILURES, for which `failure` gives the answer.
+        """
         route, key, headers = request.route, request.route.key, request.headers
         method = request.raw.method
         early = decision.decide_before_lookup(method, headers, has_body=request.raw.body_exists)
         if isinstance(early, decision.Bypass):
-            return await self._bypass(request, early.reason, decision.why_bypassed(method, headers))
+            return await self.bypass(request, early.reason, decision.why_bypassed(method, headers))
         if isinstance(early, decision.NotCached):
             return self._not_cached()
         requests.normalise(headers)
@@ -140,7 +114,7 @@ class Proxy:
             if answer is not None:
                 return answer
             entry_is_readable = False
-        return await self._bypass(request, Forward.MISS, NotStored.ERROR)
+        return await self.bypass(request, Forward.MISS, NotStored.ERROR)
 
     async def _hit(
         self, request: Request, entry: CacheEntry, status: str | None = None
@@ -174,7 +148,7 @@ class Proxy:
             if answer := await self._stale_if_error(request, stale, fetch.head, reason):
                 return answer
             if isinstance(outcome, Failed):
-                return self._failure(outcome.error)
+                return self.failure(outcome.error)
             return await self._relay(request, fetch, outcome, reader, reason, joined=False)
 
     async def _join(
@@ -191,26 +165,45 @@ class Proxy:
                 return answer
             if isinstance(outcome, Failed):
                 same_mirror = fetch.route.upstream is request.route.upstream
-                return self._failure(outcome.error) if same_mirror else None
+                return self.failure(outcome.error) if same_mirror else None
             if not self._in_flight.serves(fetch, request.headers):
                 return None
             self._accounting.charge_joined(fetch, outcome.head, self._store.now())
             return await self._relay(request, fetch, outcome, reader, reason, joined=True)
 
     async def _head(self, request: Request, stale: CacheEntry | None, reason: Forward) -> Answer:
-        """Pass a HEAD on. If that fails, a rule may let an entry stand in, as it does for a GET."""
-        if not self._rule_allows(request, stale):
-            return await self._bypass(request, reason, None)
+        """Pass a HEAD on. If that fails, a rule may let an earlier answer stand in."""
+        route = request.route
+        if not route.rule.stale_if_error:
+            return await self.bypass(request, reason, None)
+        absence = self._absences.stand_in(route, None, self._store.now())
+        patience = STALE_AFTER_S if absence or self._rule_allows(request, stale) else None
         try:
-            async with asyncio.timeout(STALE_AFTER_S):
-                response = await self._bypasser.forward(request.raw, request.route, request.headers)
+            async with asyncio.timeout(patience):
+                response = await self._bypasser.forward(request.raw, route, request.headers)
         except FAILURES:
-            if answer := await self._stale_if_error(request, stale, None, reason):
+            if answer := await self._earlier_head(request, stale, None, reason):
                 return answer
             raise
         await response.close()
-        answer = await self._stale_if_error(request, stale, response.head, reason)
+        if not requests.has_credentials(request.headers):
+            self._absences.note(route, response.head)
+        answer = await self._earlier_head(request, stale, response.head, reason)
         return answer or await self._pass_on(request, response, reason, None)
+
+    async def _earlier_head(
+        self, request: Request, stale: CacheEntry | None, head: Head | None, reason: Forward
+    ) -> Answer | None:
+        if answer := await self._stale_if_error(request, stale, head, reason):
+            return answer
+        status, now = head.status if head else None, self._store.now()
+        if (absence := self._absences.stand_in(request.route, status, now)) is None:
+            return None
+        cache_status = self._status.stale_if_error(reason, status)
+        sent = await self._responder.relay(
+            request, absence, lambda *_: at_once(b""), cache_status, now
+        )
+        return Answer(sent, "local", LOCAL)
 
     async def _stale_if_slow(
         self, request: Request, stale: CacheEntry | None, fetch: Fetch, reason: Forward
@@ -263,7 +256,7 @@ class Proxy:
             return Answer(sent, source, LOCAL, why)
         return Answer(sent, source, ORIGIN if peer is None else PEER, why)
 
-    async def _bypass(self, request: Request, reason: Forward, why: NotStored | None) -> Answer:
+    async def bypass(self, request: Request, reason: Forward, why: NotStored | None) -> Answer:
         response = await self._bypasser.forward(request.raw, request.route, request.headers)
         try:
             return await self._pass_on(request, response, reason, why)
@@ -296,7 +289,7 @@ class Proxy:
         text = "The object is not in this cache."
         return Answer(writer.error_response(504, text, self._status.refused()), "error", LOCAL)
 
-    def _failure(self, error: BaseException) -> Answer:
+    def failure(self, error: BaseException) -> Answer:
         if isinstance(error, TimeoutError):
             code, text = 504, "The origin did not answer in time."
         else:

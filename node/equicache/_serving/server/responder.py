@@ -10,6 +10,7 @@ from equicache._serving.http import decision, responses
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
 from equicache._serving.metrics import Meter
+from equicache._serving.routing import pointers
 from equicache._serving.routing.links import Links
 from equicache._serving.routing.route import Route
 from equicache._serving.server import pages, writer
@@ -24,6 +25,7 @@ class Request(Struct, frozen=True):
     route: Route
     headers: CIMultiDict[str]  # as the origin would get them
     withholds_credentials: bool = False  # They are sent only if the upstream refuses without.
+    pointer: Head | None = None  # that has led to this route
 
 
 class NeedsCredentialsError(Exception):
@@ -61,6 +63,11 @@ class Responder:
             return writer.send
         if request.withholds_credentials and decision.is_refusal(head):
             raise NeedsCredentialsError
+        if request.pointer is not None:
+            if head.status < 400:
+                headers.update(pointers.file_headers(request.pointer))
+        elif pointers.is_pointer(head):
+            return _send_for_pointer
         node_url = pages.node_url(raw) if raw.raw_path.startswith("/") else None
         on_unlisted = partial(self._meter.note_unlisted, route.upstream, "a link")
         links = Links(route.upstream, head.base_url or route.url, node_url, on_unlisted)
@@ -68,3 +75,15 @@ class Responder:
         if route.is_rewritten and raw.method in ("GET", "HEAD"):
             return partial(pages.send, route, links)
         return writer.send
+
+
+async def _send_for_pointer(
+    raw: web.BaseRequest, pointer: Head, headers: CIMultiDict[str], body: Body, *, like_a_hit: bool
+) -> Sent:
+    """A pointer can answer a HEAD. For a GET, the proxy must go on to the file."""
+    if raw.method != "HEAD":
+        return Sent(web.Response(status=502), pointer=pointer)
+    head = pointers.file_head(pointer)
+    own = CIMultiDict(head.headers)
+    own.update((name, headers[name]) for name in ("Cache-Status", "Age") if name in headers)
+    return await writer.send(raw, head, own, body, like_a_hit=False)

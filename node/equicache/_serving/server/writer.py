@@ -26,6 +26,7 @@ class Sent(Struct, frozen=True):
 
     response: web.StreamResponse
     size: int = 0
+    pointer: Head | None = None  # Nothing has been sent: the client wants what this points to.
 
 
 Send = Callable[..., Awaitable[Sent]]  # `send`, or a function with the same parameters

@@ -17,11 +17,11 @@ from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalid
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.metrics import Meter
-from equicache._serving.routing import messages
+from equicache._serving.routing import messages, pointers
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.redirects import RedirectFollower, Reply
-from equicache._serving.upstream.response import Progress, UpstreamResponse
+from equicache._serving.upstream.response import Progress, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.tokens import RegistryClient
 from equicache._serving.upstream.transport import Body, Transport
@@ -81,7 +81,7 @@ class OriginClient:
         if route.is_rewritten and lifetime is not None:
             origin, target = reply.place  # The query of a signed link must not be kept.
             head = replace(head, base_url=origin.url + target.partition("?")[0])
-        chunks = self._chunks(raw, route)
+        chunks = self._chunks(raw, route) if reply.body is None else at_once(reply.body)
         if method == "GET":
             try:
                 chunks = checked(route, head, chunks, partial(self._sent_wrong_body, route))
@@ -152,7 +152,11 @@ class OriginClient:
         if not upstream.is_origin and method in ("GET", "HEAD") and body is None:
             if upstream.kind.is_registry and route.origin is upstream.origin:
                 return await self._registries.send(route, method, headers)
-            return await self._follower.send(upstream, place, method, headers, upstream.origin)
+            pointer = None
+            if route.may_point and not requests.has_credentials(headers):
+                pointer = partial(pointers.pointer_in, route)
+            trusted = upstream.origin
+            return await self._follower.send(upstream, place, method, headers, trusted, pointer)
         if route.origin is not upstream.origin:
             headers = requests.without(headers, *requests.CREDENTIALS, *requests.api_keys(headers))
         raw = await self._transport.send(upstream, place, method, headers, body)

@@ -24,6 +24,8 @@ REDIRECT_LIFETIME_S = 300
 _HEAD_REFUSED = (403, 405, 501)
 
 OnUnlisted = Callable[[Upstream, str, str], None]  # with what has led to a URL, and that URL
+# Given a redirect's headers, it may return the headers and body of a 200 that ends the way there.
+StandIn = Callable[[Headers], tuple[Headers, bytes] | None]
 
 
 class Reply(Struct, frozen=True):
@@ -34,6 +36,7 @@ class Reply(Struct, frozen=True):
     headers: Headers
     place: Place  # where it came from
     redirect_lifetime: int | None = None  # the shortest among the redirects that have led there
+    body: bytes | None = None  # in place of that of `raw`
 
 
 class RedirectFollower:
@@ -43,7 +46,13 @@ class RedirectFollower:
         self._transport, self._on_unlisted = transport, on_unlisted
 
     async def send(
-        self, upstream: Upstream, place: Place, method: str, headers: Headers, trusted: Origin
+        self,
+        upstream: Upstream,
+        place: Place,
+        method: str,
+        headers: Headers,
+        trusted: Origin,
+        stand_in: StandIn | None = None,
     ) -> Reply:
         """Credentials go only to `trusted`. A redirect to an unlisted host is itself the reply."""
         kept: CIMultiDict[str] = CIMultiDict()
@@ -70,6 +79,8 @@ class RedirectFollower:
 
             raw.release()
             if origin is upstream.origin:
+                if stand_in and (response := stand_in(answer)):
+                    return Reply(raw, 200, response[0], place, body=response[1])
                 kept.update((n, answer[n]) for n in upstream.kind.redirect_headers if n in answer)
             own = _lifetime_of(answer)
             place, lifetime = following, own if lifetime is None else min(own, lifetime)

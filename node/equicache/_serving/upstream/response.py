@@ -51,6 +51,11 @@ class UpstreamResponse:
         self.raw.release()
 
 
+async def at_once(body: bytes) -> AsyncGenerator[bytes]:
+    if body:
+        yield body
+
+
 class Progress:
     """Which bytes of a body a reader has had, so that another source can go on from there."""
 

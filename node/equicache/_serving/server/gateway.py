@@ -1,0 +1,46 @@
+"""What `--upstreams` adds around the proxy: it withholds credentials, and follows pointers."""
+
+import contextlib
+
+from msgspec.structs import replace
+
+from equicache._serving.fill.fetcher import Fetcher
+from equicache._serving.http import requests
+from equicache._serving.http.cache_status import Forward
+from equicache._serving.http.not_stored import NotStored
+from equicache._serving.routing import messages, registry
+from equicache._serving.server.proxy import Answer, Proxy
+from equicache._serving.server.responder import NeedsCredentialsError, Request
+
+
+class Gateway:
+    """Only what anybody may fetch is stored. So credentials are withheld, or else they bypass."""
+
+    def __init__(self, proxy: Proxy, fetcher: Fetcher) -> None:
+        self._proxy, self._fetcher = proxy, fetcher
+
+    async def answer(self, request: Request) -> Answer:
+        """Raises one of FAILURES."""
+        raw, route, headers = request.raw, request.route, request.headers
+        if headers.get("Authorization") == registry.ANONYMOUS:
+            del headers["Authorization"]
+        if raw.method not in ("GET", "HEAD") or raw.body_exists:
+            return await self._proxy.answer(request)
+        messages.shape_request(route, headers)
+        if route.rule.anonymous:
+            withholds = requests.has_credentials(headers)
+            with contextlib.suppress(NeedsCredentialsError):
+                return await self._from_cache(
+                    Request(raw, route, requests.anonymous(headers), withholds)
+                )
+        elif not requests.api_keys(headers):
+            return await self._from_cache(request)
+        return await self._proxy.bypass(request, Forward.BYPASS, NotStored.CREDENTIALS)
+
+    async def _from_cache(self, request: Request) -> Answer:
+        answer = await self._proxy.answer(request)
+        if (pointer := answer.sent.pointer) is None:
+            return answer
+        route = self._fetcher.follow(request.route, pointer)
+        messages.shape_request(route, request.headers)
+        return await self._proxy.answer(replace(request, route=route, pointer=pointer))
