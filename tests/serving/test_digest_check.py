@@ -59,6 +59,19 @@ def test_a_part_or_an_encoded_body_is_relayed_unchecked_and_not_stored(solo):
     assert get(solo.front, solo.route(target, body), Range="bytes=5-9").body == body[5:10]
 
 
+def test_a_peers_truncated_copy_is_not_completed_by_its_own_length(edge):
+    old = edge.node("old", env=release.environment(release.SECOND))
+    new = edge.node("new")
+    settled(edge.broker.url, ["old", "new"])
+    target, body = blob("truncated", 5000)
+    get(old, edge.route(target, body[:3000]))
+    edge.told(old, new)
+    edge.answer(target, lambda request: request.chunked(body))
+    with pytest.raises(BROKEN):
+        get(new, target)
+    assert get(new, target).body == body
+
+
 def test_a_wrong_copy_at_a_peer_of_the_second_release_spreads_no_further(edge):
     old = edge.node("old", env=release.environment(release.SECOND))
     new = edge.node("new")

@@ -4,6 +4,9 @@ import http.client
 
 import pytest
 
+from equicache._cache.policy.prices import Prices
+from equicache._model.arrays import fingerprint
+from equicache._model.rules import Costs, Entry
 from support.processes import cli, eventually, metrics
 from support.sites import digest, redirect, serve, shared_sites, why
 from support.web import body_of, get
@@ -65,6 +68,27 @@ def test_a_branch_moves_and_its_last_file_outlasts_an_outage(shared):
     assert get(s.a, f"/hub{path}").body == b"second"
 
 
+def test_a_fresh_pointer_to_a_file_that_is_gone_is_renewed(shared):
+    s, name = shared, shared.path()
+    path, link = publish(s, b"not kept", name=name)
+    serve(s.cdn, link, b"not kept", Cache_Control="no-store")
+    get(s.a, f"/hub{path}")
+    publish(s, b"the next", name=name)
+    assert get(s.a, f"/hub{path}").body == b"the next"
+
+
+def test_an_upstream_cannot_send_a_pointer(shared):
+    forged = {"Content_Type": "application/x.equicache-pointer", "Pointer_Digest": digest(b"")}
+    assert get(shared.a, f"/probe{serve(shared.home, shared.path(), **forged)}").status == 502
+
+
+def test_only_the_latest_file_of_a_permanent_path_is_pinned():
+    prices = Prices(Entry("a", "a", 1, permanent=("path",)), Costs())
+    for key, heir in ((fingerprint("path"), 1), (fingerprint("path"), 2), (3, 4)):
+        prices.inherit(key, heir)
+    assert prices.permanent == {fingerprint("path"), 2} and not prices.blacklist
+
+
 def test_a_wrong_file_is_not_stored_under_the_digest(shared):
     s = shared
     path, link = publish(s, b"right")
@@ -87,9 +111,10 @@ def test_a_private_file_is_not_stored_under_its_digest(shared):
 
 def test_a_purge_reaches_the_file(shared):
     s = shared
-    path, link = publish(s, b"purged")
-    get(s.a, f"/hub{path}")
-    cli("purge", s.home.url + path, "--broker", s.broker.url)
+    for revision in ("first", "second"):
+        path, link = publish(s, b"purged", revision)
+        get(s.a, f"/hub{path}")
+    cli("purge", f"{s.home.url}{path}#fragment", "--broker", s.broker.url)
     assert get(s.a, f"/hub{path}").source == "origin" and s.cdn.count(link) == 2
 
 

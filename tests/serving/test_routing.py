@@ -13,6 +13,7 @@ from equicache._model.errors import InputError
 from equicache._serving.http.requests import narrow_accept
 from equicache._serving.routing.kinds import KINDS
 from equicache._serving.routing.links import MAX_LINK_BYTES, Links, PageRewriter
+from equicache._serving.routing.messages import prefetch_request, shape_request
 from equicache._serving.routing.naming import UrlNaming
 from equicache._serving.routing.router import UpstreamsRouter
 from equicache._serving.routing.upstreams_file import read_upstreams
@@ -142,6 +143,26 @@ def test_docker_io_stands_for_a_host_within_it(tmp_path):
     assert router.route("/v2/x/manifests/1?ns=docker.io").upstream.name == "b"
 
 
+def test_an_unshared_upstream_stays_so_when_another_leads_into_it(tmp_path):
+    text = (
+        '[hush]\nurl="http://h.example/hush"\nshare=false\n[outer]\nurl="http://h.example"\n'
+        '[inner]\nurl="http://h.example/hush/open"\n'
+        '[linking]\nurl="http://l.example"\nhosts=["http://h.example"]'
+    )
+    router = UpstreamsRouter(read(tmp_path, text))
+    hidden = ["/hush/a", "/outer/%68ush/a", "/linking/_host/http/h.example/hush/a"]
+    assert len({router.route(target).key.name for target in hidden}) == 3
+    assert not any(router.route(target).is_shared for target in hidden)
+    assert router.route("/outer/hushed").is_shared and router.route("/inner/a").is_shared
+
+
+def test_a_prefetch_asks_for_a_page_as_pip_does(router):
+    route, simple = router.route("/python/simple/a/"), "application/vnd.pypi.simple.v1"
+    pip = CIMultiDict(Accept=f"{simple}+json, {simple}+html; q=0.1, text/html; q=0.01")
+    shape_request(route, pip)
+    assert prefetch_request(route) == pip
+
+
 def test_for_each_key_the_first_rule_that_has_it_decides(router, tmp_path):
     rule = router.route("/video/live/a.ts").rule
     assert (rule.ttl, rule.ignore_query, rule.immutable) == (2, ("CMCD",), None)
@@ -193,6 +214,8 @@ def test_a_purge_finds_each_name_that_a_url_has(router):
         (f"{MIRROR}/pool/a", "/debian/pool/ab.deb", True),
         (f"{MIRROR}/pool/a", "/debian/pool/b.deb", False),
         ("http://mirror.example.org", "/debian/pool/b.deb", True),
+        ("https://", "/video/a", True),
+        ("http://inside.", "/inside/pool/a", True),
         ("http://inside.example.org/pool/", "/inside/pool/a", True),
         ("http://inside.example.org/dists/", "/inside/pool/a", False),
     ]:
@@ -329,20 +352,26 @@ def test_links_in_html_and_json(router, link, expected):
 
 def test_a_base_element_moves_relative_links_and_unlisted_hosts_are_reported(router):
     unlisted = []
-    page = b'<base href="https://files.example.org/d/"><a href="a.whl"><a href="http://x.example/">'
+    page = b'<base target="_top" href="https://files.example.org/d/"><a href="a.whl"><a href="http://x.example/">'
     new = rewrite(router, [page], "text/html", unlisted=unlisted).decode()
     assert f'<a href="{NODE}/python/_host/https/files.example.org/d/a.whl">' in new
     assert unlisted == ["http://x.example/"]
 
 
 def test_only_a_kinds_own_fields_are_touched(router):
-    page = {"url": "/root/a", "tarball": "/root/a", "xetHash": "1"}
+    whole = "https://index.example.org/root/a"
+    page = {"url": whole, "tarball": whole, "xetHash": "1", "scripts": {"tarball": "npm pack"}}
     for kind, change in [
         ("npm", {"tarball": f"{NODE}/python/a"}),
         ("huggingface", {"xetHash": None}),
     ]:
         new = rewrite(router, [json.dumps(page).encode()], "application/json", kind)
         assert json.loads(new) == page | change
+
+
+def test_an_ampersand_without_an_entity_stays(router):
+    new = rewrite(router, [b'<a href="/root/a?x=1&copy=2&#38;y">'], "text/html")
+    assert new.decode() == f'<a href="{NODE}/python/a?x=1&amp;copy=2&amp;y">'
 
 
 def test_what_cannot_be_read_stays_as_it_is(router):

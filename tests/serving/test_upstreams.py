@@ -43,7 +43,7 @@ SECRET = {"Authorization": "Basic c2VjcmV0", "Cookie": "id=1", "Private_Token": 
 def shared(tmp_path_factory):
     with shared_sites(tmp_path_factory) as s:
         tables = [s.table("web", more=RULES), s.table("part", url=f"{s.home.url}/part")]
-        tables += [s.table(kind, kind) for kind in ("pypi", "npm", "huggingface")]
+        tables += [s.table(kind, kind) for kind in ("apt", "pypi", "npm", "conda", "huggingface")]
         s.front = s.node("a", "".join(tables))
         yield s
 
@@ -87,7 +87,7 @@ def test_an_immutable_200_is_never_validated_or_invalidated_but_its_404_is_not_k
 
 
 @pytest.mark.parametrize("method", ["GET", "HEAD"])
-@pytest.mark.parametrize("status", [429, 503, None, 404])
+@pytest.mark.parametrize("status", [429, 503, 521, None, 404])
 def test_a_stale_copy_stands_in_whatever_either_side_has_said(shared, status, method):
     s = shared
     path = serve(s.home, s.path(".outage"), b"old", Cache_Control="must-revalidate")
@@ -112,6 +112,35 @@ def test_a_stale_copy_stands_in_for_an_upstream_that_hangs(shared):
     release.set()
 
 
+def test_clients_that_each_demand_validation_cost_one_body(shared):
+    s, path = shared, f"/dists{shared.path()}"
+    release = threading.Event()
+    s.home.routes[path] = lambda request: (release.wait(PATIENCE_S), request.tagged('"1"'))
+    clients = [begin(s.front, f"/apt{path}", Cache_Control="max-age=0") for _ in range(6)]
+    get(s.front, "/")
+    release.set()
+    assert {finish(client).body for client in clients} == {body_of(path)}
+    assert (s.home.count(path), s.home.bodies[path]) == (6, 1)
+
+
+@pytest.mark.parametrize("reply", [{"Cache_Control": "max-age=31536000000"}, {"Cache_Control": None, "Expires": "Fri, 31 Dec 9999 00:00:00 GMT"}])  # fmt: skip
+def test_a_very_long_lifetime_is_not_taken_for_a_rules(shared, reply):
+    path = serve(shared.home, shared.path(), **reply)
+    assert sources(shared.front, f"/web{path}") == ["origin", "local"]
+
+
+def test_a_file_has_one_form_and_a_digest_needs_no_length(shared):
+    s, body = shared, b"ended by a close"
+    file = serve(s.home, f"/pool{s.path()}", Vary="User-Agent")
+    assert [get(s.front, f"/apt{file}", User_Agent=a).source for a in "12"] == ["origin", "local"]
+    layer = f"/blobs/{digest(body)}"
+    s.home.routes[layer] = lambda r: (r.head(), r.wfile.write(body), r.hang_up())
+    assert sources(s.front, f"/web{layer}") == ["origin", "local"]
+    serve(s.home, layer, b"", 404)
+    get(s.front, f"/web{layer}", "HEAD", If_Match="*")
+    assert get(s.front, f"/web{layer}").body == body
+
+
 def test_ignored_parameters_reach_the_upstream_but_not_the_key(shared):
     s, path = shared, shared.path(".query")
     assert get(s.front, f"/web{path}?session=1&a=1").body == body_of(f"{path}?session=1&a=1")
@@ -127,6 +156,8 @@ def test_a_cookie_is_dropped_only_from_what_is_stored(shared):
         ("origin", None),
         ("local", None),
     ]
+    for method, headers in (("POST", {}), ("GET", {"Authorization": "a"})):
+        assert get(s.front, f"/web{path}", method, **headers).headers["Set-Cookie"] == "a=1"
     path = serve(s.home, s.path(".cookie"), Set_Cookie="a=1", Cache_Control="private")
     reply = get(s.front, f"/web{path}")
     assert (why(reply), reply.headers["Set-Cookie"]) == ("private", "a=1")
@@ -175,11 +206,34 @@ def test_what_is_private_goes_to_its_owner_alone(shared, refusal, header):
         assert get(s.front, f"/web{path}").status == refusal
 
 
-@pytest.mark.parametrize("header", ["Authorization", "Private_Token"])
+@pytest.mark.parametrize("header", ["Authorization", "Private_Token", "X_Client_Secret", "X_Key"])
 def test_without_the_rule_credentials_bypass_the_cache(shared, header):
     s, path = shared, shared.path(".fixed")
     assert why(get(s.front, f"/web{path}", **{header: "secret"})) == "credentials"
     assert get(s.front, f"/web{path}").source == "origin"
+
+
+@pytest.mark.parametrize("ending", [".whl", "/"])
+def test_a_login_page_is_neither_stored_nor_given_to_the_owner(shared, ending):
+    s, path = shared, shared.path(ending)
+    login = serve(s.home, s.path(), b"sign in", Content_Type="text/html", Set_Cookie="a=1")
+
+    def guarded(request):
+        if request.headers["Authorization"]:
+            return request.reply(b"private", Content_Type="a/b")
+        return request.reply(b"", 302, Location=login, Cache_Control="private, no-store")
+
+    s.home.routes[path] = guarded
+    assert [why(get(s.front, f"/pypi{path}")) for _ in range(2)] == ["login"] * 2
+    assert get(s.front, f"/pypi{path}", Authorization="a").body == b"private"
+
+
+def test_a_conda_token_in_the_path_counts_as_credentials(shared):
+    s, path = shared, f"/t/hush-hush{shared.path('.conda')}"
+    replies = [get(s.front, f"/conda{path}") for _ in range(2)]
+    assert [(r.body, why(r)) for r in replies] == [(body_of(path), "credentials")] * 2
+    get(s.front, f"/conda{serve(s.home, path, b'', 500)}")
+    assert "/t/-/" in s.front.log and "hush-hush" not in s.front.log
 
 
 def test_credentials_reach_no_other_host_and_do_not_come_back_from_one(shared):
@@ -213,13 +267,22 @@ def test_a_redirect_is_followed_and_the_body_stored_under_the_name_asked_for(sha
 def test_a_response_lasts_no_longer_than_the_redirect_to_it(shared):
     s, latest = shared, shared.path()
     for version in ("1", "2"):
-        s.cdn.routes[f"{latest}/{version}"] = lambda r, v=version: r.tagged(f'"{v}"', v.encode())
+        s.cdn.routes[f"{latest}/{version}"] = lambda r, v=version: r.tagged('"same"', v.encode())
         redirect(s.home, latest, f"{s.cdn.url}{latest}/{version}", Cache_Control="no-cache")
         assert [get(s.front, f"/web{latest}").body for _ in range(2)] == [version.encode()] * 2
         assert s.cdn.bodies[f"{latest}/{version}"] == 1
     target = serve(s.cdn, s.path(), Cache_Control="max-age=31536000, immutable")
     silent = redirect(s.home, s.path(), s.cdn.url + target, Cache_Control=None)
     assert get(s.front, f"/web{silent}").headers["Cache-Control"] == "max-age=300"
+
+
+def test_what_chooses_a_redirect_chooses_the_variant(shared):
+    s, path = shared, shared.path()
+    s.home.routes[path] = lambda r: r.reply(b"", 302, Location=f"{path}/{r.headers['User-Agent']}", Vary="User-Agent")  # fmt: skip
+    for source in ("origin", "local"):
+        for agent in ("linux", "mac"):
+            reply = get(s.front, f"/web{path}", User_Agent=agent)
+            assert (reply.source, reply.body) == (source, body_of(f"{path}/{agent}"))
 
 
 def test_a_redirect_to_an_unlisted_place_is_handed_on_and_its_line_named(shared):
@@ -320,7 +383,11 @@ def test_pages_vary_on_accept_even_if_the_upstream_does_not_say_so(shared):
 
 def test_relative_links_start_from_where_a_redirect_has_led(shared):
     s, path = shared, shared.path()
-    redirect(s.home, path, serve(s.home, f"/moved{path}/?signature=1", b'<a href="a.whl">'))
+    redirect(
+        s.home,
+        path,
+        serve(s.home, f"/moved{path}/?signature=1", b'<a href="a.whl">', Content_Type="text/html"),
+    )
     for _ in range(2):
         assert f"{s.front.url}/pypi/moved{path}/a.whl" in get(s.front, f"/pypi{path}").body.decode()
 

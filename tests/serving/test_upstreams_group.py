@@ -59,7 +59,11 @@ def test_one_digest_is_fetched_and_stored_once_whatever_leads_to_it(shared):
 
 def test_a_peers_page_gets_this_nodes_links_and_keeps_its_age(shared):
     s, path = shared, shared.path()
-    redirect(s.home, path, serve(s.home, f"/moved{path}/", b'<a href="a.whl">', Age=100_000))
+    redirect(
+        s.home,
+        path,
+        serve(s.home, f"/moved{path}/", b'<a href="a.whl">', Age=100_000, Content_Type="text/html"),
+    )
     get(s.a, f"/python{path}")
     s.told(s.a, s.b)
     reply = get(s.b, f"/py{path}")

@@ -15,7 +15,6 @@ from typing import Any
 import numpy.ma  # noqa: F401
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
-from multidict import CIMultiDict
 
 from equicache._cache.node import CacheNode
 from equicache._cache.peers.trust import TrustMode
@@ -34,6 +33,7 @@ from equicache._serving.http.cache_status import CacheStatus
 from equicache._serving.metrics import Meter, serving_metrics
 from equicache._serving.options import ServingOptions
 from equicache._serving.routing import messages
+from equicache._serving.routing.naming import UrlNaming
 from equicache._serving.routing.route import Route
 from equicache._serving.routing.router import MAX_TARGET_BYTES, UpstreamsRouter
 from equicache._serving.server.bypass import Bypasser
@@ -78,6 +78,9 @@ class Service:
         self._certificate = Certificate(*options.tls) if options.tls else None
         with _hidden_from_the_garbage_collector():
             self._store = store = Store(folder, router.identity, node, wake)
+
+        if isinstance(node.naming, UrlNaming):
+            node.naming.stored_head = store.latest_head
 
         name, directory = node.member.entry.name, node.directory
         self._meter = meter = Meter(access_log, node.traffic)
@@ -137,8 +140,7 @@ class Service:
             return self._store.invalidate(action, soft=soft)
         if isinstance(action, Prefetch):
             if (route := self._options.router.route_for_label(action.label)) is not None:
-                headers: CIMultiDict[str] = CIMultiDict()
-                messages.shape_request(route, headers)
+                headers = messages.prefetch_request(route)
                 self._fetcher.prefetch_queue.add(route, action.size, headers)
         return True
 
@@ -186,7 +188,7 @@ class Service:
             return
         directory, group = self._node.directory, self._node.membership
         fingerprints = list(dict.fromkeys(route.key.fingerprint for route in routes))
-        shared = routes[0].upstream.share  # They are all of one upstream.
+        shared = all(route.is_shared for route in routes)
         for action in self._node.invalidate(fingerprints, self._clock(), shared=shared):
             self.perform(action)
         self._wake()

@@ -26,8 +26,9 @@ class Prices:
 
     def __init__(self, entry: Entry, costs: Costs) -> None:
         self.costs = costs
-        self.permanent = frozenset(fingerprints(entry.permanent).tolist())
-        self.blacklist = frozenset(fingerprints(entry.blacklist).tolist())
+        self.permanent = self._pinned = frozenset(fingerprints(entry.permanent).tolist())
+        self.blacklist = self._banned = frozenset(fingerprints(entry.blacklist).tolist())
+        self._heirs: dict[int, int] = {}
         self._default = Terms(0.0, costs.remote - costs.local, costs.origin - costs.local)
         self.set_demand(Demand.empty())
 
@@ -42,10 +43,11 @@ class Prices:
 
     def inherit(self, key: int, heir: int) -> None:
         """If the owner has pinned or banned an object, that holds for what it points to as well."""
-        if key in self.permanent:
-            self.permanent |= {heir}
-        if key in self.blacklist:
-            self.blacklist |= {heir}
+        if key in self._pinned or key in self._banned:
+            self._heirs[key] = heir  # in place of what it pointed to before
+            heirs = self._heirs.items()
+            self.permanent = self._pinned | {own for key, own in heirs if key in self._pinned}
+            self.blacklist = self._banned | {own for key, own in heirs if key in self._banned}
 
     def of(self, key: int) -> Terms[float]:
         if not len(self._keys):

@@ -74,7 +74,9 @@ def deliver_purge(operator: Operator[Any], order: m.Order) -> Script[list[str]]:
 
 
 def _exactly(target: str) -> int | str:
-    return target + m.WHOLE_URL if _is_url(target) else fingerprint(target)
+    if _is_url(target):  # A link that is copied from an index page has a fragment.
+        return target.partition("#")[0] + m.WHOLE_URL
+    return fingerprint(target)
 
 
 def _is_url(mark: int | str) -> bool:

@@ -34,6 +34,7 @@ from equicache._serving.upstream.response import Progress, Source, UpstreamRespo
 from equicache._serving.upstream.session import FAILURES
 
 MAX_OUTDATED = 65_536
+EARLIER_FETCH_S = 3.0  # See `wait_for_earlier`.
 
 
 class Fetcher:
@@ -92,6 +93,18 @@ class Fetcher:
 
     async def wait_for_end(self, fetch: Fetch) -> None:
         await asyncio.wait([self._tasks[fetch]])
+
+    async def wait_for_earlier(self, route: Route, headers: Headers) -> bool:
+        """Let a fetch under way store an index, and say whether there was one.
+
+        A request that must validate cannot join a fetch. After it, it costs only a 304.
+        """
+        is_index = route.rule.ttl is not None and not route.rule.immutable
+        earlier = self.in_flight.filling(route.key)
+        if earlier is None or not is_index or not requests.wants_all(headers):
+            return False
+        await asyncio.wait([self._tasks[earlier]], timeout=EARLIER_FETCH_S)
+        return True
 
     def read(
         self, fetch: Fetch, reader: Reader, start: int, end: int | None

@@ -88,12 +88,15 @@ class InFlight:
         return comes_soon and head.satisfies(headers, self._now())
 
     def is_filling(self, key: CacheKey, *, besides: Fetch | None = None) -> bool:
-        """Whether a fetch is under way that may bring the whole object to the store."""
+        return self.filling(key, besides=besides) is not None
+
+    def filling(self, key: CacheKey, *, besides: Fetch | None = None) -> Fetch | None:
+        """Return a fetch under way that may bring the whole object to the store."""
         for fetch in self._fetches.get(key, ()):
             may_be_shared = not fetch.has_cookie if fetch.is_waiting else fetch.is_shared
             if may_be_shared and fetch.purge is None and fetch is not besides:
-                return True
-        return False
+                return fetch
+        return None
 
     # Hit-for-pass
 

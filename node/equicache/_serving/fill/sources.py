@@ -61,7 +61,7 @@ class Sources:
         With `collapse`, this fetch may join a peer's, and peers may join this one. With
         `needs_origin`, no peer's word is taken for a copy being fresh.
         """
-        shared = fetch.route.upstream.share
+        shared = fetch.route.is_shared
         trusts_peers = shared and self._trust_mode is TrustMode.MEMBERS
         collapse = collapse and shared and requests.wants_all(fetch.headers)
         if shared and self._trust_mode is TrustMode.ORIGIN:

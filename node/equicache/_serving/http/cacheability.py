@@ -67,7 +67,7 @@ def read_head(
     directives, expires = fields.targeted_directives(response), []
     if directives is None:
         directives, expires = fields.directives(response), response.getall("Expires", [])
-    lifetime = _stated_lifetime(directives, expires, date)
+    lifetime = stated_lifetime(directives, expires, date)
     if lifetime is None and (status in STORED_BY_DEFAULT or "public" in directives):
         lifetime = _heuristic_lifetime(response, date) if default_ttl is None else default_ttl
     if lifetime is not None and (lifetime < 0 or "no-cache" in directives):
@@ -153,7 +153,7 @@ def _useful_when_stale(response: Headers, directives: Directives) -> bool:
     return any(seconds(directives.get(name)) > 0 for name in allowances)
 
 
-def _stated_lifetime(directives: Directives, expires: list[str], date: float) -> float | None:
+def stated_lifetime(directives: Directives, expires: list[str], date: float) -> float | None:
     for name in ("s-maxage", "max-age"):
         if name in directives:
             return seconds(directives[name])

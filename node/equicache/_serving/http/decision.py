@@ -12,7 +12,7 @@ from equicache._serving.http import fields, requests
 from equicache._serving.http.cache_status import Forward
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
-from equicache._serving.http.head import SERVER_ERRORS, Head
+from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.http.rules import NO_RULE, Rule
 
@@ -22,6 +22,7 @@ ORIGIN_ONLY_HEADERS = ("authorization", "if-match", "if-unmodified-since")
 # An upstream gives these for what is private, to a request without credentials. 404 hides that the
 # object exists, and 429 may be a limit for anonymous clients.
 REFUSALS = (401, 403, 404, 429)
+_ELSEWHERE = (NotStored.UNLISTED_HOST, NotStored.LOGIN)
 
 
 # Requests
@@ -142,12 +143,12 @@ def rule_allows_stale(rule: Rule, head: Head, origin_status: int | None, now: fl
     """A rule overrides both sides' directives: apt and pip send max-age=0 for every index."""
     if not rule.stale_if_error or now >= head.expires + rule.stale_if_error:
         return False
-    return origin_status in (None, 429, *SERVER_ERRORS)
+    return origin_status is None or origin_status == 429 or origin_status >= 500
 
 
 def is_refusal(head: Head) -> bool:
     """Whether credentials might get another answer. A redirect may lead to a login elsewhere."""
-    return head.status in REFUSALS or head.uncacheable is NotStored.UNLISTED_HOST
+    return head.status in REFUSALS or head.uncacheable in _ELSEWHERE
 
 
 # Responses. `has_cookie` says whether the origin saw a client's cookie.

@@ -12,7 +12,7 @@ from equicache._serving.http.not_stored import NotStored
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,18})-([0-9]{0,18})\s*", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
 _NEVER_STALE = frozenset({"must-revalidate", "proxy-revalidate", "no-cache", "s-maxage"})
-SERVER_ERRORS = (500, 502, 503, 504)
+_SERVER_ERRORS = (500, 502, 503, 504)
 
 
 class Head(Struct, frozen=True, omit_defaults=True):
@@ -28,7 +28,7 @@ class Head(Struct, frozen=True, omit_defaults=True):
     reason: str | None = None  # the status line's phrase, if it is not the usual one
     uncacheable: NotStored | None = None  # why it arrived not shareable; None in a store
     # These two are only used under `--upstreams`.
-    base_url: str | None = None  # for a page's relative links, if redirects have led to it
+    base_url: str | None = None  # where redirects have led, without the query
     source_url: str | None = None  # that was asked for, if the object is named by its digest
 
     def get(self, name: str) -> str | None:
@@ -112,7 +112,7 @@ class Head(Struct, frozen=True, omit_defaults=True):
 
     def may_replace_error(self, status: int | None, request: Headers, now: float) -> bool:
         """Whether it may stand in for this status from the origin, or with None, for no answer."""
-        if status is not None and status not in SERVER_ERRORS:
+        if status is not None and status not in _SERVER_ERRORS:
             return False
         wanted = fields.directives(request)
         if "stale-if-error" in wanted:

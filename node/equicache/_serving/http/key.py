@@ -9,7 +9,7 @@ class CacheKey(Struct, frozen=True):
     """Identifies one object, with all its variants. It is made once for a request and passed on.
 
     It does not say where to fetch the object, since several mirrors may have it. That is in a
-    `routing.route.Route`, and `routing/upstream.py` says how names are chosen.
+    `routing.route.Route`, and `routing/route.py` says how names are chosen.
     """
 
     name: str  # in the store and the policy

@@ -28,5 +28,6 @@ class NotStored(StrEnum):
     REQUEST = "request"  # It has no-store, a body, or a condition that only the origin can judge.
 
     UNLISTED_HOST = "unlisted-host"  # It is a redirect that the node may not follow.
+    LOGIN = "login"  # A redirect has led to what seems to be a login page.
     WRONG_DIGEST = "wrong-digest"
     ENCODED = "encoded"  # It has a content coding, so its digest cannot be checked.

@@ -1,7 +1,7 @@
 """The headers of a client's request, as the origin and the peers get them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
 
 from multidict import CIMultiDict
 
@@ -16,7 +16,7 @@ ADDRESSES = ("x-forwarded-for", "forwarded", "x-real-ip")
 # Some servers take their path from these, which would lead out of the origin's prefix.
 _PATH_OVERRIDES = ("x-original-url", "x-rewrite-url")
 # Package servers also take credentials in headers of their own, such as Private-Token.
-_API_KEY = re.compile(r"token|api-?key|-api$|^x-auth", re.IGNORECASE)
+_API_KEY = re.compile(r"token|secret|password|jwt|key$|-api$|^x-auth", re.IGNORECASE)
 _WEIGHT = re.compile(r";\s*q=([01](?:\.[0-9]{0,3})?)")
 # The headers that surely say nothing about who asks.
 _ANONYMOUS = frozenset({
@@ -44,7 +44,7 @@ def normalise(headers: CIMultiDict[str]) -> None:
         headers["Accept-Encoding"] = codings
 
 
-def narrow_accept(headers: CIMultiDict[str], known: Sequence[str]) -> None:
+def narrow_accept(headers: CIMultiDict[str], known: Collection[str]) -> None:
     """Reduce Accept to the known types that it names, in the client's order of preference.
 
     Clients differ in the weights that they give, and Docker even shuffles its list each time.

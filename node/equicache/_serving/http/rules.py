@@ -8,7 +8,7 @@ from msgspec.structs import asdict
 
 from equicache._serving.http.fields import MAX_SECONDS
 
-FOR_EVER = float(MAX_SECONDS)  # the lifetime of an immutable response
+FOR_EVER = 2.0 * MAX_SECONDS  # the lifetime of an immutable response, which no max-age can give
 
 
 class Rule(Struct, frozen=True, kw_only=True):
@@ -29,7 +29,7 @@ class Rule(Struct, frozen=True, kw_only=True):
 
     def allows_lifetime(self, lifetime: float) -> bool:
         """Whether a 200 could have got this lifetime here. If not, the rules have changed since."""
-        return lifetime < FOR_EVER if self.lifetime is None else lifetime <= self.lifetime
+        return lifetime != FOR_EVER if self.lifetime is None else lifetime <= self.lifetime
 
 
 NO_RULE = Rule()

@@ -16,17 +16,20 @@ class Kind(Struct, frozen=True, kw_only=True):
     # These vary on Accept, even if the upstream does not say so. They are small enough to be
     # fetched whole for a HEAD, which can then be answered during an outage.
     pages: re.Pattern[str] | None = None
-    # The media types of those pages. Clients that take the same ones then share a variant.
-    page_types: tuple[str, ...] = ()
+    # The media types of those pages. Clients that take the same ones then share a variant. Each
+    # has the weight that the usual client gives it, with which a prefetch asks.
+    page_types: dict[str, float] = {}
     # What is rewritten in those pages: `href` in HTML, and the strings of these fields in JSON.
     html_links: bool = False
     json_links: tuple[str, ...] = ()
+    relative_links: bool = False  # Otherwise only a whole URL is taken for a link.
     json_hidden: tuple[str, ...] = ()  # Their strings become null.
     redirect_headers: tuple[str, ...] = ()  # that are kept from a redirect that is followed
     hidden_headers: tuple[str, ...] = ()  # that no client gets
     # These have a file's SHA-256, in hexadecimal, and its size. See `pointers.py`.
     digest_header: str | None = None
     size_header: str | None = None
+    secret: re.Pattern[str] | None = None  # the part of a path that is a client's credentials
     is_registry: bool = False
     # The lines that configure a client. {url} is the upstream's URL at the node, {place} the same
     # without the scheme, and {host} the node's host and port.
@@ -40,9 +43,12 @@ class Kind(Struct, frozen=True, kw_only=True):
 # Public sources serve everybody alike. Their cookies come from a CDN, and mean nothing.
 _PUBLIC = Rule(anonymous=True, ignore_set_cookie=True, stale_if_error=30 * 86_400)
 
-_APT_FILES = re.compile(r"/(pool|by-hash)/.*[^/]$")
-_PYTHON_FILES = re.compile(r"\.(whl|zip|egg|exe|tgz|tar\.(gz|bz2|xz))(\.metadata|\.asc)?$")
-_NPM_FILES = re.compile(r"/-/.*\.tgz$")
+# `(?>...)` matches at the first place only, so that a long path cannot make a pattern slow.
+_APT_FILES = re.compile(r"^(?>.*?/(pool|by-hash)/).*[^/]$")
+_PYTHON_FILES = re.compile(
+    r"\.(whl|zip|egg|exe|t[gbxl]z|tar(\.(gz|bz2|xz|lz|lzma))?)(\.metadata|\.asc)?$"
+)
+_NPM_FILES = re.compile(r"^(?>.*?/-/).*\.tgz$")
 _CONDA_FILES = re.compile(r"(\.conda|\.tar\.bz2|/[0-9a-f]{64}\.msgpack\.zst)$")
 # The first `resolve` or `tree` is followed by the revision. A later one is a folder's name.
 _AT_A_COMMIT = re.compile(r"^(?>.*?/(resolve|tree)/)[0-9a-f]{40}(/|$)")
@@ -65,12 +71,13 @@ KINDS = {
         rules=(Rule(match=_PYTHON_FILES, immutable=True), Rule(ttl=60), _PUBLIC),
         files=_PYTHON_FILES,
         pages=_all_but(_PYTHON_FILES),
-        page_types=(
-            "application/vnd.pypi.simple.v1+json",
-            "application/vnd.pypi.simple.v1+html",
-            "text/html",
-        ),
+        page_types={
+            "application/vnd.pypi.simple.v1+json": 1,
+            "application/vnd.pypi.simple.v1+html": 0.1,
+            "text/html": 0.01,
+        },
         html_links=True,
+        relative_links=True,
         json_links=("url",),
         settings=(
             "pip install --index-url {url}/simple/ --trusted-host {host} PACKAGE",
@@ -81,13 +88,14 @@ KINDS = {
         rules=(Rule(match=_NPM_FILES, immutable=True), Rule(ttl=60), _PUBLIC),
         files=_NPM_FILES,
         pages=_all_but(_NPM_FILES),
-        page_types=("application/vnd.npm.install-v1+json", "application/json"),
+        page_types={"application/vnd.npm.install-v1+json": 0, "application/json": 1},
         json_links=("tarball",),
         settings=("npm config set registry {url}/",),
     ),
     "conda": Kind(
         rules=(Rule(match=_CONDA_FILES, immutable=True), Rule(ttl=30), _PUBLIC),
         files=_CONDA_FILES,
+        secret=re.compile(r"(?<=^/t/)[^/]+"),
         settings=("conda config --set channel_alias {url}",),
     ),
     "oci": Kind(
@@ -95,12 +103,12 @@ KINDS = {
         rules=(Rule(ttl=0), _PUBLIC),
         files=re.compile(r"/blobs/\w+:\w+$"),
         pages=re.compile(r"/manifests/[^/]+$"),
-        page_types=(
-            "application/vnd.oci.image.index.v1+json",
-            "application/vnd.docker.distribution.manifest.list.v2+json",
-            "application/vnd.oci.image.manifest.v1+json",
-            "application/vnd.docker.distribution.manifest.v2+json",
-        ),
+        page_types={
+            "application/vnd.oci.image.index.v1+json": 1,
+            "application/vnd.docker.distribution.manifest.list.v2+json": 1,
+            "application/vnd.oci.image.manifest.v1+json": 1,
+            "application/vnd.docker.distribution.manifest.v2+json": 1,
+        },
         is_registry=True,
         settings=(
             "docker pull {place}/REPOSITORY:TAG",

@@ -22,11 +22,13 @@ _MAX_MATCH_BYTES = 2 * MAX_LINK_BYTES + 512  # JSON may escape every character.
 _SOME = f"{{0,{MAX_LINK_BYTES}}}+"
 _SPACE = r"\s{0,100}+"
 _HREF = re.compile(
-    rf"""(?P<base><base)?\shref{_SPACE}={_SPACE}"""
+    rf"""(?P<base><base(?:\s[^<>]{{0,200}}?)?)?\shref{_SPACE}={_SPACE}"""
     rf"""(?P<link>"[^"]{_SOME}"|'[^']{_SOME}'|[^\s"'>]{_SOME}(?=[\s>]))""".encode(),
     re.IGNORECASE,
 )
-_LINK_IN_HEADER = re.compile(r"<([^>]*)>")
+_LINK_IN_HEADER = re.compile(r"<([^<>]*+)>")
+# In an attribute, `&copy=1` is no entity, though `html.unescape` would take it for one.
+_ENTITY = re.compile(r"&#?\w{1,32};")
 
 
 class Links:
@@ -100,7 +102,8 @@ class PageRewriter:
 
     def _in_html(self, match: re.Match[bytes]) -> str:
         text = match["link"].decode()
-        link = html.unescape(text[1:-1] if text.startswith(('"', "'")) else text)
+        unquoted = text[1:-1] if text.startswith(('"', "'")) else text
+        link = _ENTITY.sub(lambda entity: html.unescape(entity[0]), unquoted)
         rewritten = self._links.for_client(link)
         if match["base"]:
             self._links.base = urls.resolve(self._links.base, link) or self._links.base
@@ -109,7 +112,10 @@ class PageRewriter:
     def _in_json(self, match: re.Match[bytes]) -> str:
         if match["field"].decode() in self._kind.json_hidden:
             return "null"
-        return json.dumps(self._links.for_client(json.loads(match["link"])))
+        link = json.loads(match["link"])
+        if not self._kind.relative_links and urls.split(link) is None:
+            return match["link"].decode()  # An npm package may have a script called `tarball`.
+        return json.dumps(self._links.for_client(link))
 
 
 @lru_cache

@@ -12,7 +12,7 @@ from equicache._serving.http.digests import stated_digest
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
-from equicache._serving.routing.pointers import is_pointer
+from equicache._serving.routing.pointers import digest_in_header, is_pointer
 from equicache._serving.routing.route import Route, is_digest_name
 
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -40,6 +40,15 @@ def shape_request(route: Route, headers: CIMultiDict[str]) -> None:
             headers["Cache-Control"] = "only-if-cached"
 
 
+def prefetch_request(route: Route) -> CIMultiDict[str]:
+    """Return the headers with which the kind's usual client would ask."""
+    headers: CIMultiDict[str] = CIMultiDict()
+    if route.is_page and (types := route.upstream.kind.page_types):
+        headers["Accept"] = ", ".join(f"{name};q={weight}" for name, weight in types.items())
+    shape_request(route, headers)
+    return headers
+
+
 def read_response(
     route: Route,
     status: int,
@@ -59,6 +68,8 @@ def read_response(
         plain = read_response(route, status, without, request, at, default_ttl, from_peer=from_peer)
         # A response that cannot be stored anyway keeps its cookie, for the one client that gets it.
         return plain if plain.shareable else replace(head, uncacheable=plain.uncacheable)
+    if head.uncacheable is NotStored.NO_LENGTH and is_digest_name(route.key.name):
+        head = replace(head, shareable=True, uncacheable=None)  # The digest shows if it is whole.
     if reason := _unusable(route, head):
         return replace(head, shareable=False, uncacheable=reason)
     if route.digest and is_digest_name(route.key.name):
@@ -77,8 +88,17 @@ def expected_digest(route: Route, head: Head) -> Digest | None:
     if route.digest is not None or not route.is_file or is_pointer(head):
         return route.digest
     name = route.upstream.kind.digest_header
-    value = head.get(name.lower()) if name else None
-    return Digest.parse("sha256:" + value.strip('"')) if value else None
+    return digest_in_header(head.get(name.lower())) if name else None
+
+
+def is_login_page(route: Route, head: Head, *, private_redirect: bool) -> bool:
+    """Some servers do not refuse a request without credentials, but redirect it to a form."""
+    if head.status != 200 or not (head.get("content-type") or "").lower().startswith("text/html"):
+        return False
+    if route.is_page:  # It may well be HTML, so only the redirect can tell.
+        return private_redirect
+    is_html = route.label.partition("?")[0].lower().endswith((".html", ".htm", "/"))
+    return not is_html and (route.is_file or bool(route.rule.immutable))
 
 
 def with_lifetime(response: Headers, seconds: int) -> CIMultiDict[str]:
@@ -93,7 +113,8 @@ def with_lifetime(response: Headers, seconds: int) -> CIMultiDict[str]:
 def _shaped(route: Route, response: Headers) -> CIMultiDict[str]:
     headers = requests.without(response, *route.upstream.kind.hidden_headers)
     varies: Sequence[str] = headers.getall("Vary", ())
-    if is_digest_name(route.key.name):  # It has only one form, which must be stored only once.
+    if is_digest_name(route.key.name) or (route.is_file and route.rule.anonymous):
+        # It has only one form, which must be stored only once.
         headers.popall("Vary", None)
     elif route.is_page and "accept" not in fields.members(headers, "Vary"):
         headers["Vary"] = ", ".join([*varies, "Accept"])

@@ -1,15 +1,17 @@
 """Under `--upstreams`, users name objects by URL. This finds their names in the store."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
 from equicache._cache.naming import Naming, Purged
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
-from equicache._serving.routing import urls
-from equicache._serving.routing.route import UNSHARED, Route, is_digest_name, namespace
+from equicache._serving.http.head import Head
+from equicache._serving.routing import pointers, urls
+from equicache._serving.routing.route import UNSHARED, Route, is_digest_name, unshared_namespace
 from equicache._serving.routing.router import UpstreamsRouter
 from equicache._wire.messages import WHOLE_URL
 
@@ -25,6 +27,7 @@ class UrlNaming(Naming):
     def __init__(self, router: UpstreamsRouter) -> None:
         super().__init__()
         self._router = router
+        self.stored_head: Callable[[str], Head | None] = lambda name: None  # The service sets it.
         self._unshared = [upstream for upstream in router.upstreams if not upstream.share]
 
     def name_of(self, label: str) -> str:
@@ -63,8 +66,8 @@ class UrlNaming(Naming):
         url = self.source_urls.get(name, name)
         if not self._may_be_unshared(url) or not self.is_shared(name):
             return False
-        owners = [route.upstream for route in self._routes(url)]
-        return bool(owners) and not any(upstream.share for upstream in owners)
+        routes = self._routes(url)
+        return bool(routes) and not any(route.is_shared for route in routes)
 
     def purged(self, marks: tuple[str, ...]) -> Purged:
         names: set[str] = set()
@@ -76,20 +79,32 @@ class UrlNaming(Naming):
                 names.add(url)  # It may be left over from an upstream that has been removed.
                 routes = self._routes(url)
                 names.update(route.key.name for route in routes)
+                names.update(filter(None, map(self._file_behind, routes)))
                 labels.update(route.label for route in routes)
             else:
-                for alias in self._aliases(url):
+                for alias in (url, *self._aliases(url)):
                     url_prefixes.update((alias, alias.replace("%2B", "+")))
                 url_prefixes.update(self._mirrored_below(url))
         starts = tuple(url_prefixes)
         sources = self.source_urls.items()
         names.update(name for name, url in sources if url in labels or url.startswith(starts))
-        namespaces = {"", *map(namespace, self._unshared)}
+        # With an unshared upstream, any other may have unshared names too.
+        namespaces = {
+            "",
+            *map(unshared_namespace, self._router.upstreams if self._unshared else ()),
+        }
         return Purged(sorted(names), tuple(n + start for n in namespaces for start in starts))
 
     def renamed(self, names: list[str], marks: tuple[str, ...]) -> list[str]:
         shared = filter(self.is_shared, names)
         return [name for name in shared if not (name + WHOLE_URL).startswith(marks)][:MAX_RENAMED]
+
+    def _file_behind(self, route: Route) -> str | None:
+        head = self.stored_head(route.key.name) if route.may_point else None
+        with contextlib.suppress(ValueError):
+            if head is not None and pointers.is_pointer(head):
+                return pointers.file_route(route, head).key.name
+        return None
 
     def _may_be_unshared(self, url: str) -> bool:
         """A quick test, since it is made for every stored or injected object."""

@@ -12,7 +12,7 @@ from equicache._cache.peers.verification import Digest
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
-from equicache._serving.routing.route import Route, namespace
+from equicache._serving.routing.route import Route
 
 _TYPE = "application/x.equicache-pointer"
 # A pointer's own headers. They do not start with Equicache-, since those are for one hop only.
@@ -20,12 +20,16 @@ _DIGEST, _SIZE = "pointer-digest", "pointer-size"
 _NOT_OF_THE_FILE = ("content-type", "content-range", "etag", "date", "age", _DIGEST, _SIZE)
 
 
+class OutdatedPointerError(ValueError):
+    """The path now leads to another file than its pointer says."""
+
+
 def pointer_in(route: Route, redirect: Headers) -> tuple[CIMultiDict[str], bytes] | None:
     """Return the headers and the body of a pointer, if a redirect states a digest and a size."""
     kind = route.upstream.kind
     if kind.digest_header is None or kind.size_header is None:
         return None
-    digest = Digest.parse("sha256:" + redirect.get(kind.digest_header, "").strip('"'))
+    digest = digest_in_header(redirect.get(kind.digest_header))
     size = redirect.get(kind.size_header, "")
     if digest is None or not _is_size(size):
         return None
@@ -37,6 +41,20 @@ def pointer_in(route: Route, redirect: Headers) -> tuple[CIMultiDict[str], bytes
     return headers, body
 
 
+def digest_in_header(value: str | None) -> Digest | None:
+    return Digest.parse("sha256:" + value.strip('"')) if value else None
+
+
+def check_answer(route: Route, head: Head) -> None:
+    """Raise ValueError if an upstream's own answer poses as a pointer, or is of another file."""
+    if is_pointer(head):
+        raise ValueError("only the node makes pointers")
+    name = route.upstream.kind.digest_header
+    stated = digest_in_header(head.get(name.lower())) if name else None
+    if route.digest and stated and stated != route.digest:
+        raise OutdatedPointerError
+
+
 def is_pointer(head: Head) -> bool:
     return head.get("content-type") == _TYPE
 
@@ -46,7 +64,7 @@ def file_route(route: Route, pointer: Head) -> Route:
     digest = Digest.parse(pointer.get(_DIGEST) or "")
     if digest is None:
         raise ValueError("the pointer has no digest")
-    key = CacheKey.from_name(f"{namespace(route.upstream)}{digest}")
+    key = CacheKey.from_name(f"{route.namespace}{digest}")
     rule = replace(route.rule, immutable=True)
     return replace(route, key=key, digest=digest, rule=rule, may_point=False)
 

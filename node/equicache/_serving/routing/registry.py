@@ -22,7 +22,7 @@ ANONYMOUS = f"Bearer {_WRAPPER}"  # the Authorization of a client that has no pa
 
 _REPOSITORY = re.compile(r"/v2/([^?]+)/(?:manifests|blobs|tags|referrers)/")
 _NAMESPACE = re.compile(r"(?:^|&)ns=([^&]*)")
-_PARAMETER = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
+_PARAMETER = re.compile(r'\b(\w++)=(?:"([^"]*)"|([^\s,]*))')
 # Images name this registry by its domain, though it is served from a host within that.
 _HUB = "docker.io"
 

@@ -38,6 +38,15 @@ class Route(Struct, frozen=True):
     is_file: bool = False  # See `Kind.files`.
     is_page: bool = False  # See `Kind.pages`.
     may_point: bool = False  # What is stored under its key may be a pointer; see `pointers.py`.
+    has_secret: bool = False  # Its path has a client's credentials. The label hides them.
+
+    @property
+    def is_shared(self) -> bool:
+        return not self.key.name.startswith(UNSHARED)
+
+    @property
+    def namespace(self) -> str:
+        return "" if self.is_shared else unshared_namespace(self.upstream)
 
     @property
     def url(self) -> str:
@@ -59,7 +68,7 @@ def origin_route(upstream: Upstream, target: str) -> Route:
     return Route(upstream, upstream.origin, target, key, target, digest_in(target))
 
 
-def upstream_route(upstream: Upstream, place: Place) -> Route:
+def upstream_route(upstream: Upstream, place: Place, *, shared: bool) -> Route:
     """Return a route under `--upstreams`."""
     origin, target = place
     path, _, query = target.partition("?")
@@ -68,6 +77,7 @@ def upstream_route(upstream: Upstream, place: Place) -> Route:
     rule = rule_for([*upstream.rules, _NAMED_BY_DIGEST] if digest else upstream.rules, path)
     is_page = _matches(kind.pages, path)
 
+    path, secrets = kind.secret.subn("-", path) if kind.secret else (path, 0)
     if rule.ignore_query:
         query = urls.without_parameters(query, rule.ignore_query)
     if rule.immutable:  # apt and pip escape a plus sign in a file's name, and others do not.
@@ -79,15 +89,17 @@ def upstream_route(upstream: Upstream, place: Place) -> Route:
         name = f"{digest}#page" if is_page else str(digest)
     elif rule.immutable and upstream.mirror_of and origin is upstream.origin:
         name = upstream.mirror_of + rest
-    key = CacheKey.from_name(namespace(upstream) + name)
+    key = CacheKey.from_name(name if shared else unshared_namespace(upstream) + name)
     is_file = _matches(kind.files, path) and not is_page
     may_point = is_file and kind.digest_header is not None and not query and not digest
-    return Route(upstream, origin, target, key, label, digest, rule, is_file, is_page, may_point)
+    return Route(
+        upstream, origin, target, key, label, digest, rule, is_file, is_page, may_point, secrets > 0
+    )
 
 
-def namespace(upstream: Upstream) -> str:
-    """Return what each of an upstream's names starts with. A rename must not change that."""
-    return "" if upstream.share else f"{UNSHARED}{upstream.origin.url} "
+def unshared_namespace(upstream: Upstream) -> str:
+    """Return what an upstream's unshared names start with. A rename must not change that."""
+    return f"{UNSHARED}{upstream.origin.url} "
 
 
 def is_digest_name(name: str) -> bool:

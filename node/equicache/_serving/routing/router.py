@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from equicache._serving.http.key import CacheKey
-from equicache._serving.routing import registry
+from equicache._serving.routing import registry, urls
 from equicache._serving.routing.route import UNSHARED, Route, origin_route, upstream_route
-from equicache._serving.routing.upstream import Upstream
+from equicache._serving.routing.upstream import Place, Upstream
 
 MAX_TARGET_BYTES = 16_000
 _MAX_NAME_BYTES = MAX_TARGET_BYTES - 100  # A peer must be able to take a name as a target.
@@ -57,12 +57,16 @@ class UpstreamsRouter(Router):
     """`--upstreams`: a path starts with an upstream's name. docs/upstreams.md has the routes."""
 
     identity = "upstreams"  # Members need not list the same ones.
-    refusal = "This is not inside any upstream of this cache. The page at / lists them."
+    refusal = (
+        "This is not inside any upstream of this cache. The page at / lists them. "
+        "For ?ns=HOST, an oci upstream must have that host in its url or mirror_of."
+    )
 
     def __init__(self, upstreams: Sequence[Upstream]) -> None:
         self.upstreams = upstreams
         self.description = ", ".join(upstream.name for upstream in upstreams)
         self.registries = [upstream for upstream in upstreams if upstream.kind.is_registry]
+        self._unshared = [upstream for upstream in upstreams if not upstream.share]
         self._by_name = {upstream.name: upstream for upstream in upstreams}
         # A URL that is inside two upstreams belongs to the inner one.
         self._inner_first = sorted(upstreams, key=lambda upstream: -len(upstream.origin.prefix))
@@ -72,12 +76,12 @@ class UpstreamsRouter(Router):
             return self.route_for_label(target)
         if target.startswith(registry.ROOT):
             found = registry.find(self.registries, target)
-            return None if found is None else _route(found[0], found[0].origin.url + found[1])
+            return None if found is None else self._route(found[0], found[0].origin.url + found[1])
         path, question_mark, query = target.partition("?")
         name, _, rest = path[1:].partition("/")
         if (upstream := self._by_name.get(name)) is None:
             return None
-        return _route(upstream, upstream.url_at(f"/{rest}{question_mark}{query}"))
+        return self._route(upstream, upstream.url_at(f"/{rest}{question_mark}{query}"))
 
     def route_for_label(self, label: str) -> Route | None:
         routes = self.routes_for_url(label)
@@ -85,16 +89,25 @@ class UpstreamsRouter(Router):
 
     def routes_for_url(self, url: str) -> list[Route]:
         """Return every route to a URL. Those inside an upstream's `url` come before its `hosts`."""
-        routes = [route for upstream in self._inner_first if (route := _route(upstream, url))]
+        routes = [route for upstream in self._inner_first if (route := self._route(upstream, url))]
         return sorted(routes, key=lambda route: route.origin is not route.upstream.origin)
 
     def key_for_peer(self, target: str) -> CacheKey | None:
         name = target.removeprefix("/")
         return None if name.startswith(UNSHARED) else CacheKey.from_name(name)
 
+    def _route(self, upstream: Upstream, url: str) -> Route | None:
+        if " " in url or "#" in url or (place := upstream.locate(url)) is None:
+            return None
+        route = upstream_route(upstream, place, shared=self._is_shared(upstream, place))
+        return route if len(route.key.name.encode()) <= _MAX_NAME_BYTES else None
 
-def _route(upstream: Upstream, url: str) -> Route | None:
-    if " " in url or "#" in url or (place := upstream.locate(url)) is None:
-        return None
-    route = upstream_route(upstream, place)
-    return route if len(route.key.name.encode()) <= _MAX_NAME_BYTES else None
+    def _is_shared(self, upstream: Upstream, place: Place) -> bool:
+        """An unshared upstream may lie within another's `url` or `hosts`, and stays unshared."""
+        origin, target = place
+        url = origin.url + urls.normal_path(target)
+        for other in self._unshared:
+            is_inner = origin is not upstream.origin or len(other.origin.url) > len(origin.url)
+            if is_inner and url.startswith(f"{other.origin.url}/"):
+                return False
+        return upstream.share

@@ -6,11 +6,12 @@ from pathlib import Path
 
 from equicache._inputs.scenario.section import Section
 from equicache._inputs.source import Source
+from equicache._serving.http.fields import MAX_SECONDS
 from equicache._serving.http.origin import Origin
-from equicache._serving.http.rules import FOR_EVER, Rule
+from equicache._serving.http.rules import Rule
 from equicache._serving.routing import urls
 from equicache._serving.routing.kinds import KINDS
-from equicache._serving.routing.route import namespace
+from equicache._serving.routing.route import unshared_namespace
 from equicache._serving.routing.upstream import Upstream
 from equicache._wire.messages import MAX_UPSTREAMS
 
@@ -27,7 +28,7 @@ def read_upstreams(source: Source) -> list[Upstream]:
     upstreams = [_upstream(top, name) for name in top.values]
     namespaces: dict[str, str] = {}
     for upstream in (upstream for upstream in upstreams if not upstream.share):
-        first = namespaces.setdefault(namespace(upstream), upstream.name)
+        first = namespaces.setdefault(unshared_namespace(upstream), upstream.name)
         if first != upstream.name:
             cause = f"{first!r} has the same, and with share = false each needs its own"
             raise top.table(upstream.name).error("url", cause)
@@ -102,7 +103,7 @@ def _ca_file(table: Section) -> Path | None:
 
 def _rule(table: Section) -> Rule:
     def seconds(key: str) -> float | None:
-        return table.number(key, None, most=FOR_EVER - 1) if key in table else None
+        return table.number(key, None, most=MAX_SECONDS) if key in table else None
 
     def flag(key: str) -> bool | None:
         return table.flag(key) if key in table else None

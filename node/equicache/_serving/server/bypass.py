@@ -7,6 +7,7 @@ from dataclasses import replace
 from urllib.parse import urlsplit
 
 from aiohttp import web
+from msgspec import structs
 
 from equicache._serving.fill.sources import Sources
 from equicache._serving.http import fields, requests
@@ -42,11 +43,14 @@ class Bypasser:
     async def forward(
         self, request: web.BaseRequest, route: Route, headers: Headers
     ) -> UpstreamResponse:
+        if request.method not in ("GET", "HEAD") or requests.has_credentials(headers):
+            # The answer is this client's alone, and its cookie may be a login.
+            route = structs.replace(route, rule=structs.replace(route.rule, ignore_set_cookie=None))
         response = await self._origin.fetch(route, headers, request.method, await _body_of(request))
         if request.method not in _SAFE and response.head.status < 400:  # RFC 9111, 4.4
             changed = [route, *self._also_changed(request, route, response.head)]
             await self._invalidate([other for other in changed if not other.rule.immutable])
-        elif request.method == "HEAD" and _may_update_the_store(headers):
+        elif request.method == "HEAD" and _may_update_the_store(route, headers):
             self._sources.note_version(route, response.head)
             self._update_from_head(route, headers, response)
         return response
@@ -86,8 +90,12 @@ def _target_at_host(url: str, host: str | None) -> str | None:
     return None
 
 
-def _may_update_the_store(headers: Headers) -> bool:
-    return not requests.has_credentials(headers) and "no-store" not in fields.directives(headers)
+def _may_update_the_store(route: Route, headers: Headers) -> bool:
+    if route.rule.immutable or "no-store" in fields.directives(headers):
+        return False
+    if not route.upstream.is_origin and requests.api_keys(headers):
+        return False
+    return not any(name in headers for name in requests.CREDENTIALS)
 
 
 async def _body_of(request: web.BaseRequest) -> bytes | AsyncGenerator[bytes] | None:

@@ -9,6 +9,7 @@ from equicache._serving.http import requests
 from equicache._serving.http.cache_status import Forward
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.routing import messages, registry
+from equicache._serving.routing.pointers import OutdatedPointerError
 from equicache._serving.server.proxy import Answer, Proxy
 from equicache._serving.server.responder import NeedsCredentialsError, Request
 
@@ -27,6 +28,8 @@ class Gateway:
         if raw.method not in ("GET", "HEAD") or raw.body_exists:
             return await self._proxy.answer(request)
         messages.shape_request(route, headers)
+        if route.has_secret:
+            return await self._proxy.bypass(request, Forward.BYPASS, NotStored.CREDENTIALS)
         if route.rule.anonymous:
             withholds = requests.has_credentials(headers)
             with contextlib.suppress(NeedsCredentialsError):
@@ -38,9 +41,18 @@ class Gateway:
         return await self._proxy.bypass(request, Forward.BYPASS, NotStored.CREDENTIALS)
 
     async def _from_cache(self, request: Request) -> Answer:
+        answer = await self._past_pointer(request)
+        if isinstance(answer.error, OutdatedPointerError):  # The branch has moved just now.
+            request.headers["Cache-Control"] = "no-cache"
+            answer = await self._past_pointer(request)
+        return answer
+
+    async def _past_pointer(self, request: Request) -> Answer:
         answer = await self._proxy.answer(request)
         if (pointer := answer.sent.pointer) is None:
             return answer
-        route = self._fetcher.follow(request.route, pointer)
-        messages.shape_request(route, request.headers)
-        return await self._proxy.answer(replace(request, route=route, pointer=pointer))
+        route, headers = self._fetcher.follow(request.route, pointer), request.headers.copy()
+        messages.shape_request(route, headers)
+        return await self._proxy.answer(
+            replace(request, route=route, headers=headers, pointer=pointer)
+        )

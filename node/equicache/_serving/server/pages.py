@@ -57,7 +57,8 @@ async def send(
     is_gzip = (head.get("content-encoding") or "").lower() == "gzip"
     rewriter = None
     if head.status == 200 and (is_gzip or not head.is_encoded):
-        content_type = head.get("content-type") or "text/html"
+        is_folder = route.label.partition("?")[0].endswith("/")
+        content_type = head.get("content-type") or ("text/html" if is_folder else "")
         rewriter = PageRewriter.for_type(content_type, route.upstream.kind, links)
     if rewriter is None and not is_gzip:
         return await writer.send(request, head, headers, body, like_a_hit=like_a_hit)

@@ -27,8 +27,9 @@ from equicache._serving.upstream.response import Source, UpstreamResponse, at_on
 from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
+MAX_QUEUED = 1  # times that it waits for a body to be stored, to validate that
 MAX_UNREADABLE = 2  # bodies: one on a hit, and one after a validation
-MAX_ATTEMPTS = MAX_JOINS + MAX_UNREADABLE + 1  # After these, a request bypasses the cache.
+MAX_ATTEMPTS = MAX_JOINS + MAX_QUEUED + MAX_UNREADABLE + 1  # Then a request bypasses the cache.
 # If a rule lets a stale copy stand in, an upstream gets only this long. Clients give up after 10 s.
 STALE_AFTER_S = 5.0
 
@@ -40,6 +41,7 @@ class Answer(Struct, frozen=True):
     source: str  # one of `metrics.SOURCES`
     came_from: int  # whose bytes they are: the ledger's LOCAL, PEER or ORIGIN
     uncached: NotStored | None = None
+    error: BaseException | None = None  # for which the response is a 502 or a 504, still unsent
 
 
 class Proxy:
@@ -76,6 +78,7 @@ class Proxy:
             method = "GET"
 
         joins_left, entry_is_readable = MAX_JOINS, True
+        may_queue = not route.upstream.is_origin
         vary: list[str] = []
         for _ in range(MAX_ATTEMPTS):
             entry = self._find(request) if entry_is_readable else None
@@ -92,6 +95,9 @@ class Proxy:
                 case decision.Hit(hit):
                     answer = await self._hit(request, hit)
                 case decision.Validate(reason) | decision.FetchAnew(reason):
+                    if may_queue and await self._fetcher.wait_for_earlier(route, headers):
+                        may_queue = False
+                        continue
                     answer = await self._fetch(request, entry, reason)
                 case decision.ServeStale(stale):
                     self._fetcher.revalidate(route, stale, headers)
@@ -295,7 +301,9 @@ class Proxy:
         else:
             code, text = 502, "The origin could not be reached, or its answer was broken."
         status = self._status.from_origin(Forward.MISS, NotStored.ERROR)
-        return Answer(writer.error_response(code, text, status), "error", ORIGIN, NotStored.ERROR)
+        return Answer(
+            writer.error_response(code, text, status), "error", ORIGIN, NotStored.ERROR, error
+        )
 
 
 def _head_of(outcome: Outcome | None) -> Head | None:

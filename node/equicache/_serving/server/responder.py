@@ -80,9 +80,9 @@ class Responder:
 async def _send_for_pointer(
     raw: web.BaseRequest, pointer: Head, headers: CIMultiDict[str], body: Body, *, like_a_hit: bool
 ) -> Sent:
-    """A pointer can answer a HEAD. For a GET, the proxy must go on to the file."""
+    """A pointer can answer a HEAD. For a GET, the gateway must go on to the file."""
     if raw.method != "HEAD":
-        return Sent(web.Response(status=502), pointer=pointer)
+        return Sent(web.Response(status=502), pointer=pointer)  # The file's takes its place.
     head = pointers.file_head(pointer)
     own = CIMultiDict(head.headers)
     own.update((name, headers[name]) for name in ("Cache-Status", "Age") if name in headers)

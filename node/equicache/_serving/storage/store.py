@@ -122,6 +122,10 @@ class Store:
                 return entry
         return None
 
+    def latest_head(self, name: str) -> Head | None:
+        variants = self.variants(CacheKey.from_name(name))
+        return variants[0].head if variants else None
+
     def current(self, entry: CacheEntry) -> CacheEntry | None:
         """Return an entry as it is now, or None if it has been removed or replaced."""
         return next((other for other in self.variants(entry.key) if other.id == entry.id), None)

@@ -16,8 +16,9 @@ from equicache._serving.http import fields, requests
 from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalidated
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
+from equicache._serving.http.not_stored import NotStored
 from equicache._serving.metrics import Meter
-from equicache._serving.routing import messages, pointers
+from equicache._serving.routing import messages, pointers, urls
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.redirects import RedirectFollower, Reply
@@ -71,16 +72,21 @@ class OriginClient:
             raw.close()
             self._failed(route, "coding", "it used a transfer coding that was not asked for")
             raise ValueError("the body is in a transfer coding")
-        if reply.status >= 500:
+        if reply.status >= 500 or (reply.status == 429 and not route.upstream.is_origin):
             self._failed(route, "status", f"it answered {reply.status}")
 
         at = self.arrival(sent_at)
         head = self._read(route, reply.status, reply.headers, headers, at, lifetime)
         if reply.status == raw.status:
             head = _with_reason(head, raw)
-        if route.is_rewritten and lifetime is not None:
-            origin, target = reply.place  # The query of a signed link must not be kept.
-            head = replace(head, base_url=origin.url + target.partition("?")[0])
+        if lifetime is not None:
+            head = _after_redirects(route, head, reply)
+        if not route.upstream.is_origin and reply.body is None:
+            try:
+                pointers.check_answer(route, head)
+            except ValueError:
+                raw.release()
+                raise
         chunks = self._chunks(raw, route) if reply.body is None else at_once(reply.body)
         if method == "GET":
             try:
@@ -109,6 +115,9 @@ class OriginClient:
         digest_now = messages.expected_digest(route, answer.head)
         if digest_now not in (None, messages.expected_digest(route, old)):
             return None
+        # A validator says nothing of another file. Only the host may vary, as it does in a CDN.
+        if _path_of(old.base_url) != _path_of(answer.head.base_url):
+            return None
         if not old.same_version(answer.headers):
             return None
         merged, at = revalidated(old, answer.headers), answer.arrival
@@ -134,16 +143,23 @@ class OriginClient:
             if other_length or offset > start or not _same_object(route, head, again.head):
                 raise ValueError("the origin's object is another")
             repeated = xxhash.xxh3_128()  # of the bytes that the reader already has
+            last = b""  # It completes the object, so it waits until the origin's body has ended.
             async for chunk in again.chunks:
                 repeated.update(_between(chunk, offset, start, resume))
                 rest = _between(chunk, offset, resume, end)
                 offset += len(chunk)
                 if offset >= resume and repeated.digest() != had.digest.digest():
                     raise ValueError("the origin's object is another")
-                if rest:
+                if length is not None and offset > length:
+                    raise ValueError("the origin's object is longer")
+                if offset == length:
+                    last += rest
+                elif rest:
                     yield rest
             if offset < (resume if end is None else end):
                 raise ValueError("the origin's object is shorter")
+            if last:
+                yield last
         finally:
             await again.close()
 
@@ -209,6 +225,20 @@ class OriginClient:
         who = "the origin" if upstream.is_origin else f"upstream {upstream.name}"
         path = route.label.partition("?")[0]  # A query may hold a secret.
         log.warning("%s failed for %.200r: %s%s", who, path, cause, more)
+
+
+def _after_redirects(route: Route, head: Head, reply: Reply) -> Head:
+    if messages.is_login_page(route, head, private_redirect=reply.private_redirect):
+        return replace(head, shareable=False, uncacheable=NotStored.LOGIN)
+    if route.rule.immutable and not route.is_rewritten:
+        return head
+    origin, target = reply.place  # The query of a signed link must not be kept.
+    return replace(head, base_url=origin.url + target.partition("?")[0])
+
+
+def _path_of(url: str | None) -> str | None:
+    parts = urls.split(url) if url else None
+    return parts[1] if parts else None
 
 
 def _with_reason(head: Head, response: aiohttp.ClientResponse) -> Head:

@@ -97,7 +97,7 @@ class PeerClient:
         response, sent_at = answer
         arrival = self._origin.arrival(sent_at)
         head = self._origin.head_from_peer(route, response, sent, arrival)
-        if route.is_rewritten:
+        if not route.upstream.is_origin:
             head = replace(head, base_url=response.headers.get(BASE))
         try:
             own_body = self._own_body(name, response, head, route)

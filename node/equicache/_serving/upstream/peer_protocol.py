@@ -15,7 +15,7 @@ PROOF = "Equicache-Proof"  # the holder's signature of the same nonce and target
 NAME = "Equicache-Name"  # the holder's name, in answer to the greeting
 REFUSAL = "Equicache-Refusal"  # a Refusal, with status 504
 ARRIVING = "Equicache-Arriving"  # The body comes from a fetch that is still under way.
-BASE = "Equicache-Base"  # the URL of a page that redirects have led to, for its relative links
+BASE = "Equicache-Base"  # where redirects have led, for validators and relative links
 
 
 class Role(StrEnum):

@@ -4,6 +4,7 @@ A redirect often leads to a signed link that lasts minutes, whatever lifetime it
 neither stored nor handed on: the response at its end stands for the URL that was asked for.
 """
 
+import time
 from collections.abc import Callable
 
 import aiohttp
@@ -11,6 +12,7 @@ from msgspec import Struct
 from multidict import CIMultiDict
 
 from equicache._serving.http import fields, requests
+from equicache._serving.http.cacheability import stated_lifetime
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.origin import Origin
 from equicache._serving.routing import urls
@@ -36,6 +38,7 @@ class Reply(Struct, frozen=True):
     headers: Headers
     place: Place  # where it came from
     redirect_lifetime: int | None = None  # the shortest among the redirects that have led there
+    private_redirect: bool = False  # One of them was `private` or `no-store`.
     body: bytes | None = None  # in place of that of `raw`
 
 
@@ -56,7 +59,8 @@ class RedirectFollower:
     ) -> Reply:
         """Credentials go only to `trusted`. A redirect to an unlisted host is itself the reply."""
         kept: CIMultiDict[str] = CIMultiDict()
-        lifetime = None
+        varies: list[str] = []  # What has chosen a redirect has also chosen the response.
+        lifetime, private = None, False
         for _ in range(MAX_REDIRECTS + 1):
             origin, target = place
             if origin != trusted:  # They stay behind even if a later redirect leads back.
@@ -75,13 +79,16 @@ class RedirectFollower:
                     self._on_unlisted(upstream, "a redirect", url)
                     answer["Location"] = url
                 answer.update(kept)
-                return Reply(raw, status, answer, place, lifetime)
+                answer.extend(("Vary", value) for value in varies)
+                return Reply(raw, status, answer, place, lifetime, private)
 
             raw.release()
             if origin is upstream.origin:
                 if stand_in and (response := stand_in(answer)):
                     return Reply(raw, 200, response[0], place, body=response[1])
                 kept.update((n, answer[n]) for n in upstream.kind.redirect_headers if n in answer)
+            varies += answer.getall("Vary", ())
+            private |= not fields.directives(answer).keys().isdisjoint(("private", "no-store"))
             own = _lifetime_of(answer)
             place, lifetime = following, own if lifetime is None else min(own, lifetime)
         raise ConnectionError(f"it redirected more than {MAX_REDIRECTS} times")
@@ -105,5 +112,6 @@ def _lifetime_of(redirect: Headers) -> int:
     directives = fields.directives(redirect)
     if not directives.keys().isdisjoint(("no-store", "no-cache", "private")):
         return 0
-    stated = directives.get("s-maxage", directives.get("max-age"))
-    return REDIRECT_LIFETIME_S if stated is None else fields.seconds(stated)
+    date = fields.date(redirect.get("Date")) or time.time()
+    stated = stated_lifetime(directives, redirect.getall("Expires", []), date)
+    return REDIRECT_LIFETIME_S if stated is None else max(0, int(stated))
