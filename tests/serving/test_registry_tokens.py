@@ -94,6 +94,14 @@ def test_a_private_image_goes_to_its_owner_alone(shared):
             assert refused.status == 401 and s.cdn.url in refused.headers["WWW-Authenticate"]
 
 
+def test_an_owners_token_is_not_remembered_for_others(shared):
+    s, manifest = shared, "/v2/private-3/manifests/1"
+    assert get(s.front, manifest, Authorization=log_in(s.front, Authorization=PASSWORD)).body
+    get(s.front, manifest)
+    tokens = [headers["Authorization"] for headers in s.home.requests_for(manifest)]
+    assert tokens.count(f"Bearer {s.generation} private-3") == 1
+
+
 def test_a_password_that_was_meant_for_the_registry_goes_to_no_token_service(shared):
     assert get(shared.front, "/v2/private-2/manifests/1", Authorization=PASSWORD).status == 401
     assert {headers["Authorization"] for headers in tokens_asked(shared, "private-2")} == {None}

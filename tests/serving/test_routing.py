@@ -156,6 +156,12 @@ def test_an_unshared_upstream_stays_so_when_another_leads_into_it(tmp_path):
     assert router.route("/outer/hushed").is_shared and router.route("/inner/a").is_shared
 
 
+def test_no_peer_may_ask_for_an_unshared_name(router):
+    for target, allowed in (("/inside/a", False), ("/debian/a", True)):
+        route = router.route(target)
+        assert router.key_for_peer(route.peer_target) == (route.key if allowed else None)
+
+
 def test_a_prefetch_asks_for_a_page_as_pip_does(router):
     route, simple = router.route("/python/simple/a/"), "application/vnd.pypi.simple.v1"
     pip = CIMultiDict(Accept=f"{simple}+json, {simple}+html; q=0.1, text/html; q=0.01")
@@ -177,6 +183,7 @@ def test_for_each_key_the_first_rule_that_has_it_decides(router, tmp_path):
     [
         ("apt", "/pool/main/a/a_1.deb", True, False),
         ("apt", "/dists/a/main/binary-all/Packages.xz", False, False),
+        ("apt", "/pool/Packages.gz", False, False),
         ("pypi", "/simple/a.zip/", False, True),
         ("pypi", "/p/a-1-py3-none-any.whl.metadata", True, False),
         ("pypi", "/p/a-1.tar.gz", True, False),
@@ -296,6 +303,10 @@ URL = 'url = "http://a.example"\n'
         (f"[a]\n{URL}[[a.rules]]\nignore_query = [1]", "line 4: a.rules.ignore_query: must list"),
         (f"[a]\n{URL}[[a.rules]]\nimutable = true", "did you mean 'immutable'?"),
         (f'["a/b"]\n{URL}', "line 1: a/b: a name has up to 63"),
+        (f"[a]\n{URL}ttl = 5", "line 3: a.ttl: each rule must start with the line [[a.rules]]"),
+        (f"[a]\n{URL}[a.rules]", "a.rules: each rule must start with the line [[a.rules]]"),
+        (f"[a.b]\n{URL}", 'a name with a dot needs quotes: ["a.b"]'),
+        ('[a]\nkind = "oci"\nurl = "http://a.example/v2/"', "line 3: a.url: leave out /v2"),
         (f"[v2]\n{URL}", "line 1: v2: this name is taken"),
         (f'[Hub]\n{URL}kind = "oci"', "line 1: Hub: container clients take only"),
         (f"[a]\n{URL}share = false\n[b]\n{URL}share = false", "line 5: b.url: 'a' has the same"),

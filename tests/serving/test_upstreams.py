@@ -64,7 +64,7 @@ def test_ttl_overrides_the_lifetime_and_age_of_a_200_only(shared):
     for reply, reason in [
         ({"Cache_Control": "private"}, "private"),
         ({"Cache_Control": "no-store"}, "no-store"),
-        ({"Cache_Control": None, "status": 404}, "no-lifetime"),
+        ({"Cache_Control": None, "status": 404}, "status"),
         ({"Set_Cookie": "a=1"}, "set-cookie"),
     ]:
         path = serve(s.home, s.path(".ttl"), **reply)

@@ -1,10 +1,15 @@
 """Members with `--upstreams` share what they have in common, and nothing else."""
 
+import threading
+
+import paho.mqtt.client as paho
 import pytest
 
-from support.processes import cli, eventually, metrics, settled
+from equicache._model.arrays import fingerprints
+from equicache._wire.summaries import pack_keys
+from support.processes import PATIENCE_S, cli, eventually, metrics, settled
 from support.sites import digest, redirect, serve, shared_sites
-from support.web import body_of, get
+from support.web import begin, body_of, finish, get
 
 ARCHIVE = 'mirror_of = "http://archive.example.org/debian"'
 
@@ -66,13 +71,14 @@ def test_a_peers_page_gets_this_nodes_links_and_keeps_its_age(shared):
     )
     get(s.a, f"/python{path}")
     s.told(s.a, s.b)
+    eventually(lambda: int(get(s.a, f"/python{path}").headers["Age"]) >= 2)
     reply = get(s.b, f"/py{path}")
     assert (reply.source, reply.body.decode()) == (
         "peer",
         f'<a href="{s.b.url}/py/moved{path}/a.whl">',
     )
     left = float(get(s.b, f"/py{path}").headers["Cache-Status"].rpartition("=")[2])
-    assert 0 < left <= 59
+    assert 0 < left <= 57
 
 
 def test_a_client_that_demands_validation_still_gets_a_peers_body(shared):
@@ -92,6 +98,61 @@ def test_a_peers_stale_page_stands_in_during_an_outage(shared, status):
     s.told(s.a, s.b)
     s.home.routes[path] = lambda r: r.hang_up() if status is None else r.reply(b"", status)
     assert get(s.b, f"/py{path}").body == b"page"
+
+
+def test_in_an_outage_a_peers_copy_answers_a_head(shared):
+    s = shared
+    path = serve(s.home, f"/a/b/resolve/{'c' * 40}{s.path()}", b"config", X_Repo_Commit="c" * 40)
+    get(s.a, f"/models{path}")
+    s.told(s.a, s.b)
+    serve(s.home, path, b"", 503)
+    reply = get(s.b, f"/hub{path}", "HEAD")
+    assert (reply.status, reply.source, reply.headers["X-Repo-Commit"]) == (200, "peer", "c" * 40)
+
+
+def test_a_client_of_one_mirror_does_not_fail_with_the_fetch_from_another(shared):
+    s, body, release = shared, b"at one of two", threading.Event()
+    path = serve(s.inside, f"/blobs/{digest(body)}", body)
+    s.home.routes[path] = lambda request: (release.wait(PATIENCE_S), request.hang_up())
+    first = begin(s.a, f"/probe{path}")
+    eventually(lambda: s.home.count(path))
+    second = begin(s.a, f"/open{path}")
+    get(s.a, "/")
+    release.set()
+    assert (finish(first).status, finish(second).body) == (502, body)
+
+
+def test_no_fingerprint_of_an_unshared_object_reaches_the_broker(sites):
+    s, heard = sites, []
+    listener = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    listener.on_message = lambda _client, _data, message: heard.append(message.payload)
+    listener.connect("127.0.0.1", s.broker.port)
+    listener.subscribe("equicache/#")
+    listener.loop_start()
+
+    def was_heard(name):
+        return any(pack_keys(fingerprints([name])) in payload for payload in list(heard))
+
+    hidden, pinned = f"{s.stranger.url}/slow", f"{s.stranger.url}/pinned"
+    rules = (
+        f'[summary]\ncodec = "exact"\n[[nodes]]\nname = "a"\ncapacity = 9\npermanent = ["{pinned}"]'
+    )
+    scenario = ("--scenario", s.lab.scenario(rules))
+    tables = s.table("probe") + s.table("hush", url=s.stranger.url, more="share = false")
+    a, b = (s.node(name, tables, *scenario, member=True, capacity=99) for name in "ab")
+    settled(s.broker.url, "ab")
+    s.stranger.routes["/slow"] = lambda request: (s.told(a, b), request.reply())
+    get(a, "/hush/slow")
+    get(a, "/probe/open")
+    s.told(a, b)
+    s.restart(a, tables)
+    settled(s.broker.url, "ab")
+    s.told(a, b)
+    listener.loop_stop()
+    assert was_heard(f"{s.home.url}/open") and get(a, "/hush/pinned").source == "local"
+    for url in (hidden, pinned):
+        assert not was_heard(url) and not was_heard(f"unshared {s.stranger.url} {url}")
+        assert not any(url.encode() in payload for payload in heard)
 
 
 def test_after_a_head_no_peers_older_version_is_taken(shared):

@@ -46,7 +46,7 @@ class Fetcher:
         self.in_flight = InFlight(store.now)
         self.prefetch_queue = PrefetchQueue()
         self._store, self._origin = store, origin
-        self._sources, self._accounting = sources, accounting
+        self.sources, self._accounting = sources, accounting
         self._tasks: dict[Fetch, asyncio.Task[None]] = {}
         # Objects that changed at the origin while our copy was fresh. The peers' copies seem fresh
         # too, so they are ignored until ours would have expired.
@@ -138,7 +138,7 @@ class Fetcher:
         collapse = not self.in_flight.is_hit_for_pass(key, has_cookie=fetch.has_cookie)
         outdated = key.fingerprint in self._outdated_at_peers
         needs_origin = outdated or requests.demands_validation(fetch.headers)
-        answer = await self._sources.obtain(
+        answer = await self.sources.obtain(
             fetch, cleanup, collapse=collapse, needs_origin=needs_origin
         )
         if isinstance(answer, Validated):

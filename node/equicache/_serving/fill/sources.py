@@ -53,6 +53,12 @@ class Sources:
             if len(self._versions) > MAX_VERSIONS:
                 del self._versions[next(iter(self._versions))]
 
+    def is_at_peers(self, route: Route) -> bool:
+        """Whether a peer lists a copy, fresh or stale, that this node could take on its word."""
+        if not route.is_shared or self._trust_mode is not TrustMode.MEMBERS:
+            return False
+        return bool(self._peers.holders(route.key) or self._peers.holders(route.key, stale=True))
+
     async def obtain(
         self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool, needs_origin: bool
     ) -> UpstreamResponse | Validated:

@@ -143,6 +143,10 @@ def rule_allows_stale(rule: Rule, head: Head, origin_status: int | None, now: fl
     """A rule overrides both sides' directives: apt and pip send max-age=0 for every index."""
     if not rule.stale_if_error or now >= head.expires + rule.stale_if_error:
         return False
+    return is_outage(origin_status)
+
+
+def is_outage(origin_status: int | None) -> bool:
     return origin_status is None or origin_status == 429 or origin_status >= 500
 
 

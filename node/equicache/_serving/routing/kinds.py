@@ -44,7 +44,8 @@ class Kind(Struct, frozen=True, kw_only=True):
 _PUBLIC = Rule(anonymous=True, ignore_set_cookie=True, stale_if_error=30 * 86_400)
 
 # `(?>...)` matches at the first place only, so that a long path cannot make a pattern slow.
-_APT_FILES = re.compile(r"^(?>.*?/(pool|by-hash)/).*[^/]$")
+_APT_INDEX = r"/(InRelease|Release|Packages|Sources)[^/]*$"  # A flat archive may be called `pool`.
+_APT_FILES = re.compile(rf"^(?!.*{_APT_INDEX})(?>.*?/(pool|by-hash)/).*[^/]$")
 _PYTHON_FILES = re.compile(
     r"\.(whl|zip|egg|exe|t[gbxl]z|tar(\.(gz|bz2|xz|lz|lzma))?)(\.metadata|\.asc)?$"
 )

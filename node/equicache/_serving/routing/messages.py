@@ -124,6 +124,8 @@ def _shaped(route: Route, response: Headers) -> CIMultiDict[str]:
 def _unusable(route: Route, head: Head) -> NotStored | None:
     if not route.upstream.is_origin and head.status in REDIRECTS:
         return NotStored.UNLISTED_HOST if head.get("location") else NotStored.STATUS
+    if head.uncacheable is NotStored.NO_LIFETIME and head.status >= 400:
+        return NotStored.STATUS  # No rule could give it a lifetime.
     if not head.shareable:
         return None
     # Other mirrors have the same name for it, and one's 404 says nothing of the others.

@@ -44,10 +44,13 @@ def _upstream(top: Section, name: str) -> Upstream:
     if name == "v2":
         raise top.error(name, "this name is taken: /v2/ is where container clients ask")
     table = top.table(name)
+    _catch_common_slips(table, name)
     table.allow("url", "kind", "hosts", "mirror_of", "share", "ca_file", "rules")
     kind = KINDS[table.choice("kind", KINDS)]
     if kind.is_registry and not _REGISTRY_NAME.fullmatch(name):
         raise top.error(name, "container clients take only a name in lower case, such as hub-2")
+    if kind.is_registry and _origin(table, "url").prefix.endswith("/v2"):
+        raise table.error("url", "leave out /v2, which container clients add themselves")
     hosts, rules = table.array("hosts"), table.tables("rules")
     for key, values, most in (("hosts", hosts, MAX_HOSTS), ("rules", rules, MAX_RULES)):
         if len(values) > most:
@@ -63,6 +66,14 @@ def _upstream(top: Section, name: str) -> Upstream:
         ca_file=_ca_file(table) if "ca_file" in table else None,
         rules=(*map(_rule, rules), *kind.rules),
     )
+
+
+def _catch_common_slips(table: Section, name: str) -> None:
+    for key, value in table.values.items():
+        if key in Rule.__struct_fields__ or (key == "rules" and isinstance(value, dict)):
+            raise table.error(key, f"each rule must start with the line [[{name}.rules]]")
+        if isinstance(value, dict) and "url" in value:
+            raise table.error(key, f'a name with a dot needs quotes: ["{name}.{key}"]')
 
 
 def _origin(table: Section, key: str) -> Origin:

@@ -50,8 +50,8 @@ class OwnPages:
         counts = {name: own.report() for name, own in self._meter.traffic.items()}
         own = {self._name: traffic_of(counts)}
         top = [
-            layout.paragraphs(["Give your client the line below, and it downloads through here."]),
             layout.paragraphs(traffic.advice(own), "caution"),
+            layout.paragraphs(["Give your client its line below, and it downloads through here."]),
         ]
         sections = [_settings(upstream, url) for upstream in self._router.upstreams]
         sections += map(layout.table, traffic.grids(own))
@@ -67,4 +67,10 @@ def _settings(upstream: Upstream, node: str) -> str:
         lines = [line.replace(f"{url}/simple/", f"{url}/") for line in lines]
     content = layout.paragraphs([upstream.origin.url], "aside")
     content += "".join(f"<pre>{escape(line)}</pre>" for line in lines)
+    if upstream.kind.is_registry and node.startswith("http://"):
+        hint = (
+            f"This node has no TLS. So Docker needs {host} among its insecure-registries, "
+            "and skopeo needs --src-tls-verify=false."
+        )
+        content += layout.paragraphs([hint], "aside")
     return layout.section(upstream.name, content, wide=True)

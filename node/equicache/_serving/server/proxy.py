@@ -178,7 +178,7 @@ class Proxy:
             return await self._relay(request, fetch, outcome, reader, reason, joined=True)
 
     async def _head(self, request: Request, stale: CacheEntry | None, reason: Forward) -> Answer:
-        """Pass a HEAD on. If that fails, a rule may let an earlier answer stand in."""
+        """Pass a HEAD on. In an outage, a rule lets an earlier answer, or a peer's, stand in."""
         route = request.route
         if not route.rule.stale_if_error:
             return await self.bypass(request, reason, None)
@@ -203,6 +203,8 @@ class Proxy:
         if answer := await self._stale_if_error(request, stale, head, reason):
             return answer
         status, now = head.status if head else None, self._store.now()
+        if decision.is_outage(status) and self._fetcher.sources.is_at_peers(request.route):
+            return await self._fetch(request, stale, reason)  # Peers answer only a GET.
         if (absence := self._absences.stand_in(request.route, status, now)) is None:
             return None
         cache_status = self._status.stale_if_error(reason, status)
