@@ -30,7 +30,7 @@ class CacheEntry:
         return 0.0 if self.soft_purged else self.head.expires
 
     def is_fresh(self, now: float) -> bool:
-        return now < self.expires
+        return not self.soft_purged and now < self.head.expires
 
     @property
     def lendable(self) -> bool:

@@ -131,6 +131,6 @@ def _unusable(route: Route, head: Head) -> NotStored | None:
     # Other mirrors have the same name for it, and one's 404 says nothing of the others.
     if route.rule.immutable and head.status not in ABOUT_A_200:
         return NotStored.STATUS
-    if head.is_encoded and head.status < 300 and expected_digest(route, head):
+    if expected_digest(route, head) and head.is_encoded and head.status < 300:
         return NotStored.ENCODED
     return None

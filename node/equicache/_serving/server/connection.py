@@ -5,7 +5,7 @@ costs. Its parser and everything else stay in charge: the fast path is taken onl
 request without a body, on a connection that is idle and not backed up.
 
 Parsing is a third of what is left, and some clients ask for an object in the very same bytes each
-time. So the requests that have taken the fast path are remembered as they were parsed.
+time. So some requests that have taken the fast path are remembered as they were parsed.
 """
 
 from typing import Any
@@ -18,6 +18,9 @@ from aiohttp.web_protocol import RequestHandler
 from equicache._serving.server.fast_path import FastPath
 
 MAX_REMEMBERED = 4096
+# Most requests never come again in the same bytes, and remembering them all would cost time. So
+# only one in this many is remembered. One that does repeat soon gets its turn.
+_REMEMBER_ONE_IN = 16
 _LONGEST_REMEMBERED = 1024
 _NO_REQUEST = ((), False, b"")  # what a parser returns when it has none
 _END_OF_HEAD = b"\r\n\r\n"
@@ -64,6 +67,7 @@ class _Parser:
     ) -> None:
         self._connection, self._parser = connection, connection._parser
         self._fast_path, self._remembered = fast_path, remembered
+        self._answered = 0  # by the fast path, after parsing
         self._between_requests = True  # The parser is surely not within a request or its body.
 
     def __getattr__(self, name: str) -> Any:
@@ -86,7 +90,9 @@ class _Parser:
         if known is not None or not self._fast_path.is_plain(message) or not self._answer(message):
             return parsed
         self._parser.message_consumed()
-        if may_remember and self._between_requests:
+        is_its_turn = self._answered % _REMEMBER_ONE_IN == 0
+        self._answered += 1
+        if is_its_turn and may_remember and self._between_requests:
             if len(self._remembered) >= MAX_REMEMBERED:
                 self._remembered.clear()
             self._remembered[data] = message
