@@ -1,5 +1,7 @@
 """`--html` in a real browser."""
 
+import contextlib
+
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
@@ -7,6 +9,8 @@ from selenium.webdriver.common.by import By
 from equicache._reports.charts import ticks
 from support import CASES, EXAMPLES, tool
 from support.processes import cli, settled, write_table
+from support.sites import Sites, redirect
+from support.web import get
 
 MARKUP = [
     '<script>document.title="hit"</script>',
@@ -51,20 +55,24 @@ def browser():
         yield driver
 
 
+def readable_text(browser, url):
+    browser.get(url)
+    assert browser.title.startswith("equicache: ")
+    assert not browser.find_elements(By.CSS_SELECTOR, "script, img, b, [src], a")
+    assert not browser.get_log("browser")
+    assert all(chart.size["height"] > 20 for chart in browser.find_elements(By.TAG_NAME, "svg"))
+    for width in (375, 1150):
+        screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        assert browser.execute_script(UNREADABLE) == [], f"at {width} pixels"
+    return browser.find_element(By.TAG_NAME, "body").text
+
+
 @pytest.fixture
 def show(browser, tmp_path):
     def show(*command):
         cli(*command, "--html", tmp_path / "page.html", check=None)
-        browser.get((tmp_path / "page.html").as_uri())
-        assert browser.title.startswith("equicache: ")
-        assert not browser.find_elements(By.CSS_SELECTOR, "script, img, b, [src], a")
-        assert not browser.get_log("browser")
-        assert all(chart.size["height"] > 20 for chart in browser.find_elements(By.TAG_NAME, "svg"))
-        for width in (375, 1150):
-            screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
-            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-            assert browser.execute_script(UNREADABLE) == [], f"at {width} pixels"
-        return browser.find_element(By.TAG_NAME, "body").text
+        return readable_text(browser, (tmp_path / "page.html").as_uri())
 
     return show
 
@@ -162,3 +170,14 @@ def test_a_live_groups_page(show, lab):
     settled(url, ["north"])
     text = show("status", "--broker", url)
     assert "/timetable" in text and "local 0, remote 2, origin 15 per request. Seed: 0" in text
+
+
+def test_the_pages_of_a_node_with_upstreams(show, browser, lab):
+    with contextlib.closing(Sites(lab)) as s:
+        node = s.node(NODE, s.table("python", "pypi") + s.table("images", "oci"), member=True)
+        get(node, "/python" + redirect(s.home, "/a.whl", s.stranger.url))
+        settled(s.broker.url, [NODE])
+        own, status = readable_text(browser, node.url), show("status", "--broker", s.broker.url)
+    assert f"--index-url {node.url}/python/simple/" in own
+    for text in (own, status):
+        assert NODE in text and "unlisted-host" in text and f'"{s.stranger.url}"]' in text

@@ -180,7 +180,7 @@ def test_an_unshared_upstream_gives_and_takes_nothing(shared):
     get(s.b, f"/inside{theirs}")
     s.told(s.a, s.b)
     s.told(s.b, s.a)
-    assert not [name for name in s.status()["a"]["placement"] if s.inside.url in name]
+    assert not [name for name in s.status()["a"]["placement"] if name.endswith(tuple(mine))]
     false_hits = metrics(s.b)["false_hits_total"]
     assert get(s.a, f"/hidden{theirs}").source == "origin"
     assert get(s.b, f"/inside{mine[0]}").source == get(s.a, f"/open{mine[1]}").source == "origin"
