@@ -12,7 +12,7 @@ from equicache._serving.http.digests import stated_digest
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
-from equicache._serving.routing.pointers import digest_in_header, is_pointer
+from equicache._serving.routing.pointers import is_pointer, linked_digest
 from equicache._serving.routing.route import Route, is_digest_name
 
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -87,8 +87,7 @@ def expected_digest(route: Route, head: Head) -> Digest | None:
     """Return the digest that the whole, unencoded body must have, if the route tells of one."""
     if route.digest is not None or not route.is_file or is_pointer(head):
         return route.digest
-    name = route.upstream.kind.digest_header
-    return digest_in_header(head.get(name.lower())) if name else None
+    return linked_digest(route, head)
 
 
 def is_login_page(route: Route, head: Head, *, private_redirect: bool) -> bool:

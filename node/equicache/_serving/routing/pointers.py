@@ -29,7 +29,7 @@ def pointer_in(route: Route, redirect: Headers) -> tuple[CIMultiDict[str], bytes
     kind = route.upstream.kind
     if kind.digest_header is None or kind.size_header is None:
         return None
-    digest = digest_in_header(redirect.get(kind.digest_header))
+    digest = _parse(redirect.get(kind.digest_header))
     size = redirect.get(kind.size_header, "")
     if digest is None or not _is_size(size):
         return None
@@ -41,16 +41,17 @@ def pointer_in(route: Route, redirect: Headers) -> tuple[CIMultiDict[str], bytes
     return headers, body
 
 
-def digest_in_header(value: str | None) -> Digest | None:
-    return Digest.parse("sha256:" + value.strip('"')) if value else None
+def linked_digest(route: Route, head: Head) -> Digest | None:
+    """Return the digest in the kind's own header, if it has one."""
+    name = route.upstream.kind.digest_header
+    return _parse(head.get(name.lower())) if name else None
 
 
 def check_answer(route: Route, head: Head) -> None:
     """Raise ValueError if an upstream's own answer poses as a pointer, or is of another file."""
     if is_pointer(head):
         raise ValueError("only the node makes pointers")
-    name = route.upstream.kind.digest_header
-    stated = digest_in_header(head.get(name.lower())) if name else None
+    stated = linked_digest(route, head)
     if route.digest and stated and stated != route.digest:
         raise OutdatedPointerError
 
@@ -82,6 +83,10 @@ def file_head(pointer: Head) -> Head:
     return replace(
         pointer, status=200, headers=headers, length=int(size) if _is_size(size) else None
     )
+
+
+def _parse(value: str | None) -> Digest | None:
+    return Digest.parse("sha256:" + value.strip('"')) if value else None
 
 
 def _is_size(text: str) -> bool:

@@ -81,19 +81,15 @@ class OriginClient:
             head = _with_reason(head, raw)
         if lifetime is not None:
             head = _after_redirects(route, head, reply)
-        if not route.upstream.is_origin and reply.body is None:
-            try:
-                pointers.check_answer(route, head)
-            except ValueError:
-                raw.release()
-                raise
         chunks = self._chunks(raw, route) if reply.body is None else at_once(reply.body)
-        if method == "GET":
-            try:
+        try:
+            if not route.upstream.is_origin and reply.body is None:
+                pointers.check_answer(route, head)
+            if method == "GET":
                 chunks = checked(route, head, chunks, partial(self._sent_wrong_body, route))
-            except WrongDigestError:
-                raw.release()
-                raise
+        except ValueError:
+            raw.release()
+            raise
         return UpstreamResponse(head, raw, reply.headers, chunks, at, redirect_lifetime=lifetime)
 
     def arrival(self, sent_at: float) -> Arrival:
