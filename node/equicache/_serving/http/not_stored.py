@@ -6,7 +6,7 @@ from enum import StrEnum
 class NotStored(StrEnum):
     """The reasons that `status`, the metrics and Cache-Status show.
 
-    `cacheability.py` finds the first group in the response, and `decision.py` the second.
+    The groups come from the response's headers, the fetch, the request, and the route.
     """
 
     STATUS = "status"

@@ -8,7 +8,7 @@ from urllib.parse import SplitResult, unquote, urljoin, urlsplit
 
 from equicache._model.errors import InputError
 
-_DEFAULT_PORTS = {"http": 80, "https": 443}
+DEFAULT_PORTS = {"http": 80, "https": 443}
 _HOST = re.compile(r"([a-z0-9_.-]{1,253}|\[[0-9a-f:.]{2,45}\])(:[0-9]{1,5})?")
 _URL = re.compile(r"(https?://[^/?#]*)(.*)", re.IGNORECASE | re.DOTALL)
 _MAX_DECODINGS = 4
@@ -31,7 +31,7 @@ class Origin:
         parts = _split(url)
         if (
             not parts
-            or parts.scheme not in _DEFAULT_PORTS
+            or parts.scheme not in DEFAULT_PORTS
             or not parts.hostname
             or not url.isascii()
         ):
@@ -48,6 +48,12 @@ class Origin:
         return cls(
             parts.scheme, authority, parts.path.rstrip("/"), None if host == authority else host
         )
+
+    @classmethod
+    def at(cls, site: str, prefix: str = "") -> "Origin":
+        """For a `scheme://authority` that has been checked."""
+        scheme, _, authority = site.partition("://")
+        return cls(scheme, authority, prefix)
 
     @property
     def site(self) -> str:
@@ -104,7 +110,7 @@ class Origin:
         return rest if rest.startswith("/") else f"/{rest}"
 
     def _owns(self, url: SplitResult) -> bool:
-        own, default = urlsplit(f"//{self.authority}"), _DEFAULT_PORTS[self.scheme]
+        own, default = urlsplit(f"//{self.authority}"), DEFAULT_PORTS[self.scheme]
         places = {(own.hostname, own.port or default)}
         if self.host is not None:  # A server that is told no port may add the one it listens on.
             named = urlsplit(f"//{self.host}")

@@ -1,5 +1,6 @@
 """An upstream: where it is, and which other hosts it may lead to."""
 
+import ssl
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -48,8 +49,7 @@ class Upstream:
             return self.origin, target
         if not self._lists(site):
             return None
-        scheme, _, authority = site.partition("://")
-        return Origin(scheme, authority, ""), rest
+        return Origin.at(site), rest
 
     def url_at(self, path: str) -> str:
         """Return the URL for a path below the mount. `path_to` is the inverse."""
@@ -76,3 +76,8 @@ class Upstream:
             if site == listed or (wildcard and site.startswith(start) and site.endswith(end)):
                 return True
         return False
+
+
+def describe_ca_error(error: OSError) -> str | None:
+    """Say why a private CA's file could not be loaded."""
+    return "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror

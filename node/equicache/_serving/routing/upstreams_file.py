@@ -12,7 +12,7 @@ from equicache._serving.http.rules import Rule
 from equicache._serving.routing import urls
 from equicache._serving.routing.kinds import KINDS
 from equicache._serving.routing.route import unshared_namespace
-from equicache._serving.routing.upstream import Upstream
+from equicache._serving.routing.upstream import Upstream, describe_ca_error
 from equicache._wire.messages import MAX_UPSTREAMS
 
 MAX_HOSTS, MAX_RULES = 32, 256  # of one upstream
@@ -49,7 +49,8 @@ def _upstream(top: Section, name: str) -> Upstream:
     kind = KINDS[table.choice("kind", KINDS)]
     if kind.is_registry and not _REGISTRY_NAME.fullmatch(name):
         raise top.error(name, "container clients take only a name in lower case, such as hub-2")
-    if kind.is_registry and _origin(table, "url").prefix.endswith("/v2"):
+    origin = _origin(table, "url")
+    if kind.is_registry and origin.prefix.endswith("/v2"):
         raise table.error("url", "leave out /v2, which container clients add themselves")
     hosts, rules = table.array("hosts"), table.tables("rules")
     for key, values, most in (("hosts", hosts, MAX_HOSTS), ("rules", rules, MAX_RULES)):
@@ -57,7 +58,7 @@ def _upstream(top: Section, name: str) -> Upstream:
             raise table.error(key, f"has more than {most} entries, which is the limit")
     return Upstream(
         name=name,
-        origin=_origin(table, "url"),
+        origin=origin,
         mount=f"/{name}",
         kind=kind,
         hosts=tuple(_host(table, host) for host in hosts),
@@ -86,8 +87,7 @@ def _origin(table: Section, key: str) -> Origin:
     if parts is None or urls.sendable(text) != text:
         raise table.error(key, f"must look like https://HOST[:PORT][/PATH], not {text!r}")
     site, path = parts
-    scheme, _, authority = site.partition("://")
-    return Origin(scheme, authority, path.rstrip("/"))
+    return Origin.at(site, path.rstrip("/"))
 
 
 def _host(table: Section, value: object) -> str:
@@ -107,7 +107,7 @@ def _ca_file(table: Section) -> Path | None:
     try:
         ssl.create_default_context(cafile=path)
     except OSError as error:
-        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        cause = describe_ca_error(error)
         raise table.error("ca_file", f"{path}: {cause}") from None
     return path
 

@@ -4,9 +4,10 @@ import re
 from functools import lru_cache
 from urllib.parse import quote, unquote, urljoin
 
+from equicache._serving.http.origin import DEFAULT_PORTS
+
 _URL = re.compile(r"(https?://[^/?#]{1,300})([/?#].*)?", re.IGNORECASE | re.DOTALL)
 _SITE = re.compile(r"(https?)://([a-z0-9_.-]{1,253}|\[[0-9a-f:.]{2,45}\])(?::([0-9]{1,5}))?")
-_DEFAULT_PORTS = {"http": 80, "https": 443}
 _ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
 _ALLOWED_IN_A_URL = "%/:?#[]@!$&'()*+,;="
@@ -53,10 +54,10 @@ def _site(text: str) -> str | None:
     if match is None:
         return None
     scheme, host, digits = match.groups()
-    port = int(digits) if digits else _DEFAULT_PORTS[scheme]
+    port = int(digits) if digits else DEFAULT_PORTS[scheme]
     if not 0 < port < 2**16:
         return None
-    return f"{scheme}://{host}" if port == _DEFAULT_PORTS[scheme] else f"{scheme}://{host}:{port}"
+    return f"{scheme}://{host}" if port == DEFAULT_PORTS[scheme] else f"{scheme}://{host}:{port}"
 
 
 def _normal_escape(match: re.Match[str]) -> str:

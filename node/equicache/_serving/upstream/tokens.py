@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Struct
 from multidict import CIMultiDict
 
+from equicache._serving.http.decision import is_outage
 from equicache._serving.http.fields import Headers
 from equicache._serving.routing import registry, urls
 from equicache._serving.routing.route import Route
@@ -90,7 +91,7 @@ class RegistryClient:
         if password is not None:
             headers["Authorization"] = password
         answer = await self._follower.send(upstream, place, "GET", headers, trusted=place[0])
-        if answer.status in (200, 429) or answer.status >= 500:
+        if answer.status == 200 or is_outage(answer.status):
             return answer
         answer.raw.release()
         return None

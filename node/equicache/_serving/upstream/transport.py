@@ -12,7 +12,7 @@ from multidict import CIMultiDict
 from equicache._model.errors import InputError
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.origin import Origin
-from equicache._serving.routing.upstream import Place, Upstream
+from equicache._serving.routing.upstream import Place, Upstream, describe_ca_error
 from equicache._serving.upstream.session import MAX_CONNECTIONS, new_session, url_of
 
 ORIGIN_CONNECT_S = 10.0
@@ -34,8 +34,7 @@ class Certificates:
             try:
                 self.context(upstream, upstream.origin)
             except OSError as error:
-                is_malformed = isinstance(error, ssl.SSLError)
-                cause = "it holds no PEM certificate" if is_malformed else error.strerror
+                cause = describe_ca_error(error)
                 raise InputError(f"--origin-ca-file {upstream.ca_file}: {cause}") from None
 
     def context(self, upstream: Upstream, origin: Origin) -> ssl.SSLContext:
