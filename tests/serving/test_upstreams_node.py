@@ -65,6 +65,15 @@ def test_alone_it_is_healthy_keeps_its_permanent_objects_and_pays_by_the_byte(si
     eventually(lambda: metrics(plain)["ledger_cost_total"] == 10 * 1000)
 
 
+def test_a_url_with_a_conda_token_is_not_prefetched(sites):
+    s, public, private = sites, "/c/a.conda", "/t/token/c/a.conda"
+    entry = f'permanent = ["{s.home.url}{public}", "{s.home.url}{private}"]'
+    scenario = s.lab.scenario(f'[[nodes]]\nname = "a"\ncapacity = 1\n{entry}')
+    node = s.node("a", s.table("conda", "conda"), "--scenario", scenario)
+    eventually(lambda: metrics(node).get("stored_objects"), "the prefetch")
+    assert get(node, f"/conda{public}").source == "local" and s.home.count(private) == 0
+
+
 def test_a_node_with_an_origin_needs_no_broker_or_scenario_either(edge):
     port = free_port()
     arguments = ("--origin", edge.origin.url, "--listen", f"127.0.0.1:{port}", "--capacity", 5)

@@ -139,7 +139,8 @@ class Service:
             self._fetcher.in_flight.invalidate(action, Purge.SOFT if soft else Purge.HARD)
             return self._store.invalidate(action, soft=soft)
         if isinstance(action, Prefetch):
-            if (route := self._options.router.route_for_label(action.label)) is not None:
+            route = self._options.router.route_for_label(action.label)
+            if route is not None and not route.has_secret:  # What a secret fetches is never stored.
                 headers = messages.prefetch_request(route)
                 self._fetcher.prefetch_queue.add(route, action.size, headers)
         return True
