@@ -26,6 +26,7 @@ class Origin(ThreadingHTTPServer):
         if tls is not None:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.url, self.routes, self.seen = f"http://127.0.0.1:{self.server_port}", {}, []
+        self.expectations = {}  # functions that answer `Expect` for a target, in place of a 100
         self.bodies = Counter()  # that `tagged` has sent
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
@@ -50,7 +51,14 @@ class _Handler(BaseHTTPRequestHandler):
         self.server.seen.append((self.command, self.target, self.headers))
         self.server.routes.get(self.target, _Handler.reply)(self)
 
-    do_HEAD = do_POST = do_PUT = do_DELETE = do_GET  # noqa: N815
+    do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_GET  # noqa: N815
+
+    def handle_expect_100(self):
+        self.target = self.requestline.split(" ")[1]
+        if self.target not in self.server.expectations:
+            return super().handle_expect_100()
+        self.server.expectations[self.target](self)
+        return False
 
     def reply(self, body=None, status=200, ranges=True, **headers):
         body = body_of(self.target) if body is None else body

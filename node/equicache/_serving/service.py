@@ -30,6 +30,7 @@ from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.fill.sources import Sources
 from equicache._serving.fill.verifier import Verifier
 from equicache._serving.http.cache_status import CacheStatus
+from equicache._serving.http.hops import Via
 from equicache._serving.metrics import Meter, serving_metrics
 from equicache._serving.options import ServingOptions
 from equicache._serving.routing import messages
@@ -48,7 +49,7 @@ from equicache._serving.server.tls import Certificate
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import PeerClient
-from equicache._serving.upstream.session import MAX_HEADER_BYTES
+from equicache._serving.upstream.session import MAX_HEADER_BYTES, MAX_HEADERS
 from equicache._serving.upstream.transport import Certificates, Transport
 
 log = logging.getLogger("equicache")
@@ -84,7 +85,8 @@ class Service:
 
         name, directory = node.member.entry.name, node.directory
         self._meter = meter = Meter(access_log, node.traffic)
-        self._transport = Transport(certificates, options.outbound_proxy)
+        via = Via()
+        self._transport = Transport(certificates, options.outbound_proxy, via)
         origin = OriginClient(self._transport, options.default_ttl, store.now, meter)
         self._peers = peers = PeerClient(directory, origin, meter, node.trust_mode)
         verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
@@ -103,7 +105,7 @@ class Service:
         else:
             self._fast_path = FastPath(status, router.upstreams[0], store, accounting, meter)
         gateway = Gateway(proxy, fetcher)
-        self._front = Front(status, router, proxy, gateway, peer_handler, own_pages, meter)
+        self._front = Front(status, router, proxy, gateway, peer_handler, own_pages, via, meter)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -116,6 +118,7 @@ class Service:
             keepalive_timeout=IDLE_CONNECTION_S,
             max_line_size=MAX_TARGET_BYTES,
             max_field_size=MAX_HEADER_BYTES,
+            max_headers=MAX_HEADERS,
         )
         # aiohttp waits twice: for the handlers to end, and again after cancelling them.
         runner = web.ServerRunner(server, shutdown_timeout=DRAIN_S / 2)

@@ -22,6 +22,7 @@ STORED_BY_DEFAULT = frozenset({200, 203, 204, 206, 300, 301, 304, 308, 404, 405,
 # Such a response is fresh for this share of the time since it was modified, up to a limit.
 HEURISTIC_DIVISOR = 10
 MAX_HEURISTIC_S = 86_400
+MAX_ERROR_S = 60  # for an error that states no lifetime: what is missing may soon be published
 
 ABOUT_A_200 = (200, 206, 304)  # the statuses to which a rule's lifetime applies
 USUAL_REASONS = {status.value: status.phrase for status in HTTPStatus}
@@ -70,6 +71,8 @@ def read_head(
     lifetime = stated_lifetime(directives, expires, date)
     if lifetime is None and (status in STORED_BY_DEFAULT or "public" in directives):
         lifetime = _heuristic_lifetime(response, date) if default_ttl is None else default_ttl
+        if status >= 400:
+            lifetime = min(lifetime, MAX_ERROR_S)
     if lifetime is not None and (lifetime < 0 or "no-cache" in directives):
         lifetime = 0.0
     if status in ABOUT_A_200 and rule.lifetime is not None:

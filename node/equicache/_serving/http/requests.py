@@ -21,7 +21,7 @@ _WEIGHT = re.compile(r";\s*q=([01](?:\.[0-9]{0,3})?)")
 # The headers that surely say nothing about who asks.
 _ANONYMOUS = frozenset({
     *RANGES, *CONDITIONS, "if-match", "if-unmodified-since", "cache-control", "pragma",
-    "accept", "accept-encoding", "accept-language", "user-agent",
+    "accept", "accept-encoding", "accept-language", "user-agent", "via",
     "want-repr-digest", "x-amz-checksum-mode",
 })  # fmt: skip
 

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 from msgspec import structs
+from multidict import CIMultiDict
 
 from equicache._serving.fill.sources import Sources
 from equicache._serving.http import fields, requests
@@ -46,6 +47,8 @@ class Bypasser:
         if request.method not in ("GET", "HEAD") or requests.has_credentials(headers):
             # The answer is this client's alone, and its cookie may be a login.
             route = structs.replace(route, rule=structs.replace(route.rule, ignore_set_cookie=None))
+        if _expects_continue(request):
+            headers = CIMultiDict(headers, Expect="100-continue")
         response = await self._origin.fetch(route, headers, request.method, await _body_of(request))
         if request.method not in _SAFE and response.head.status < 400:  # RFC 9111, 4.4
             changed = [route, *self._also_changed(request, route, response.head)]
@@ -98,21 +101,26 @@ def _may_update_the_store(route: Route, headers: Headers) -> bool:
     return not any(name in headers for name in requests.CREDENTIALS)
 
 
+def _expects_continue(request: web.BaseRequest) -> bool:
+    expects = request.headers.get("Expect", "").lower() == "100-continue"
+    return expects and request.version >= (1, 1) and request.body_exists
+
+
 async def _body_of(request: web.BaseRequest) -> bytes | AsyncGenerator[bytes] | None:
     """Return a small body whole, and any other as it arrives."""
-    expects_continue = request.headers.get("Expect", "").lower() == "100-continue"
-    if expects_continue and request.version >= (1, 1):
-        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        request.writer.output_size = 0  # Otherwise aiohttp takes the response as begun.
     if not request.body_exists:
         return None
-    if request.content_length is not None and request.content_length <= MAX_REPEATABLE_BYTES:
+    is_small = request.content_length is not None and request.content_length <= MAX_REPEATABLE_BYTES
+    if is_small and not _expects_continue(request):
         return b"".join([chunk async for chunk in _chunks_of(request)])
     return _chunks_of(request)
 
 
 async def _chunks_of(request: web.BaseRequest) -> AsyncGenerator[bytes]:
     try:
+        if _expects_continue(request):  # The body is first read when the origin is ready for it.
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            request.writer.output_size = 0  # Otherwise aiohttp takes the response as begun.
         while chunk := await asyncio.wait_for(request.content.readany(), CLIENT_READ_S):
             yield chunk
     except FAILURES as error:

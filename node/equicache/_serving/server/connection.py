@@ -16,6 +16,7 @@ from aiohttp.streams import EMPTY_PAYLOAD
 from aiohttp.web_protocol import RequestHandler
 
 from equicache._serving.server.fast_path import FastPath
+from equicache._serving.server.utf8_targets import Utf8Parser
 
 MAX_REMEMBERED = 4096
 # Most requests never come again in the same bytes, and remembering them all would cost time. So
@@ -36,6 +37,7 @@ class Server(web.Server):
 
     def __call__(self) -> RequestHandler:
         connection: Any = _Connection(self, loop=self._loop, **self._kwargs)
+        connection._parser = Utf8Parser(connection)
         if self._fast_path is not None:
             connection._parser = _Parser(connection, self._fast_path, self._remembered)
         handler: RequestHandler = connection
@@ -49,6 +51,10 @@ class _Connection(RequestHandler):
     """
 
     answered = 0  # of the requests that aiohttp has handled, as long as the connection can go on
+
+    @property
+    def is_idle(self) -> bool:
+        return self.answered == self._request_count
 
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
@@ -101,8 +107,8 @@ class _Parser:
     def _answer(self, message: RawRequestMessage) -> bool:
         """Answer by the fast path if it can, and say whether it did."""
         connection, transport = self._connection, self._connection.transport
-        busy = connection.answered != connection._request_count
-        if busy or connection.writing_paused or transport is None or transport.is_closing():
+        busy = not connection.is_idle or connection.writing_paused
+        if busy or transport is None or transport.is_closing():
             return False
         address = connection.peername
         response = self._fast_path.answer(message, address[0] if address else None)

@@ -84,8 +84,13 @@ class PeerHandler:
         self._name, self._signing_key = name_field(name), signing_key
         self._store, self._fetcher, self._limit, self._meter = store, fetcher, limit, meter
 
-    async def answer(self, raw: web.BaseRequest, key: CacheKey | None) -> web.StreamResponse:
-        """`key` is None for an object that is not shared."""
+    async def answer(
+        self, raw: web.BaseRequest, key: CacheKey | None, *, is_loop: bool
+    ) -> web.StreamResponse:
+        """`key` is None for an object that is not shared.
+
+        With `is_loop`, the peer's client is a fetch of this node, which must not wait for itself.
+        """
         target = raw.raw_path
         role, _, rest = raw.headers[ASKER].partition(" ")
         nonce, _, rest = rest.partition(" ")
@@ -99,7 +104,9 @@ class PeerHandler:
         started = time.perf_counter()
         headers = requests.forwarded(raw.headers, None, has_prefix=False)
         sent: Sent | Refusal = Refusal.ABSENT
-        if key is not None:
+        if is_loop:
+            sent = Refusal.UNSUITABLE
+        elif key is not None:
             sent = await self._send(_PeerRequest(raw, key, headers, role == Role.MISS, proof))
         if isinstance(sent, Refusal):
             return web.Response(status=504, headers={PROOF: proof, REFUSAL: sent.value})

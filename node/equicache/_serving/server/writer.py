@@ -64,6 +64,7 @@ async def send(
         response.content_length = length
     elif has_body and ends_with_close:
         response.force_close()
+    close_if_upload_refused(request, response)
     written = 0
     try:
         await response.prepare(request)
@@ -101,6 +102,12 @@ async def send_entry(
     with file:
         body = partial(bodies.stream, entry, file)
         return await send(request, entry.head, headers, body, like_a_hit=True)
+
+
+def close_if_upload_refused(request: web.BaseRequest, response: web.StreamResponse) -> None:
+    """A client that awaits 100 may now send its body or not, so nothing can follow on the line."""
+    if "Expect" in request.headers and not request.content.is_eof():
+        response.force_close()
 
 
 def error_response(status: int, text: str, cache_status: str) -> Sent:

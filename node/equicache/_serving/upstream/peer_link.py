@@ -14,7 +14,6 @@ from typing import Any
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
 from aiohttp.http import HttpProcessingError
-from multidict import CIMultiDict
 
 from equicache._serving.http.fields import Headers
 from equicache._serving.upstream.peer_protocol import (
@@ -27,7 +26,13 @@ from equicache._serving.upstream.peer_protocol import (
     is_signed,
     name_field,
 )
-from equicache._serving.upstream.session import FAILURES, MAX_CONNECTIONS, new_session, url_of
+from equicache._serving.upstream.session import (
+    FAILURES,
+    MAX_CONNECTIONS,
+    new_session,
+    outgoing_headers,
+    url_of,
+)
 from equicache._wire.messages import StoreSummary
 
 PEER_WAIT_S = 0.5  # to connect, for the proof, for the headers, and for each piece of the body
@@ -63,7 +68,7 @@ class PeerLink:
         """Return the peer's answer, if it comes in time and proves that it is the peer's."""
         if not _ADDRESS.fullmatch(self._address):
             return None
-        nonce, outgoing = secrets.token_hex(8), CIMultiDict(headers)
+        nonce, outgoing = secrets.token_hex(8), outgoing_headers(headers)
         outgoing[ASKER] = asker_field(self._key, role, nonce, target)
         try:
             async with asyncio.timeout(PEER_WAIT_S) as timeout:

@@ -1,10 +1,14 @@
 """What the clients for the origin and for peers have in common."""
 
 import aiohttp
+from multidict import CIMultiDict
 from yarl import URL
+
+from equicache._serving.http.fields import Headers
 
 MAX_CONNECTIONS = 1024  # in each pool
 MAX_HEADER_BYTES = 32_768
+MAX_HEADERS = 128  # fields in one message
 # What an HTTP exchange raises when the network or the other side fails.
 FAILURES = (aiohttp.ClientError, TimeoutError, OSError, ValueError)
 _ADDED_BY_AIOHTTP = ("Accept", "Accept-Encoding", "Content-Type", "User-Agent")
@@ -21,6 +25,15 @@ def new_session(
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=_ADDED_BY_AIOHTTP,
         max_field_size=MAX_HEADER_BYTES,
+        max_headers=MAX_HEADERS,
+    )
+
+
+def outgoing_headers(headers: Headers) -> CIMultiDict[str]:
+    """Return a copy with one spelling for each name. Of two, aiohttp would send only the last."""
+    spellings: dict[str, str] = {}
+    return CIMultiDict(
+        [(spellings.setdefault(name.lower(), name), value) for name, value in headers.items()]
     )
 
 

@@ -1,5 +1,6 @@
 """Connections to origins and upstreams: the pools, TLS and the outbound proxy."""
 
+import asyncio
 import ssl
 from collections.abc import AsyncIterable, Iterable
 from pathlib import Path
@@ -7,15 +8,21 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import aiohttp
-from multidict import CIMultiDict
 
 from equicache._model.errors import InputError
 from equicache._serving.http.fields import Headers
+from equicache._serving.http.hops import Via
 from equicache._serving.http.origin import Origin
 from equicache._serving.routing.upstream import Place, Upstream, describe_ca_error
-from equicache._serving.upstream.session import MAX_CONNECTIONS, new_session, url_of
+from equicache._serving.upstream.session import (
+    MAX_CONNECTIONS,
+    new_session,
+    outgoing_headers,
+    url_of,
+)
 
 ORIGIN_CONNECT_S = 10.0
+CONTINUE_S = 1.0  # Some origins never answer `Expect`, so the body is sent after this long anyway.
 ORIGIN_READ_S = 60.0
 MAX_CONNECTIONS_IN_ALL = 4 * MAX_CONNECTIONS  # One host that hangs must leave some for the others.
 
@@ -52,8 +59,8 @@ class Certificates:
 class Transport:
     """Sends one request to one place. It follows no redirect."""
 
-    def __init__(self, certificates: Certificates, proxy: str | None) -> None:
-        self._certificates, self._proxy = certificates, proxy
+    def __init__(self, certificates: Certificates, proxy: str | None, via: Via) -> None:
+        self._certificates, self._proxy, self._via = certificates, proxy, via
         self._keep_alive = _session(force_close=False)
         self._single_use = _session(force_close=True)
 
@@ -66,8 +73,8 @@ class Transport:
     ) -> aiohttp.ClientResponse:
         """Return once the head has come. Raises one of FAILURES."""
         origin, target = place
-        outgoing = CIMultiDict(headers)
-        outgoing.add("Via", "1.1 equicache")
+        outgoing = outgoing_headers(headers)
+        outgoing["Via"] = ", ".join([*outgoing.getall("Via", ()), self._via.entry])
         if origin.host is not None:
             outgoing["Host"] = origin.host
         options: dict[str, Any] = {"headers": outgoing, "allow_redirects": False}
@@ -77,6 +84,8 @@ class Transport:
                 options["server_hostname"] = urlsplit(f"//{origin.host}").hostname
         if self._proxy is not None:
             options["proxy"] = self._proxy
+        if "Expect" in outgoing:
+            options["middlewares"] = (_continue_after_a_while,)
         url = url_of(origin.scheme, origin.authority, origin.prefix + target)
 
         # The origin may close an idle connection just as it is used, and others with it. So a
@@ -94,6 +103,23 @@ class Transport:
             response.release()
             raise ConnectionError("--outbound-proxy answered 407")
         return response
+
+
+async def _continue_after_a_while(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """aiohttp would wait for the 100 for ever."""
+    awaited = request._continue
+
+    def go_on() -> None:
+        if awaited is not None and not awaited.done():
+            awaited.set_result(True)
+
+    timer = asyncio.get_running_loop().call_later(CONTINUE_S, go_on)
+    try:
+        return await send(request)
+    finally:
+        timer.cancel()
 
 
 def _session(*, force_close: bool) -> aiohttp.ClientSession:
