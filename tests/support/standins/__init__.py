@@ -1,12 +1,13 @@
 """Loopback stand-ins for the big public sources, with the habits that make them hard to cache.
 
-Each has `publish(name)`, which builds a package from seeded random bytes. It returns the digest
-of each file that a client must end up with, by the file's name.
+Each source of packages has `publish(name)`, which builds one from seeded random bytes. It returns
+the digest of each file that a client must end up with, by the file's name.
 """
 
 from support.standins.apt import Archive
 from support.standins.base import PASSWORD, USER
 from support.standins.conda import Channels
+from support.standins.files import FileServer
 from support.standins.hub import Hub
 from support.standins.npm import NpmRegistry
 from support.standins.oci import ImageRegistry
@@ -17,6 +18,7 @@ __all__ = [
     "USER",
     "Archive",
     "Channels",
+    "FileServer",
     "Hub",
     "ImageRegistry",
     "NpmRegistry",

@@ -9,10 +9,12 @@ import io
 import json
 import random
 import re
+import socket
 import tarfile
 import threading
 import time
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -22,6 +24,7 @@ USER, PASSWORD = "owner", "open-sesame"
 BASIC = "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 PAYLOAD_BYTES = 2_000_000  # Enough to make index pages a small share of a download.
 LINK_LIFETIME_S = 600
+SEND_BUFFER_BYTES = 2**17
 TLS_HANDSHAKE = b"\x16"
 
 
@@ -85,16 +88,31 @@ class Request:
 
 @dataclass
 class Response:
-    """In `headers`, an underscore stands for a hyphen."""
+    """In `headers`, an underscore stands for a hyphen.
+
+    A body that is sent piece by piece has `write_body`, which takes the socket, in place of `body`.
+    """
 
     status: int
     body: bytes = b""
     headers: dict = field(default_factory=dict)
+    write_body: Callable | None = None
 
 
 def refusal(status, message="", **headers):
     body = to_json({"error": message})
     return Response(status, body, {"Content_Type": "application/json"} | headers)
+
+
+def byte_range(request, size):
+    """Return the offsets that a request for one range selects, or None for any other request."""
+    span = re.fullmatch(r"bytes=(\d+)-(\d*)|bytes=-(\d+)", request.headers.get("Range", ""))
+    if not span:
+        return None
+    first, last, suffix = span.groups()
+    if suffix:
+        return range(max(size - int(suffix), 0), size)
+    return range(int(first), min(int(last or size) + 1, size))
 
 
 def static(request, body, content_type="application/octet-stream", **headers):
@@ -103,17 +121,13 @@ def static(request, body, content_type="application/octet-stream", **headers):
     if headers["ETag"] in request.headers.get("If-None-Match", ""):
         return Response(304, headers=headers)
     headers["Content_Type"] = content_type
-    span = re.fullmatch(r"bytes=(\d*)-(\d*)", request.headers.get("Range", ""))
-    if not span:
+    span = byte_range(request, len(body))
+    if span is None:
         return Response(200, body, headers)
-    if span[1]:
-        first, last = int(span[1]), min(int(span[2] or len(body)), len(body) - 1)
-    else:
-        first, last = max(len(body) - int(span[2]), 0), len(body) - 1
-    if first > last:
+    if not span:
         return Response(416, headers={"Content_Range": f"bytes */{len(body)}"})
-    headers["Content_Range"] = f"bytes {first}-{last}/{len(body)}"
-    return Response(206, body[first : last + 1], headers)
+    headers["Content_Range"] = f"bytes {span[0]}-{span[-1]}/{len(body)}"
+    return Response(206, body[span.start : span.stop], headers)
 
 
 def negotiated(request, body, content_type, **headers):
@@ -235,7 +249,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.close_connection = True
             return
         headers = {"Date": self.date_time_string()} | response.headers
-        if response.status != 304:
+        if response.status != 304 and not response.write_body:
             headers["Content_Length"] = len(response.body)
         lines = [f"HTTP/1.1 {response.status} {self.responses[response.status][0]}"]
         lines += [f"{name.replace('_', '-')}: {value}" for name, value in headers.items()]
@@ -245,6 +259,10 @@ class _Handler(BaseHTTPRequestHandler):
         # Counted first, so that the count is complete by the time the client has its answer.
         self.server.count(len(message))
         self.wfile.write(message)
+        if response.write_body and self.command != "HEAD":
+            # With a small buffer, little is written that a client who leaves early never gets.
+            self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
+            response.write_body(self.connection)
 
     do_HEAD = do_POST = do_GET  # noqa: N815
 

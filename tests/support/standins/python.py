@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from support.standins.base import (
     BASIC,
+    PAYLOAD_BYTES,
     StandIn,
     digests,
     negotiated,
@@ -76,8 +77,17 @@ class PythonIndex(StandIn):
         self._private.add(name)
         return self._add(name, self.url)
 
-    def _add(self, name, link_start, needs=(), has_json=True, has_metadata=False):
-        files, stem = {f"{name}.bin": payload(f"python {name}")}, f"{name.replace('-', '_')}-1.0"
+    def publish_large(self, name, size):
+        """Only the wheel itself says that it needs `NAME-small`: it has no `.metadata`."""
+        small = f"{name}-small"
+        files = self._add(name, "", needs=[small], size=size)
+        return files | self._add(small, "", has_metadata=True, size=1000)
+
+    def _add(
+        self, name, link_start, needs=(), has_json=True, has_metadata=False, size=PAYLOAD_BYTES
+    ):
+        files = {f"{name}.bin": payload(f"python {name}", size)}
+        stem = f"{name.replace('-', '_')}-1.0"
         metadata = f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\nRequires-Python: >=3.8\n"
         metadata = (metadata + "".join(f"Requires-Dist: {need}\n" for need in needs)).encode()
         members = files | {
