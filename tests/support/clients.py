@@ -2,6 +2,7 @@
 
 A client takes a folder, the URL of a stand-in or of an upstream at a node, and the name that was
 published. It returns the digest of each file that it ended up with, as `publish` does.
+The clients of a `FileServer` take one of its files in place of the name, and return one digest.
 """
 
 import importlib.util
@@ -24,6 +25,7 @@ from support.processes import PATIENCE_S
 from support.standins import USER
 from support.standins.apt import keyring
 from support.standins.base import sha256
+from support.standins.files import BUCKET
 
 
 class ClientError(Exception):
@@ -135,6 +137,14 @@ def uv(folder, url, name, password=None):
     home = Home(folder)
     _uv(home, url, "pip", "install", "--target", home.out, name, password=password)
     return home.downloaded()
+
+
+def uv_compile(folder, url, name):
+    """Return the pinned requirements. Without `.metadata`, uv reads a wheel's end by ranges."""
+    home = Home(folder)
+    wanted, pinned = home.write("requirements.in", name), home.out / "requirements.txt"
+    _uv(home, url, "pip", "compile", "--no-header", "--no-annotate", "-o", pinned, wanted)
+    return pinned.read_text().split()
 
 
 def _uv_project(folder, name):
@@ -254,6 +264,85 @@ def hub_files(folder, url, name, password=None, xet=True):
     paths = ["config.json", "weights.bin", "onnx/model.bin"]
     call = f"for path in {paths}: hub.hf_hub_download('team/{name}', path)"
     return _hub(folder, url, call, password, xet)
+
+
+def _take(path):
+    """Return a download's digest, and delete it, since it is large."""
+    digest = sha256(path.read_bytes())
+    path.unlink()
+    return digest
+
+
+def aria2(folder, url, file):
+    """Download over eight connections. The first asks for the whole, and is dropped part way."""
+    home = Home(folder)
+    split = ["--split=8", "--max-connection-per-server=8", "--min-split-size=1M"]
+    options = ["--no-conf", "--no-netrc", "--max-tries=1", "--file-allocation=none"]
+    home.run(tool("aria2c"), *options, *split, url + file.path)
+    return _take(home.out / file.name)
+
+
+def _curl(home, *arguments):
+    options = ["--disable", "--silent", "--show-error", "--fail", "--remote-name"]
+    home.run(tool("curl"), *options, *arguments)
+
+
+def curl_range(folder, url, file, span):
+    home = Home(folder)
+    _curl(home, "--range", f"{span[0]}-{span[-1]}", url + file.path)
+    return _take(home.out / file.name)
+
+
+def curl_resume(folder, url, file):
+    """Finish a download of which the first half is on the disk."""
+    home = Home(folder)
+    path = home.write(f"out/{file.name}", file.read(0, file.size // 2))
+    _curl(home, "--continue-at", "-", url + file.path)
+    return _take(path)
+
+
+# Retries are off, so that they cannot hide a response that broke.
+_S3_CLIENT = """
+import pathlib, sys
+import boto3, boto3.s3.transfer, botocore, botocore.config
+config = botocore.config.Config(
+    signature_version=botocore.UNSIGNED,
+    s3={"addressing_style": "path"},
+    retries={"total_max_attempts": 1},
+)
+transfer = boto3.s3.transfer.TransferConfig(num_download_attempts=1)
+url, bucket, key = sys.argv[1:]
+s3 = boto3.client("s3", endpoint_url=url, region_name="us-east-1", config=config)
+"""
+
+
+def _boto3(folder, url, file, call):
+    home = Home(
+        folder,
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+        BOTO_CONFIG=os.devnull,
+    )
+    home.run(_module("boto3"), "-c", _S3_CLIENT + call, url, BUCKET, file.name)
+    return _take(home.out / file.name)
+
+
+def boto3_download(folder, url, file):
+    """Download in parts of 8 MiB, several at once and with `If-Match`."""
+    return _boto3(folder, url, file, "s3.download_file(bucket, key, key, Config=transfer)")
+
+
+def boto3_get(folder, url, file, span=None):
+    """boto3 checks the body against any checksum that comes with it. The whole must have one."""
+    if span is None:
+        call = "reply = s3.get_object(Bucket=bucket, Key=key)\n"
+        call += f"assert reply['ChecksumCRC32'] == '{file.crc32}'\n"
+    else:
+        call = (
+            f"reply = s3.get_object(Bucket=bucket, Key=key, Range='bytes={span[0]}-{span[-1]}')\n"
+        )
+    return _boto3(folder, url, file, call + "pathlib.Path(key).write_bytes(reply['Body'].read())")
 
 
 @dataclass
