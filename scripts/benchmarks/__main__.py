@@ -12,6 +12,7 @@ from benchmarks import (
     negotiation,
     pact,
     policy,
+    ranges,
     reading,
     serving,
     store,
@@ -48,6 +49,8 @@ PARTS = {
     "stream": serving.stream,
     "downloads": downloads.downloads,
     "upstreams-memory": downloads.memory,
+    "ranges": ranges.ranges,
+    "ranges-memory": ranges.memory,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -9,8 +9,11 @@ class Port:
         self.port = port
 
 
-def nginx(lab, origin, caches, capacity, routed=True, prefix=()):
-    """Return the ports to ask. With `routed`, each picks a cache by consistent hashing."""
+def nginx(lab, origin, caches, capacity, routed=True, prefix=(), settings=""):
+    """Return the ports to ask. With `routed`, each picks a cache by consistent hashing.
+
+    `settings` go into each cache's `location`.
+    """
     home, ports, front = (
         lab.folder / f"nginx-{free_port()}",
         [free_port() for _ in range(caches)],
@@ -26,7 +29,7 @@ def nginx(lab, origin, caches, capacity, routed=True, prefix=()):
     for port in ports:
         text += (
             f"proxy_cache_path {home}/{port} keys_zone=z{port}:2m max_size={capacity} inactive=1d manager_sleep=1ms;\n"
-            f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {origin}; proxy_cache z{port}; }} }}\n"
+            f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {origin}; proxy_cache z{port}; {settings} }} }}\n"
         )
     servers = "".join(f"server 127.0.0.1:{port}; " for port in ports)
     text += f"upstream ring {{ hash $request_uri consistent; {servers}}}\n"
@@ -35,6 +38,14 @@ def nginx(lab, origin, caches, capacity, routed=True, prefix=()):
     process = lab.spawn(*prefix, tool("nginx"), "-c", home / "conf", "-e", "stderr")
     eventually(lambda: listening(front), "nginx's start")
     return process, home, [Port(front)] * caches if routed else [*map(Port, ports)]
+
+
+def slicing(size):
+    """Return nginx's settings for slices. Without the lock, parallel misses each fetch a slice."""
+    return (
+        f"slice {size}; proxy_cache_key $uri$is_args$args$slice_range; "
+        "proxy_set_header Range $slice_range; proxy_cache_valid 200 206 1h; proxy_cache_lock on;"
+    )
 
 
 def squid(lab, origin_port, caches, capacity):
