@@ -14,6 +14,7 @@ import time
 import pytest
 
 from support import release
+from support.large import SLICE, Large, span
 from support.processes import cli, eventually, metrics, settled
 from support.relay import publications
 from support.web import begin, body_of, get
@@ -42,6 +43,17 @@ def shares_a_fresh_copy(edge, holder, asker, size):
     reply = get(asker, target)
     assert (reply.status, reply.body) == (200, body)
     return reply.source == "peer" and body_requests(edge, target) == 1
+
+
+def shares_ranges(edge, holder, asker):
+    """Today's node takes slices out of a released node's whole copy, and the other way round."""
+    large = Large(edge.origin, 2 * SLICE + 5)
+    get(holder, large.target)
+    edge.told(holder, asker)
+    assert get(asker, large.target, "HEAD").status == 200
+    reply = get(asker, large.target, Range=span(5, 2 * SLICE + 1))
+    assert reply.body == large.body[5 : 2 * SLICE + 1]
+    return reply.source == "peer" and large.sent == large.size
 
 
 def shares_a_stale_copy(edge, holder, asker):
@@ -90,6 +102,12 @@ def test_fresh_stale_and_arriving_copies_are_shared(edge, versions):
     eventually(lambda: shares_a_stale_copy(edge, holder, asker), "sharing a stale copy")
     eventually(lambda: shares_a_fetch_under_way(edge, holder, asker), "sharing a fetch")
     assert [metrics(node)["messages_dropped_total"] for node in (holder, asker)] == [0, 0]
+
+
+def test_ranges_are_shared_and_a_head_gets_nobody_blamed(edge, versions):
+    holder, asker = start_pair(edge, versions)
+    eventually(lambda: shares_ranges(edge, holder, asker), "sharing a range")
+    assert metrics(asker)["false_hits_total"] == 0
 
 
 def test_bodies_are_shared_and_verified_when_only_the_origin_is_trusted(edge, versions):

@@ -13,8 +13,6 @@ from support.web import arrived, begin, connect, finish, get, raw
 BYPASSING = [
     {"Authorization": "Bearer secret"},
     {"authorization": "Bearer secret"},
-    {"If_Match": '"1"'},
-    {"IF_MATCH": '"1"'},
     {"If_Unmodified_Since": "Wed, 01 Jan 2020 12:00:00 GMT"},
     {"Cache_Control": "no-store"},
     {"Cache_Control": "max-stale, NO-STORE"},
@@ -72,7 +70,7 @@ def test_a_head_request_that_bypasses_the_store_does_not_outdate_its_copy(solo, 
 def test_a_bypass_with_only_if_cached_gets_504(solo):
     target = hot(solo)
     assert get(solo.front, target, Cache_Control="only-if-cached, no-store").status == 504
-    assert get(solo.front, target, Cache_Control="only-if-cached", If_Match="*").status == 504
+    assert get(solo.front, target, Cache_Control="only-if-cached", Authorization="x").status == 504
     assert solo.origin.count(target) == 1
 
 
@@ -121,7 +119,7 @@ def test_on_one_connection_each_request_is_judged_by_its_own_headers(solo):
     target = hot(solo)
     script = [
         ("GET", {"Authorization": "Bearer secret"}, 200, b"new"),
-        ("GET", {"If-Match": '"2"'}, 200, b"new"),
+        ("GET", {"Authorization": "x"}, 200, b"new"),
         ("GET", {"If-None-Match": '"1"'}, 304, b""),
         ("GET", {"Range": "bytes=1-"}, 206, b"ld"),
         ("HEAD", {}, 200, b""),

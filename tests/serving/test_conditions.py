@@ -245,10 +245,8 @@ def test_on_a_miss_the_origin_decides_if_range(solo):
 
 
 FOR_THE_ORIGIN = [
-    ("If-Match", '"v1"'),
     ("If-Match", '"v0"'),
     ("If-Match", 'W/"v1"'),
-    ("If-Match", "*"),
     ("If-Unmodified-Since", EARLIER),
     ("If-Unmodified-Since", LATER),
 ]
@@ -257,7 +255,7 @@ FOR_THE_ORIGIN = [
 @pytest.mark.parametrize("method", ["GET", "HEAD"])
 @pytest.mark.parametrize("others", [{}, {"If_None_Match": '"v1"'}, {"Range": PART}], ids=str)
 @pytest.mark.parametrize(("name", "value"), FOR_THE_ORIGIN)
-def test_only_the_origin_decides_if_match_and_if_unmodified_since(
+def test_only_the_origin_fails_if_match_or_decides_if_unmodified_since(
     solo, name, value, others, method
 ):
     target = solo.new_target(BODY, **VALIDATORS)
@@ -267,6 +265,33 @@ def test_only_the_origin_decides_if_match_and_if_unmodified_since(
     assert solo.origin.requests_for(target)[-1][name] == value
     after = get(solo.front, target)
     assert (after.body, after.source) == (BODY, "local")
+
+
+@pytest.mark.parametrize("value", ['"v1"', '"v0", "v1"', "*"])
+def test_an_if_match_that_a_copy_meets_is_a_hit(pair, value):
+    target = pair.new_target(BODY, **VALIDATORS)
+    assert get(pair.a, target, If_Match=value).source == "origin"
+    pair.told(pair.a, pair.b)
+    replies = [get(node, target, If_Match=value) for node in (pair.a, pair.b)]
+    assert [(r.body, r.source) for r in replies] == [(BODY, "local"), (BODY, "peer")]
+    assert get(pair.a, target, If_Match=value, Range=PART).status == 206
+    assert pair.origin.count(target) == 1
+
+
+@pytest.mark.parametrize("stored", [{"ETag": 'W/"v1"'}, {"ETag": '"v1"', "status": 404}], ids=str)
+def test_a_weak_etag_or_an_error_meets_no_if_match(solo, stored):
+    target = solo.new_target(BODY, **stored)
+    get(solo.front, target)
+    solo.route(target, b"", 412)
+    assert get(solo.front, target, If_Match=stored["ETag"]).status == 412
+
+
+@pytest.mark.parametrize("allowance", ["stale-while-revalidate=600", "stale-if-error=600"])
+def test_a_stale_copy_does_not_stand_in_against_if_match(solo, allowance):
+    target = solo.new_target(BODY, Cache_Control=f"max-age=0, {allowance}", **VALIDATORS)
+    get(solo.front, target)
+    solo.route(target, b"", 503)
+    assert get(solo.front, target, If_Match='"v2"').status == 503
 
 
 @pytest.mark.parametrize("headers", [{"If_Match": '"v0"'}, {"If_Unmodified_Since": EARLIER}])

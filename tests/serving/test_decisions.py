@@ -77,7 +77,7 @@ def test_with_one_origin_a_key_has_the_fingerprint_of_its_target():
         ("OPTIONS", "Cache-Control: only-if-cached", False, Bypass(Forward.METHOD)),
         ("GET", "", True, Bypass(Forward.BYPASS)),
         ("GET", "Authorization: a", False, Bypass(Forward.BYPASS)),
-        ("GET", 'If-Match: "1"', False, Bypass(Forward.BYPASS)),
+        ("GET", 'If-Match: "1"', False, None),
         ("HEAD", "If-Unmodified-Since: then", False, Bypass(Forward.BYPASS)),
         ("GET", "Cache-Control: no-store", False, Bypass(Forward.BYPASS)),
         ("GET", "Cache-Control: no-store, only-if-cached", False, NotCached()),

@@ -21,7 +21,7 @@ def arrived(node):
     [
         ({"Cookie": "id=1"}, 200, 2),
         ({"Range": "bytes=0-"}, 206, 1),
-        ({"Range": "bytes=5-"}, 206, 2),
+        ({"Range": "bytes=5-"}, 206, 1),
     ],
 )
 def test_thirty_clients_cause_two_fetches_at_most(solo, request, headers, status, fetches):

@@ -159,7 +159,6 @@ def test_a_cold_range_is_right_and_never_stored_as_the_whole(edge, ranges):
         part = get(edge.front, target, Range=f"bytes={text}")
         assert (part.status, part.source, part.body) == (206, "local", expected)
     assert get(edge.front, target, Range="bytes=700000-").status == 416
-    assert get(edge.front, target, Range="bytes=0-1,5-6").body == whole
 
 
 @pytest.mark.parametrize("size", [5_000_000, 50_000_000], ids=["stored", "too large to store"])

@@ -159,9 +159,8 @@ def test_the_node_checks_the_clients_directives_itself_too(pair, directive):
         {"Authorization": "Bearer secret"},
         {"Cache_Control": "no-store"},
         {"Cache_Control": "no-cache"},
-        {"Cache_Control": "max-age=0"},
         {"Cache_Control": "only-if-cached"},
-        {"method": "HEAD"},
+        {"method": "HEAD", "Cache_Control": "max-age=0"},
     ],
     ids=str,
 )
@@ -196,7 +195,7 @@ def test_a_request_to_join_a_peers_fetch_has_no_cookie_address_or_condition(pair
 
 @pytest.mark.parametrize(
     "headers",
-    [{"Cache_Control": "private"}, {"Set_Cookie": "id=2"}, {"Cache_Control": "no-cache"}],
+    [{"Cache_Control": "private"}, {"Set_Cookie": "id=2"}],
     ids=str,
 )
 def test_a_peer_does_not_upload_a_fetch_that_is_for_one_client(pair, headers):

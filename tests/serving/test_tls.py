@@ -111,6 +111,6 @@ async def test_under_tls_a_member_cannot_pass_off_another_as_itself(edge):
                 break
     for name, proven in (("a", True), ("impostor", False)):
         link = PeerLink(name, heard[-1], greet=True)
-        response = await link.get("/x", CIMultiDict(), Role.MISS)
+        response = await link.send("GET", "/x", CIMultiDict(), Role.MISS)
         await link.close()
         assert (response is not None) == proven

@@ -166,7 +166,7 @@ def test_after_a_head_no_peers_older_version_is_taken(shared):
     get(s.b, f"/hub{changed}", "HEAD")
     serve(s.home, changed, b"new", ETag='"2"')
     for path, expected in ((changed, (b"new", "origin")), (same, (b"old", "peer"))):
-        get(s.b, f"/hub{path}", "HEAD")
+        get(s.b, f"/hub{path}", "HEAD", Cache_Control="max-age=0")
         reply = get(s.b, f"/hub{path}")
         assert (reply.body, reply.source) == expected
 

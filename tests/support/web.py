@@ -64,7 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
         body = body_of(self.target) if body is None else body
         span = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         if span and ranges:
-            first, last = int(span[1]), int(span[2] or len(body) - 1)
+            first, last = int(span[1]), min(int(span[2] or len(body)), len(body) - 1)
             headers["Content_Range"] = f"bytes {first}-{last}/{len(body)}"
             body, status = body[first : last + 1], 206
         self.head(status, **{"Content_Length": len(body)} | headers)

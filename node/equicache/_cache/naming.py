@@ -1,9 +1,23 @@
 """How the names in a store relate to the labels by which users name objects."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
+
+# A large object may be stored in slices. Their names are the object's, this mark and some more.
+# No object's own name has it.
+PART_MARK = "\t"
+
+
+def object_name(name: str) -> str:
+    """Return the name of the object that a stored name belongs to."""
+    return name.partition(PART_MARK)[0]
+
+
+def object_names(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(map(object_name, names)))
 
 
 class Purged(NamedTuple):

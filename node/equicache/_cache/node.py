@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
-from equicache._cache.naming import Naming
+from equicache._cache.naming import Naming, object_names
 from equicache._cache.peers.directory import Directory
 from equicache._cache.peers.trust import TrustMode
 from equicache._cache.peers.verification import VerificationCounts, priced_without_trust
@@ -53,13 +53,13 @@ class _ServingHooks(MemberHooks):
     def reported_outcome(self, outcome: m.Outcome) -> m.Outcome:
         """What is stored, and what is still to be fetched as far as the free capacity allows."""
         evictor, naming = self._policy.evictor, self._naming
-        chosen = list(self._policy.stored)
+        chosen = object_names(self._policy.stored)
         free = evictor.capacity - evictor.used
         for label, size in self.missing(outcome.placement):
             if evictor.need(size) <= free:
                 chosen.append(naming.name_of(label))
                 free -= evictor.need(size)
-        return replace(outcome, placement=naming.for_operator(chosen))
+        return replace(outcome, placement=naming.for_operator(list(dict.fromkeys(chosen))))
 
     def accounts(self) -> tuple[m.Ledger, m.Usage]:
         ledger, evictor = self._policy.ledger, self._policy.evictor
@@ -183,7 +183,7 @@ class CacheNode:
         if prefixes:
             names, prefixes = self.naming.purged(evict.prefixes)
             if prefixes:
-                names += [name for name in policy.stored if name.startswith(prefixes)]
+                names += object_names(name for name in policy.stored if name.startswith(prefixes))
             keys = [*keys, *map(fingerprint, names)]
             # This is the operator's own order, and new. Pass on what only this node can work out.
             if evict.runs and not evict.reported_by_peer:

@@ -60,12 +60,13 @@ class Meter:
         responses.seconds += seconds
 
     def count_traffic(
-        self, upstream: Upstream, came_from: int, size: int, uncached: NotStored | None
+        self, upstream: Upstream, sent: list[tuple[int, int]], uncached: NotStored | None
     ) -> None:
-        """`came_from` is the ledger's LOCAL, PEER or ORIGIN."""
+        """`sent` has the ledger's LOCAL, PEER or ORIGIN, each with a number of bytes."""
         counts = self.traffic[upstream.name]
         counts.requests += 1
-        counts.sent[came_from] += size
+        for came_from, size in sent:
+            counts.sent[came_from] += size
         if uncached is not None:
             counts.uncached[uncached.value] += 1
 

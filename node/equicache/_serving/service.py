@@ -90,7 +90,9 @@ class Service:
         origin = OriginClient(self._transport, options.default_ttl, store.now, meter)
         self._peers = peers = PeerClient(directory, origin, meter, node.trust_mode)
         verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
-        sources = Sources(origin, peers, verifier, node.trust_mode, directory, wake)
+        sources = Sources(
+            origin, peers, verifier, node.trust_mode, directory, node.policy.prices, wake
+        )
         accounting = Accounting(node.policy)
         self._fetcher = fetcher = Fetcher(store, origin, sources, accounting)
 

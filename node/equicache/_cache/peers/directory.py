@@ -91,9 +91,16 @@ class Directory:
         if self.peers and self.address:
             self._due = min(self._due, now + FLUSH_S)
 
-    def holders(self, key: int, name: str, now: float, *, stale: bool = False) -> list[str]:
-        """Return the peers to ask for a fresh copy; with `stale`, for one that needs validating."""
-        entry = key ^ STALE if stale else key
+    def holders(
+        self, key: int, name: str, now: float, *, stale: bool = False, part: int | None = None
+    ) -> list[str]:
+        """Return the peers to ask for a fresh copy; with `stale`, for one that needs validating.
+
+        With `part`, it is those that list this slice of the object, or its outline.
+        """
+        entry = key if part is None else part
+        if stale:
+            entry ^= STALE
         entries = np.array([entry], dtype=np.uint64)
         found = []
         for peer_name, peer in self._usable(key, name, now, stale).items():
@@ -104,9 +111,10 @@ class Directory:
                 found.append(peer_name)
         return found
 
-    def fetchers(self, key: int, name: str, now: float) -> list[str]:
-        """Return the peers that are fetching the object from the origin just now."""
-        return [n for n, peer in self._usable(key, name, now).items() if key in peer.fetching]
+    def fetchers(self, key: int, name: str, now: float, *, part: int | None = None) -> list[str]:
+        """Return the peers that are fetching the object, or this slice, from the origin."""
+        entry = key if part is None else part
+        return [n for n, peer in self._usable(key, name, now).items() if entry in peer.fetching]
 
     def suppliers(self) -> dict[str, Peer]:
         """Return the peers that upload and are not distrusted."""

@@ -59,11 +59,14 @@ class Ledger:
         self._open_saving += bill.cost_alone - self._cost(bill)
 
     def settle(self, bill: Bill) -> None:
+        self.cancel(bill)
+        self.charge(bill)
+
+    def cancel(self, bill: Bill) -> None:
         self._open_bills -= 1
         self._open_saving -= bill.cost_alone - self._cost(bill)
         if self._open_bills == 0:
             self._open_saving = 0.0  # Rounding must not leave a remainder.
-        self.charge(bill)
 
     def vetoes(self) -> bool:
         """Say whether the node must keep only what it would keep alone."""

@@ -1,11 +1,16 @@
 """What each answer costs. This is the one place where the serving code charges the ledger."""
 
+from msgspec.structs import replace
+
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER, Bill
 from equicache._cache.policy.policy import Policy
 from equicache._serving.fill.fetch import Fetch
+from equicache._serving.fill.slice_fetch import SliceFetch
 from equicache._serving.http import decision
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
+from equicache._serving.http.key import CacheKey
+from equicache._serving.http.rules import FOR_EVER
 
 
 class Accounting:
@@ -17,7 +22,7 @@ class Accounting:
 
     def __init__(self, policy: Policy) -> None:
         self._policy, self._ledger = policy, policy.ledger
-        self._open_bills: dict[Fetch, Bill] = {}
+        self._open_bills: dict[Fetch | SliceFetch, Bill] = {}
 
     def charge_hit(self, entry: CacheEntry, size: int, now: float, part: int | None = None) -> None:
         """A client has been answered from the store: with `part`, by a range of so many bytes.
@@ -33,18 +38,52 @@ class Accounting:
         )
         self._ledger.charge(bill)
 
-    def charge_joined(self, fetch: Fetch, head: Head, now: float) -> None:
+    def charge_joined(
+        self, key: CacheKey, size: int, lifetime: float, now: float, part: int | None
+    ) -> None:
         """A client shares another's fetch. That costs what a hit does, and would alone too."""
-        size = fetch.body.received if head.length is None else head.length
         bill = self._policy.note_request(
-            fetch.key.fingerprint, size, LOCAL, now, head.lifetime, source_alone=LOCAL
+            key.fingerprint, size, LOCAL, now, lifetime, part=part, source_alone=LOCAL
         )
         self._ledger.charge(bill)
 
-    def charge_fetch(self, fetch: Fetch) -> None:
+    def charge_unstored(self, size: int, source: int, *, is_prefetch: bool = False) -> None:
+        """These bytes are no object to the policy, such as an answer that only shows an outline."""
+        units = self._policy.prices.units(size)
+        price_alone = self._ledger.prices[LOCAL if source == LOCAL else ORIGIN]
+        self._ledger.charge(Bill(source, units, price_alone * units, is_prefetch))
+
+    def charge_fetch(self, fetch: Fetch | SliceFetch) -> None:
         """A fetch has ended, in whatever way. It has no bill if its response did not count."""
         if (bill := self._open_bills.pop(fetch, None)) is not None:
             self._ledger.settle(bill)
+
+    def cut_short(self, fetch: Fetch, received: int) -> None:
+        """The rest of a body comes in slices, each of which has a bill of its own."""
+        if (bill := self._open_bills.get(fetch)) is not None:
+            units = self._policy.prices.units(received)
+            cost_alone = bill.cost_alone * units / bill.units
+            self._ledger.cancel(bill)
+            self._open(fetch, replace(bill, units=units, cost_alone=cost_alone))
+
+    def note_slice(
+        self,
+        fetch: SliceFetch,
+        key: CacheKey,
+        size: int,
+        now: float,
+        *,
+        part: int | None,
+        from_peer: bool,
+        is_prefetch: bool,
+    ) -> None:
+        """Open the bill for a slice of this size, or with `part`, for so many of its bytes."""
+        policy, source = self._policy, PEER if from_peer else ORIGIN
+        if is_prefetch:
+            bill = policy.note_prefetch(key.fingerprint, size, source, now, FOR_EVER)
+        else:
+            bill = policy.note_request(key.fingerprint, size, source, now, FOR_EVER, part=part)
+        self._open(fetch, bill)
 
     def note_head(
         self,
@@ -90,5 +129,8 @@ class Accounting:
             bill = self._policy.note_request(
                 key, size, source, now, lifetime, part=part, source_alone=source_alone
             )
+        self._open(fetch, bill)
+
+    def _open(self, fetch: Fetch | SliceFetch, bill: Bill) -> None:
         self._open_bills[fetch] = bill
         self._ledger.open(bill)

@@ -13,7 +13,7 @@ from collections.abc import AsyncGenerator, Callable, Iterator
 
 from equicache._serving.storage.rows import SMALL_BODY
 from equicache._serving.storage.spool import Spool, SpoolFile
-from equicache._serving.upstream.response import Progress
+from equicache._serving.upstream.response import Progress, between
 
 WINDOW_BYTES = 2**20
 # A body of unknown length may never end. Without a reader, it is given up after this much.
@@ -75,7 +75,7 @@ class BodyBuffer:
     ) -> AsyncGenerator[bytes]:
         """Yield the bytes from `start` to `end`. Raises ConnectionError if the body breaks off."""
         chunks = self._read_to_end(reader, fallback, Progress(start))
-        return chunks if end is None else _first_bytes(chunks, end - start)
+        return chunks if end is None else between(chunks, 0, end - start)
 
     async def _read_to_end(
         self, reader: Reader, fallback: Fallback, had: Progress
@@ -203,12 +203,3 @@ class BodyBuffer:
         self._changed.clear()
         if self._ended and not self._readers and self._file is not None:
             self._file.close()
-
-
-async def _first_bytes(chunks: AsyncGenerator[bytes], count: int) -> AsyncGenerator[bytes]:
-    async with contextlib.aclosing(chunks):
-        async for chunk in chunks:
-            yield chunk[:count]
-            count -= len(chunk)
-            if count <= 0:
-                return

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from msgspec import Struct
 
 from equicache._serving.fill.buffer import BodyBuffer
+from equicache._serving.fill.slice_fetch import SliceFetch
 from equicache._serving.http.decision import Handling, Use, can_validate
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
@@ -64,13 +65,25 @@ class Validated(Struct, frozen=True):
         return self.entry.head
 
 
+class Sliced(Struct, frozen=True):
+    """The object is to be had in slices."""
+
+    outline: CacheEntry
+    peer: str | None  # that has shown it
+    first: SliceFetch | None  # the slice that came with it
+
+    @property
+    def head(self) -> Head:
+        return self.outline.head
+
+
 class Failed(Struct, frozen=True):
     """No response has come."""
 
     error: BaseException
 
 
-Outcome = Received | Validated | Failed
+Outcome = Received | Validated | Sliced | Failed
 
 
 class Fetch:
@@ -87,7 +100,9 @@ class Fetch:
         despite_fresh_copy: bool,
     ) -> None:
         self.route, self.key, self.headers, self.body = route, route.key, headers, body
-        self.stale = stale  # the stored variant for this request, which would not do
+        # The variant for this request, which would not do: a stored one, an outline, or one that
+        # another fetch is still receiving.
+        self.stale = stale
         self.is_prefetch = is_prefetch  # No client's request is behind it.
         # The client wants another variant, or a fresher one, than the fresh copy that is stored.
         self.despite_fresh_copy = despite_fresh_copy

@@ -1,9 +1,10 @@
 """Runs each fetch, from finding a source to storing the body.
 
 A fetch belongs to the node, so it outlives the client that caused it. That client's request goes
-out as it is, with its cookie, its range or its conditions, and the answer may be for it alone. If
-such an answer shows a public object, a second, plain fetch gets it for the store and for everyone
-who has been waiting.
+out with its cookie or its conditions, and the answer may be for it alone. If such an answer shows a
+public object, a second, plain fetch gets it for the store and for everyone who has been waiting.
+
+A fetch for a range of a large object ends with the outline. `slice_fetcher.py` gets the rest.
 """
 
 import asyncio
@@ -11,16 +12,20 @@ import contextlib
 from collections.abc import AsyncGenerator
 from functools import partial
 
+from equicache._cache.policy.ledger import ORIGIN, PEER
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import BodyBuffer, Reader
-from equicache._serving.fill.expiring import ExpiringSet
-from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Purge, Received, Validated
+from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Purge, Received, Sliced, Validated
 from equicache._serving.fill.in_flight import InFlight
 from equicache._serving.fill.prefetch_queue import PrefetchQueue
+from equicache._serving.fill.slice_fetch import SliceFetch, Version
+from equicache._serving.fill.slice_fetcher import SliceFetcher
+from equicache._serving.fill.slice_reader import SliceReader
 from equicache._serving.fill.sources import Sources
-from equicache._serving.http import decision, requests
+from equicache._serving.fill.switch_over import until_slices
+from equicache._serving.http import decision, requests, slices
 from equicache._serving.http.cacheability import as_whole
-from equicache._serving.http.decision import Handling, Use
+from equicache._serving.http.decision import Use
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
@@ -32,9 +37,6 @@ from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
-
-MAX_OUTDATED = 65_536
-EARLIER_FETCH_S = 3.0  # See `wait_for_earlier`.
 
 
 class Fetcher:
@@ -48,15 +50,14 @@ class Fetcher:
         self._store, self._origin = store, origin
         self.sources, self._accounting = sources, accounting
         self._tasks: dict[Fetch, asyncio.Task[None]] = {}
-        # Objects that changed at the origin while our copy was fresh. The peers' copies seem fresh
-        # too, so they are ignored until ours would have expired.
-        self._outdated_at_peers = ExpiringSet(MAX_OUTDATED)
+        self.slices = SliceFetcher(store, origin, sources, accounting)
 
     async def close(self) -> None:
         tasks = list(self._tasks.values())
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        await self.slices.close()
 
     def start(
         self,
@@ -68,13 +69,14 @@ class Fetcher:
     ) -> Fetch:
         """`stale` is the stored variant for this request, which is validated if it can be."""
         store, key, now = self._store, route.key, self._store.now()
+        copies = [*store.variants(key), stale] if stale else store.variants(key)
         fetch = Fetch(
             route,
             headers,
             stale,
             BodyBuffer(store.spool, key.name),
             is_prefetch=is_prefetch,
-            despite_fresh_copy=any(entry.is_fresh(now) for entry in store.variants(key)),
+            despite_fresh_copy=any(entry.is_fresh(now) for entry in copies),
         )
         self.in_flight.add(fetch)
         self._tasks[fetch] = asyncio.create_task(self._run(fetch), name="fetch")
@@ -82,7 +84,7 @@ class Fetcher:
 
     def revalidate(self, route: Route, stale: CacheEntry, headers: Headers) -> None:
         """Validate an entry in the background, unless a fetch for it is under way."""
-        if not self.in_flight.is_filling(stale.key):
+        if not self.in_flight.is_filling(route.key):
             self.start(route, requests.for_everyone(headers), stale, is_prefetch=True)
 
     def follow(self, route: Route, pointer: Head) -> Route:
@@ -94,17 +96,11 @@ class Fetcher:
     async def wait_for_end(self, fetch: Fetch) -> None:
         await asyncio.wait([self._tasks[fetch]])
 
-    async def wait_for_earlier(self, route: Route, headers: Headers) -> bool:
-        """Let a fetch under way store an index, and say whether there was one.
-
-        A request that must validate cannot join a fetch. After it, it costs only a 304.
-        """
-        is_index = route.rule.ttl is not None and not route.rule.immutable
-        earlier = self.in_flight.filling(route.key)
-        if earlier is None or not is_index or not requests.wants_all(headers):
-            return False
-        await asyncio.wait([self._tasks[earlier]], timeout=EARLIER_FETCH_S)
-        return True
+    def slice_reader(
+        self, route: Route, headers: Headers, outline: CacheEntry, first: SliceFetch | None = None
+    ) -> SliceReader:
+        version = Version(route, requests.for_everyone(headers), outline)
+        return SliceReader(self.slices, self.in_flight, version, first)
 
     def read(
         self, fetch: Fetch, reader: Reader, start: int, end: int | None
@@ -134,41 +130,65 @@ class Fetcher:
             fetch.end(ending)
 
     async def _obtain(self, fetch: Fetch, cleanup: contextlib.AsyncExitStack) -> Outcome:
-        key = fetch.key
-        collapse = not self.in_flight.is_hit_for_pass(key, has_cookie=fetch.has_cookie)
-        outdated = key.fingerprint in self._outdated_at_peers
-        needs_origin = outdated or requests.demands_validation(fetch.headers)
-        answer = await self.sources.obtain(
-            fetch, cleanup, collapse=collapse, needs_origin=needs_origin
-        )
+        collapse = not self.in_flight.is_hit_for_pass(fetch.key, has_cookie=fetch.has_cookie)
+        answer = await self.sources.obtain(fetch, cleanup, collapse=collapse)
         if isinstance(answer, Validated):
             self._take_validation(fetch, answer)
             return answer
+        if answer.shows_outline:
+            return self._take_outline(fetch, answer, cleanup)
         outcome = self._take_head(fetch, answer)
         fetch.body.begin(storing=outcome.handling.use is Use.STORE, spooled=answer.spooled)
         fetch.receive(outcome)
-        await self._take_body(fetch, outcome, answer.chunks)
+        chunks = answer.chunks
+        if fetch.body.storing and slices.can_slice(outcome.head, fetch.route.digest):
+            chunks = until_slices(self.slices, self.in_flight, fetch, answer)
+            cleanup.push_async_callback(chunks.aclose)
+        await self._take_body(fetch, outcome, chunks)
         self._store_body(fetch, outcome)
         return outcome
 
     def _take_validation(self, fetch: Fetch, validated: Validated) -> None:
-        if not validated.has_cookie and fetch.purge is None:
+        head, has_cookie = validated.head, validated.has_cookie
+        if not has_cookie and fetch.purge is None:
             self._store.refresh(validated.entry)
-        self._note_head(
-            fetch, validated.head, from_peer=False, has_cookie=validated.has_cookie, validated=True
-        )
+        if validated.entry.key.is_outline:
+            self._accounting.charge_unstored(0, ORIGIN, is_prefetch=fetch.is_prefetch)
+            if has_cookie and head.shareable and self._store.now() < head.expires:
+                self.revalidate(fetch.route, validated.entry, fetch.headers)
+        else:
+            self._note_head(fetch, head, from_peer=False, has_cookie=has_cookie, validated=True)
+
+    def _take_outline(
+        self, fetch: Fetch, response: UpstreamResponse, cleanup: contextlib.AsyncExitStack
+    ) -> Sliced:
+        store, route, from_peer = self._store, fetch.route, response.peer is not None
+        outline = slices.outline_for(fetch.key, response.head, route.digest, unverified=from_peer)
+        if not from_peer and fetch.purge is None:
+            self._supersede(fetch, outline.head, keep_old=False, has_cookie=False)
+        if fetch.stale is not None and not fetch.stale.key.is_outline:
+            store.remove_variant(fetch.stale)  # It would be found in place of the outline.
+        if fetch.purge is not Purge.HARD:
+            store.keep_outline(outline, soft_purged=fetch.purge is Purge.SOFT)
+        self.in_flight.note_response(fetch.key, outline.head, has_cookie=False, reusable=True)
+        version = Version(route, requests.for_everyone(fetch.headers), outline)
+        first = self.slices.adopt(version, response, cleanup, is_prefetch=fetch.is_prefetch)
+        if first is None and response.head.status == 206:  # A peer's answer to a HEAD is free.
+            size, source = response.head.body_size, PEER if from_peer else ORIGIN
+            self._accounting.charge_unstored(size, source, is_prefetch=fetch.is_prefetch)
+        return Sliced(outline, response.peer, first)
 
     def _take_head(self, fetch: Fetch, response: UpstreamResponse) -> Received:
         """Decide what becomes of a response, and of the older ones that it supersedes."""
         source, head = response.source, response.head
         from_peer = source.is_peer_hit
         has_cookie = fetch.has_cookie and not from_peer  # Peers are never sent the cookie.
-        if not has_cookie and "If-Range" not in fetch.headers:
+        if not has_cookie and (response.is_opening or "If-Range" not in fetch.headers):
             head = as_whole(head)
         handling = decision.decide_response(
             head,
             has_cookie=has_cookie,
-            has_good_copy=any(not e.head.is_error for e in self._store.variants(fetch.key)),
+            has_good_copy=self._store.has_good_copy(fetch.key),
             invalidated=fetch.purge is Purge.HARD,
         )
         if decision.supersedes(
@@ -177,7 +197,9 @@ class Fetcher:
             on_peers_word=source is Source.PEER,
             invalidated=fetch.purge is not None,
         ):
-            self._supersede(fetch, head, handling, from_peer=from_peer, has_cookie=has_cookie)
+            replaces = fetch.stale is not None and handling.use is Use.STORE
+            keep_old = replaces and self._admits(fetch.key, head.length, from_peer)
+            self._supersede(fetch, head, keep_old=keep_old, has_cookie=has_cookie)
         # An error beside a good copy says nothing about the object, and the ledger leaves it out.
         if handling.reason is not NotStored.ERROR:
             self._note_head(
@@ -204,6 +226,7 @@ class Fetcher:
     def _store_body(self, fetch: Fetch, outcome: Received) -> None:
         if not fetch.body.storing:
             return
+        self._make_way_for_whole(fetch, outcome)
         kept = self._store.keep(
             fetch.key,
             outcome.head,
@@ -216,29 +239,49 @@ class Fetcher:
         if not kept and fetch.stale is not None and not fetch.stale.head.same_as(outcome.head):
             self._store.remove_variant(fetch.stale)
 
-    def _supersede(
-        self, fetch: Fetch, head: Head, handling: Handling, *, from_peer: bool, has_cookie: bool
-    ) -> None:
-        """The origin has said how the object is now. Earlier fetches and entries give way."""
-        store, key, stale = self._store, fetch.key, fetch.stale
+    def _make_way_for_whole(self, fetch: Fetch, outcome: Received) -> None:
+        """Drop an object's slices, if its whole will then be stored."""
+        if (outline := self._store.find_outline(fetch.key, fetch.headers)) is not None:
+            freed = len(self._store.slices(outline)) * slices.SLICE_BYTES
+            more = max(0, fetch.body.received - freed)
+            if self._admits(fetch.key, more, outcome.source.is_peer_hit):
+                self._store.remove_variant(outline)
+
+    def _supersede(self, fetch: Fetch, head: Head, *, keep_old: bool, has_cookie: bool) -> None:
+        """The origin has said how the object is now. Earlier fetches and entries give way.
+
+        With `keep_old`, a whole copy stays until the new one has arrived.
+        """
+        store, key = self._store, fetch.key
         self.in_flight.invalidate_earlier(fetch, head)
-        if stale is not None and not stale.head.same_as(head):
-            self._outdated_at_peers.add(key.fingerprint, stale.expires - store.now())
+        for old in filter(None, (fetch.stale, store.find_outline(key, fetch.headers))):
+            if old.head.same_as(head) or slices.same_bytes(old.head, head, fetch.route.digest):
+                continue
+            self.sources.note_outdated(key, old.expires - store.now())
             if has_cookie:  # It may differ for this client alone. A plain validation will tell.
-                store.soft_purge(stale)
-            elif handling.use is not Use.STORE or not self._admits(key, head.length, from_peer):
-                store.remove_variant(stale)
-            # Otherwise the old entry stays until the new one has arrived whole.
+                store.soft_purge(old)
+            elif old.key.is_outline or not keep_old:
+                store.remove_variant(old)
         if head.is_gone and not has_cookie and not head.vary:
             store.remove(key)
+            store.remove_slices(key)
 
     def _note_head(
         self, fetch: Fetch, head: Head, *, from_peer: bool, has_cookie: bool, validated: bool
     ) -> None:
         """Tell the in-flight table and the policy of a head, and see to a plain fetch if needed."""
-        now = self._store.now()
-        reusable = decision.is_public(head, has_cookie=has_cookie) and now < head.expires
-        self.in_flight.note_response(fetch.key, head, has_cookie=has_cookie, reusable=reusable)
+        now, is_public = self._store.now(), decision.is_public(head, has_cookie=has_cookie)
+        reusable = is_public and now < head.expires
+        # A stale body can still be shared, by requests that each validate it.
+        worth_a_wait = reusable or (is_public and head.has_validator and not has_cookie)
+        self.in_flight.note_response(fetch.key, head, has_cookie=has_cookie, reusable=worth_a_wait)
+        is_part_of_sliceable = head.status == 206 and slices.can_slice(head, fetch.route.digest)
+        if has_cookie and is_public and is_part_of_sliceable:
+            self._accounting.charge_unstored(head.body_size, ORIGIN)
+            if not self.in_flight.is_filling(fetch.key, besides=fetch):
+                headers = requests.without(fetch.headers, *requests.CREDENTIALS)
+                self.start(fetch.route, headers, None, is_prefetch=True)
+            return
         self._accounting.note_head(
             fetch, head, now, from_peer=from_peer, has_cookie=has_cookie, validated=validated
         )

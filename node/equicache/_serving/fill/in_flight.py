@@ -1,5 +1,6 @@
 """The in-flight table: the fetches under way, and which of them a request should wait for."""
 
+import asyncio
 import time
 from collections.abc import Callable, Sequence
 
@@ -7,14 +8,17 @@ from equicache._protocols.machine import Evict
 from equicache._serving.fill.buffer import WINDOW_BYTES
 from equicache._serving.fill.expiring import ExpiringSet
 from equicache._serving.fill.fetch import Fetch, Purge
-from equicache._serving.http import fields, requests
+from equicache._serving.http import fields, requests, slices
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
+from equicache._serving.routing.route import Route
 
-# How long others wait behind a request with a cookie. Its answer is never theirs, but it may show
-# that the object is public, and one plain fetch can then serve them all.
-COOKIE_WAIT_S = 5.0
+# How long a request waits for a fetch whose answer cannot be its own: one with a cookie, or one
+# that it must validate again. That answer may still show a body which they can all share.
+SHORT_WAIT_S = 5.0
+CATCH_UP_S = 2.0  # See `let_catch_up`.
+_MEASURE_S, _POLL_S = 0.25, 0.02  # of a fetch's pace, before a range gives up on it
 HIT_FOR_PASS_S = 120.0
 MAX_HIT_FOR_PASS = 65_536
 
@@ -51,52 +55,76 @@ class InFlight:
         `vary` names the headers by which the object is known to vary.
         """
         fetches = self._fetches.get(key)
-        if not fetches or requests.demands_validation(headers):
+        if not fetches or requests.is_reload(headers):
             return None
         has_cookie, promising = "Cookie" in headers, None
         for fetch in fetches:
             if not fetch.is_joinable or (for_peer and not fetch.open_to_peers):
                 continue
             if not fetch.is_waiting:
-                if self.serves(fetch, headers):
+                if self.serves(fetch, headers) or self.serves_if_validated(fetch, headers):
                     return fetch
                 continue
-            if fetch.has_cookie:
-                # A client without a cookie does better to start the plain fetch itself.
-                if not (has_cookie or for_peer) or self.max_wait(fetch) == 0:
-                    continue
-            if promising is None and _same_variant(vary, headers, fetch.headers):
-                promising = fetch
+            # A client without a cookie does better to start the plain fetch itself.
+            if fetch.has_cookie and not (has_cookie or for_peer):
+                continue
+            if promising is None and self.max_wait(fetch, headers) != 0:
+                promising = fetch if _same_variant(vary, headers, fetch.headers) else None
         return None if self.is_hit_for_pass(key, has_cookie=has_cookie) else promising
 
-    def max_wait(self, fetch: Fetch) -> float | None:
+    def max_wait(self, fetch: Fetch, headers: Headers) -> float | None:
         """Return how much longer to wait for a fetch's outcome; None for as long as it takes."""
-        if not fetch.has_cookie:
+        never_fresh = fetch.stale is not None and fetch.stale.head.lifetime == 0
+        if not (fetch.has_cookie or never_fresh or requests.demands_validation(headers)):
             return None
-        return max(0.0, fetch.began + COOKIE_WAIT_S - time.monotonic())
+        return max(0.0, fetch.began + SHORT_WAIT_S - time.monotonic())
 
     def serves(self, fetch: Fetch, headers: Headers) -> bool:
         """Whether the response that a fetch has received may answer another client's request."""
         head = fetch.head
-        if head is None or not fetch.is_shared or not head.matches(headers):
+        has_body = head is not None and _bytes_to_go(fetch, headers) == 0
+        return head is not None and has_body and head.satisfies(headers, self._now())
+
+    def serves_if_validated(self, fetch: Fetch, headers: Headers) -> bool:
+        """Whether it may, once the origin has confirmed it for that request."""
+        head = fetch.head
+        return head is not None and head.has_validator and _bytes_to_go(fetch, headers) == 0
+
+    async def let_catch_up(self, key: CacheKey, headers: Headers) -> bool:
+        """Wait for a fetch of the whole to reach a range, if it soon will. Say if there was one.
+
+        Otherwise the range is fetched in slices, and that fetch is dropped when it comes to them.
+        What was then on its way is lost, and from a fast origin that is a lot.
+        """
+        fetches = self._fetches.get(key, ())
+        fetch = next((f for f in fetches if f.body.storing and _bytes_to_go(f, headers)), None)
+        if fetch is None:
             return False
-        if span := head.span(headers):
-            # A range that is far ahead comes sooner by a fetch of its own.
-            comes_soon = span[0] <= fetch.body.received + WINDOW_BYTES
-        else:
-            comes_soon = requests.wants_all(headers)
-        return comes_soon and head.satisfies(headers, self._now())
+        began, before = time.monotonic(), fetch.body.received
+        while fetch.body.storing and (to_go := _bytes_to_go(fetch, headers)):
+            waited = time.monotonic() - began
+            gained = fetch.body.received - before
+            if waited > _MEASURE_S and to_go * waited > gained * (CATCH_UP_S - waited):
+                break
+            await asyncio.sleep(_POLL_S)
+        return True
+
+    def past(self, route: Route, version: Head, offset: int) -> Fetch | None:
+        """Return a fetch that is storing the whole of this version, and is beyond an offset."""
+        for fetch in self._fetches.get(route.key, ()):
+            if fetch.head is None or not fetch.body.storing or fetch.body.received <= offset:
+                continue
+            if slices.same_bytes(version, fetch.head, route.digest):
+                return fetch
+        return None
 
     def is_filling(self, key: CacheKey, *, besides: Fetch | None = None) -> bool:
-        return self.filling(key, besides=besides) is not None
-
-    def filling(self, key: CacheKey, *, besides: Fetch | None = None) -> Fetch | None:
-        """Return a fetch under way that may bring the whole object to the store."""
+        """Whether a fetch under way may bring the object to the store."""
         for fetch in self._fetches.get(key, ()):
             may_be_shared = not fetch.has_cookie if fetch.is_waiting else fetch.is_shared
             if may_be_shared and fetch.purge is None and fetch is not besides:
-                return fetch
-        return None
+                return True
+        return False
 
     # Hit-for-pass
 
@@ -131,6 +159,15 @@ class InFlight:
             same_version = earlier.head is not None and earlier.head.same_as(head)
             if head.matches(earlier.headers) and not same_version:
                 earlier.invalidate(Purge.HARD)
+
+
+def _bytes_to_go(fetch: Fetch, headers: Headers) -> int | None:
+    """Return how far a fetch is from what a request wants, or None if it does not bring that."""
+    head = fetch.head
+    if head is None or not fetch.is_shared or not head.matches(headers):
+        return None
+    spans = head.spans(headers)
+    return max(0, spans[0][0] - fetch.body.received - WINDOW_BYTES) if spans else 0
 
 
 def _same_variant(vary: Sequence[str], one: Headers, other: Headers) -> bool:

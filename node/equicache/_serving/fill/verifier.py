@@ -21,8 +21,7 @@ from equicache._cache.peers.verification import Digest, VerificationCounts
 from equicache._serving.fill.buffer import WINDOW_BYTES
 from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.http import fields, requests
-from equicache._serving.http.cacheability import CONTENT_DIGESTS
-from equicache._serving.http.digests import ASK_FOR_DIGEST, stated_digest
+from equicache._serving.http.digests import ASK_FOR_DIGEST, CONTENT_DIGESTS, stated_digest
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
@@ -34,7 +33,12 @@ from equicache._serving.storage.spool import SpoolFile
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream import legacy, peer_link
 from equicache._serving.upstream.origin_client import OriginClient
-from equicache._serving.upstream.peer_client import MIN_BYTES_PER_S, PeerClient, at_minimum_rate
+from equicache._serving.upstream.peer_client import (
+    MIN_BYTES_PER_S,
+    PeerClient,
+    Question,
+    at_minimum_rate,
+)
 from equicache._serving.upstream.peer_protocol import EXPECT, Accept
 from equicache._serving.upstream.response import Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
@@ -89,7 +93,7 @@ class Verifier:
             return None
         head = _as_for_a_get(answer.head, anonymous)
         public = head.status == 200 and head.shareable and head.matches(fetch.headers)
-        if not public or head.length is None:
+        if not public or head.length is None or not head.meets(fetch.headers):
             return None
         if fetch.has_cookie and head.expires <= answer.arrival.now:
             return None  # What must be validated at each use may depend on a cookie, without Vary.
@@ -129,10 +133,8 @@ class Verifier:
         request = requests.without(headers, *requests.ADDRESSES)
         request[EXPECT] = f"{digest} {length}"
         max_wait = 2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S
-        answer = await self._peers.request(
-            name, fetch.route, request, fetch.role, Accept.DIGEST, max_wait
-        )
-        if answer is None:
+        question = Question(fetch.route, fetch.key, request, fetch.role, Accept.DIGEST)
+        if (answer := await self._peers.request(name, question, max_wait)) is None:
             return None
         response, _ = answer
         promised = response.headers.get(EXPECT) == request[EXPECT]
@@ -180,7 +182,10 @@ class Verifier:
     def _holders(self, key: CacheKey, *, stale_too: bool) -> list[str]:
         """With a digest to go by, a peer's stale copy is as good as a fresh one."""
         holders = self._peers.holders(key)
-        return self._peers.holders(key, stale=True) if stale_too and not holders else holders
+        if holders or not stale_too:
+            return holders
+        # A peer that has all the slices sends them as one body.
+        return self._peers.holders(key, stale=True) or self._peers.holders(key, part=key.outline)
 
     def _has_space(self, length: int) -> bool:
         return length <= WINDOW_BYTES or self._store.spool.has_space(length)
@@ -242,4 +247,4 @@ def _is_current(entry: CacheEntry, head: Head, digest: Digest | None) -> bool:
     before = stated_digest(CIMultiDict(entry.head.headers))
     if digest and before and digest.algorithm == before.algorithm and digest != before:
         return False
-    return entry.head.same_as(head) and entry.size == head.length
+    return entry.head.same_as(head) and entry.head.length == head.length

@@ -15,6 +15,7 @@ class Forward(StrEnum):
     URI_MISS = "uri-miss"
     VARY_MISS = "vary-miss"  # Only other variants are stored.
     STALE = "stale"
+    PARTIAL = "partial"  # Other slices of the object are stored.
     REQUEST = "request"  # A fresh copy is stored, but the client's directives rule it out.
     MISS = "miss"  # any other
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from multidict import CIMultiDict
 
 from equicache._serving.http import fields
+from equicache._serving.http.digests import CONTENT_DIGESTS
 from equicache._serving.http.fields import Directives, Headers, seconds
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
@@ -26,8 +27,6 @@ MAX_ERROR_S = 60  # for an error that states no lifetime: what is missing may so
 
 ABOUT_A_200 = (200, 206, 304)  # the statuses to which a rule's lifetime applies
 USUAL_REASONS = {status.value: status.phrase for status in HTTPStatus}
-# In a message without content, these are digests of nothing (RFC 9530, B.2).
-CONTENT_DIGESTS = ("content-digest", "content-md5")
 _DESCRIBE_THE_BODY = (
     "content-encoding",
     "content-length",

@@ -17,8 +17,8 @@ from equicache._serving.http.not_stored import NotStored
 from equicache._serving.http.rules import NO_RULE, Rule
 
 # A request with one of these always goes to the origin: only it can check credentials, and a cache
-# does not evaluate these two conditions (RFC 9111, 4.3.2).
-ORIGIN_ONLY_HEADERS = ("authorization", "if-match", "if-unmodified-since")
+# does not evaluate that condition (RFC 9111, 4.3.2).
+ORIGIN_ONLY_HEADERS = ("authorization", "if-unmodified-since")
 # An upstream gives these for what is private, to a request without credentials. 404 hides that the
 # object exists, and 429 may be a limit for anonymous clients.
 REFUSALS = (401, 403, 404, 429)
@@ -132,7 +132,7 @@ def stands_in_for_error(
     entry: CacheEntry, origin_status: int | None, request: Headers, now: float, rule: Rule = NO_RULE
 ) -> bool:
     """Whether to serve an entry in place of the origin's answer. None stands for no answer."""
-    if entry.soft_purged:
+    if entry.soft_purged or not entry.head.meets(request):
         return False
     if rule_allows_stale(rule, entry.head, origin_status, now):
         return True

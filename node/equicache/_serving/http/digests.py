@@ -4,12 +4,27 @@ import base64
 from collections.abc import Iterator
 
 import http_sf
+from multidict import CIMultiDict
 
 from equicache._cache.peers.verification import Digest
 from equicache._serving.http.fields import Headers
 
 # An origin that follows RFC 9530 may send a digest only on request, and S3 always needs one.
 ASK_FOR_DIGEST = {"Want-Repr-Digest": "sha-256=10, sha-512=5", "x-amz-checksum-mode": "ENABLED"}
+# These are of a message's content, and so untrue of a part, or of no content (RFC 9530, B.2).
+CONTENT_DIGESTS = ("content-digest", "content-md5")
+_S3_CHECKSUMS = "x-amz-checksum-"  # S3's clients check them against the content that they get.
+
+
+def is_checksum(name: str) -> bool:
+    """Whether a header of a whole response is untrue of a part of it, and the other way round."""
+    return name.lower().startswith((*CONTENT_DIGESTS, _S3_CHECKSUMS))
+
+
+def drop_checksums(headers: CIMultiDict[str], *, keep_s3: bool = False) -> None:
+    for name in [*filter(is_checksum, headers)]:
+        if not keep_s3 or name.lower() in CONTENT_DIGESTS:
+            headers.popall(name, None)
 
 
 def stated_digest(headers: Headers) -> Digest | None:

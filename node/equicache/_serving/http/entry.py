@@ -23,7 +23,14 @@ class CacheEntry:
 
     @property
     def size(self) -> int:
-        return self.head.length or 0
+        """The bytes that it takes. An outline's head has the length of the whole object."""
+        return 0 if self.key.is_outline else self.head.length or 0
+
+    @property
+    def version(self) -> str:
+        """Of an outline: the version whose slices make its body."""
+        assert self.body is not None
+        return self.body.decode()
 
     @property
     def expires(self) -> float:

@@ -120,6 +120,11 @@ def tags(text: str | None) -> set[str]:
     return set(_TAG.findall(text or ""))
 
 
+def strong_tags(text: str) -> set[str]:
+    """Return the entity tags in a list that are not weak."""
+    return {match[1] for match in _TAG.finditer(text) if not match[0].startswith("W/")}
+
+
 def selecting(headers: Headers, name: str) -> str | None:
     """Return a request's value of a field that `Vary` names in lower case, in its normal form."""
     return normal_form(name, ",".join(headers.getall(name))) if name in headers else None

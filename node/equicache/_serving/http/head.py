@@ -5,11 +5,11 @@ import re
 from msgspec import Struct
 from multidict import CIMultiDict
 
-from equicache._serving.http import fields
+from equicache._serving.http import fields, ranges
 from equicache._serving.http.fields import Directives, Headers, seconds
 from equicache._serving.http.not_stored import NotStored
+from equicache._serving.http.ranges import Span
 
-_RANGE = re.compile(r"bytes=\s*([0-9]{0,18})-([0-9]{0,18})\s*", re.IGNORECASE)
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
 _NEVER_STALE = frozenset({"must-revalidate", "proxy-revalidate", "no-cache", "s-maxage"})
 _SERVER_ERRORS = (500, 502, 503, 504)
@@ -67,6 +67,12 @@ class Head(Struct, frozen=True, omit_defaults=True):
         return self.get("etag") is not None or self.get("last-modified") is not None
 
     @property
+    def strong_validator(self) -> str | None:
+        """The one for If-Range. A date counts only if there is no ETag (RFC 9110, 13.1.5)."""
+        validator = self.get("etag") or self.get("last-modified")
+        return validator if validator and self._matches_strongly(validator) else None
+
+    @property
     def is_gone(self) -> bool:
         return self.status in (404, 410)
 
@@ -94,7 +100,7 @@ class Head(Struct, frozen=True, omit_defaults=True):
     def satisfies(self, request: Headers, now: float) -> bool:
         """Whether it may answer this request without validation."""
         wanted = fields.directives(request)
-        if not self._young_enough(request, wanted, now):
+        if not self._young_enough(request, wanted, now) or not self.meets(request):
             return False
         if now < self.expires:
             return True
@@ -108,7 +114,8 @@ class Head(Struct, frozen=True, omit_defaults=True):
         wanted = fields.directives(request)
         if "max-age" in wanted or not self._young_enough(request, wanted, now):
             return False  # With max-age and no max-stale, a client wants nothing stale.
-        return self._stale_within(self._directives().get("stale-while-revalidate"), now)
+        allowance = self._directives().get("stale-while-revalidate")
+        return self.meets(request) and self._stale_within(allowance, now)
 
     def may_replace_error(self, status: int | None, request: Headers, now: float) -> bool:
         """Whether it may stand in for this status from the origin, or with None, for no answer."""
@@ -136,32 +143,45 @@ class Head(Struct, frozen=True, omit_defaults=True):
         modified = fields.date(self.get("last-modified") or self.get("date"))
         return bool(modified and modified <= since)
 
-    def span(self, request: Headers) -> tuple[int, int] | None:
-        """Return the one range to send as (start, end); empty if unsatisfiable; None for all."""
+    def meets(self, request: Headers) -> bool:
+        """Whether it is a version that the request's If-Match allows, if it has one."""
+        if "If-Match" not in request:
+            return True
+        theirs = ",".join(request.getall("If-Match")).strip()
+        matches = theirs == "*" or self.get("etag") in fields.strong_tags(theirs)
+        return matches and 200 <= self.status < 300
+
+    def spans(self, request: Headers) -> list[Span] | None:
+        """Return the ranges to send; none if they are unsatisfiable; None to send the whole."""
         if "Range" not in request or self.status != 200 or not self.length:
-            return None
-        match = _RANGE.fullmatch(request["Range"])
-        if not match or not any(match.groups()):
             return None
         if "If-Range" in request and not self._matches_strongly(request["If-Range"]):
             return None
-        first, last = match.groups()
-        if not first:  # `bytes=-5` asks for the last five.
-            return max(0, self.length - int(last)), self.length
-        if last and int(last) < int(first):
-            return None
-        end = min(self.length, int(last) + 1) if last else self.length
-        return min(int(first), end), end
+        spans = ranges.spans_in(request["Range"], self.length)
+        if spans and len(spans) > 1 and self.is_encoded:
+            return None  # A client would try to decode the multipart body itself.
+        return spans
 
-    def fragment(self) -> tuple[int, int] | None:
-        """For a 206 with one valid range, return where it starts and how long the whole is."""
+    def wanted_size(self, request: Headers) -> int | None:
+        """Return how many bytes the request's ranges have, or None if it gets the whole."""
+        spans = self.spans(request)
+        return None if spans is None else ranges.size_of(spans)
+
+    def content_range(self) -> tuple[Span, int] | None:
+        """For a 206 with one valid range, return that and how long the whole is."""
         if self.status != 206:
             return None
         match = _CONTENT_RANGE.fullmatch(self.get("content-range") or "")
         if not match:
             return None
         first, last, whole = map(int, match.groups())
-        return (first, whole) if self.length in (None, last - first + 1) else None
+        is_valid = first <= last < whole and self.length in (None, last - first + 1)
+        return ((first, last + 1), whole) if is_valid else None
+
+    def fragment(self) -> tuple[int, int] | None:
+        """Likewise, with only the range's start."""
+        stated = self.content_range()
+        return None if stated is None else (stated[0][0], stated[1])
 
     # Versions
 
@@ -214,7 +234,8 @@ class Head(Struct, frozen=True, omit_defaults=True):
         if validator == self.get("etag"):
             return not validator.startswith("W/")
         modified, sent = fields.date(validator), fields.date(self.get("date"))
-        return validator == self.get("last-modified") and (modified or 0) < (sent or 0)
+        is_older = modified is not None and modified < (sent or 0)
+        return is_older and validator == self.get("last-modified")
 
     def _same_coding_chosen(self, offered: str | None, asked: str | None) -> bool:
         """The origin chose this coding from a list, so it would from a shorter one that has it."""

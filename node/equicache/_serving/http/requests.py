@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from multidict import CIMultiDict
 
-from equicache._serving.http import fields
+from equicache._serving.http import fields, ranges
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 
@@ -73,7 +73,18 @@ def without(headers: Headers, *names: str) -> CIMultiDict[str]:
 
 def for_everyone(headers: Headers) -> CIMultiDict[str]:
     """Return a request for the whole object, with nothing that belongs to one client's session."""
-    return without(headers, *RANGES, *CONDITIONS, *CREDENTIALS)
+    return without(headers, *RANGES, *CONDITIONS, "if-match", *CREDENTIALS)
+
+
+def for_part(
+    headers: Headers, validator: str | None, start: int, end: int | None
+) -> CIMultiDict[str]:
+    """Return a request for these bytes of one version, in place of the client's own conditions."""
+    request = without(headers, *RANGES, *CONDITIONS, "if-match")
+    request["Range"] = ranges.range_header(start, end)
+    if validator is not None:
+        request["If-Range"] = validator
+    return request
 
 
 def anonymous(headers: Headers) -> CIMultiDict[str]:
@@ -92,15 +103,28 @@ def has_credentials(headers: Headers) -> bool:
 
 def conditional(headers: Headers, stored: Head) -> CIMultiDict[str]:
     """Return a request that validates our stored response, in place of the client's own copy."""
-    request = without(headers, *CONDITIONS)
+    request = unconditional(headers)
     for validator, condition in (("etag", "If-None-Match"), ("last-modified", "If-Modified-Since")):
         if value := stored.get(validator):
             request[condition] = value
     return request
 
 
+def is_conditional(headers: Headers) -> bool:
+    """Whether the answer depends on a copy that the client has."""
+    return any(name in headers for name in (*CONDITIONS, "if-range"))
+
+
+def unconditional(headers: Headers) -> CIMultiDict[str]:
+    return without(headers, *CONDITIONS)
+
+
 def wants_all(headers: Headers) -> bool:
     return headers.get("Range", "bytes=0-") == "bytes=0-"
+
+
+def is_reload(headers: Headers) -> bool:
+    return "no-cache" in fields.directives(headers)
 
 
 def demands_validation(headers: Headers) -> bool:

@@ -60,11 +60,12 @@ class Bypasser:
 
     def _update_from_head(self, route: Route, headers: Headers, answer: UpstreamResponse) -> None:
         """The answer to a HEAD renews a stored response, or shows it outdated (RFC 9111, 4.3.5)."""
-        entry, head = self._store.find(route.key, headers), answer.head
+        store, head = self._store, answer.head
+        entry = store.find(route.key, headers) or store.find_outline(route.key, headers)
         if entry is None or not (head.status == 200 or head.is_gone):
             return
         renewed = self._origin.confirmed(route, entry.head, answer, headers)
-        alike = head.status == entry.head.status and head.length in (None, entry.size)
+        alike = head.status == entry.head.status and head.length in (None, entry.head.length)
         if renewed is None or not alike:
             self._store.remove_variant(entry)
         elif head.has_validator:  # An equal length alone proves nothing.

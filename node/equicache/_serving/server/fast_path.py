@@ -25,6 +25,7 @@ _NOT_PLAIN = frozenset(
         *requests.RANGES,
         *requests.CONDITIONS,
         *ORIGIN_ONLY_HEADERS,
+        "if-match",
         "cache-control",
         "pragma",
         "expect",

@@ -12,10 +12,11 @@ from equicache._serving.metrics import Meter
 from equicache._serving.routing.route import Route
 from equicache._serving.routing.router import Router
 from equicache._serving.server import last_hop, writer
+from equicache._serving.server.answer import Answer
 from equicache._serving.server.gateway import Gateway
 from equicache._serving.server.own_pages import OwnPages
 from equicache._serving.server.peer_handler import PeerHandler
-from equicache._serving.server.proxy import Answer, Proxy
+from equicache._serving.server.proxy import Proxy
 from equicache._serving.server.responder import Request
 from equicache._serving.upstream.peer_protocol import ASKER
 from equicache._serving.upstream.session import FAILURES
@@ -70,7 +71,7 @@ class Front:
         response, size, source = answer.sent.response, answer.sent.size, answer.source
         meter, seconds = self._meter, time.perf_counter() - started
         meter.count(source, size, seconds)
-        meter.count_traffic(route.upstream, answer.came_from, size, answer.uncached)
+        meter.count_traffic(route.upstream, answer.bytes_by_source, answer.uncached)
         if meter.log is not None:
             status = response.status
             meter.log.add(raw.remote, raw.method, route.label, status, size, source, seconds)

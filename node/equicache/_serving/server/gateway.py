@@ -10,7 +10,8 @@ from equicache._serving.http.cache_status import Forward
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.routing import messages, registry
 from equicache._serving.routing.pointers import OutdatedPointerError
-from equicache._serving.server.proxy import Answer, Proxy
+from equicache._serving.server.answer import Answer
+from equicache._serving.server.proxy import Proxy
 from equicache._serving.server.responder import NeedsCredentialsError, Request
 
 
@@ -53,6 +54,9 @@ class Gateway:
             return answer
         route, headers = self._fetcher.follow(request.route, pointer), request.headers.copy()
         messages.shape_request(route, headers)
-        return await self._proxy.answer(
-            replace(request, route=route, headers=headers, pointer=pointer)
-        )
+        try:
+            return await self._proxy.answer(
+                replace(request, route=route, headers=headers, pointer=pointer)
+            )
+        except OutdatedPointerError as error:  # It may come of a slice, too.
+            return self._proxy.failure(error)

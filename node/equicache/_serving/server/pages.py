@@ -19,7 +19,8 @@ from equicache._serving.routing import urls
 from equicache._serving.routing.links import Links, PageRewriter
 from equicache._serving.routing.route import Route
 from equicache._serving.server import writer
-from equicache._serving.server.writer import Body, Sent
+from equicache._serving.server.writer import Sent
+from equicache._serving.upstream.response import Body
 
 log = logging.getLogger("equicache")
 

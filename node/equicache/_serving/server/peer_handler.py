@@ -1,5 +1,6 @@
 """Answers a peer from the store, or from a fetch under way. It never starts one for a peer."""
 
+import asyncio
 import time
 from functools import partial
 
@@ -14,9 +15,11 @@ from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
+from equicache._serving.http.slices import SLICE_BYTES
 from equicache._serving.metrics import Meter
 from equicache._serving.server import writer
 from equicache._serving.server.writer import Sent
+from equicache._serving.storage import sliced_bodies
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream import legacy
 from equicache._serving.upstream.peer_protocol import (
@@ -29,6 +32,7 @@ from equicache._serving.upstream.peer_protocol import (
     NAME,
     PROOF,
     REFUSAL,
+    SLICE,
     Accept,
     Refusal,
     Role,
@@ -36,6 +40,8 @@ from equicache._serving.upstream.peer_protocol import (
     name_field,
     signature,
 )
+from equicache._serving.upstream.response import Body, no_body
+from equicache._serving.upstream.session import FAILURES
 
 PENDING_S = 0.25  # before a waiting peer is told "pending"; it would give up after PEER_WAIT_S
 MAX_JOINS = 2  # A fetch with a cookie or a range may be followed by a plain one.
@@ -116,14 +122,58 @@ class PeerHandler:
     async def _send(self, request: _PeerRequest) -> Sent | Refusal:
         if self._limit.is_used_up:
             return Refusal.BUSY
-        if request.raw.method != "GET":
+        method, accept = request.raw.method, request.raw.headers.get(ACCEPT)
+        sent: Sent | Refusal | None
+        if method == "HEAD":
+            sent = await self._head(request, accept)
+        elif method != "GET":
             return Refusal.ABSENT
-        accept = request.raw.headers.get(ACCEPT)
-        if accept == Accept.ARRIVING and (sent := await self._from_fetch(request)):
+        elif SLICE in request.raw.headers:
+            sent = await self._slice(request) or await self._from_store(request, accept)
+        else:
+            sent = await self._from_fetch(request) if accept == Accept.ARRIVING else None
+            sent = sent or await self._from_store(request, accept)
+        if sent is not None:
             return sent
-        if sent := await self._from_store(request, accept):
-            return sent
-        return Refusal.UNSUITABLE if self._store.has(request.key) else Refusal.ABSENT
+        has_slices = request.key.fingerprint in self._store.sliced.objects
+        is_there = self._store.has(request.key) or (has_slices and SLICE not in request.raw.headers)
+        return Refusal.UNSUITABLE if is_there else Refusal.ABSENT
+
+    async def _head(self, request: _PeerRequest, accept: str | None) -> Sent | None:
+        store, key, headers = self._store, request.key, request.headers
+        entry = store.find(key, headers) or store.find_outline(key, headers)
+        if entry is None or not _suits(entry, headers, accept, store.now()):
+            return None
+        return await self._reply(request, entry.head, no_body)
+
+    async def _slice(self, request: _PeerRequest) -> Sent | Refusal | None:
+        """Return None unless the slice that has the request's range is stored, or arriving."""
+        store, version = self._store, request.raw.headers[SLICE]
+        outline = next(
+            (o for o in store.variants(request.key.outline) if o.version == version), None
+        )
+        spans = outline.head.spans(request.headers) if outline else None
+        if outline is None or not spans or len(spans) > 1:
+            return None
+        (start, end), number = spans[0], spans[0][0] // SLICE_BYTES
+        key = request.key.slice(version, number)
+        if end > (number + 1) * SLICE_BYTES:
+            return None
+        if store.has(key):
+            self._count_upload(request, key, end - start)
+            body = partial(sliced_bodies.read, store, request.key, outline)
+            return await self._reply(request, outline.head, body)
+        fetch = self._fetcher.slices.under_way.get(key)
+        if fetch is None or not fetch.open_to_peers:
+            return None
+        try:
+            await asyncio.wait_for(fetch.wait_for_head(), PENDING_S)
+        except FAILURES:
+            return Refusal.PENDING if key in self._fetcher.slices.under_way else None
+        self._count_upload(request, key, end - start)
+        return await self._reply(
+            request, outline.head, lambda *_: fetch.read(start, end), arriving=True
+        )
 
     async def _from_fetch(self, request: _PeerRequest) -> Sent | Refusal | None:
         """Return None if no fetch under way brings what the peer asks for."""
@@ -134,14 +184,15 @@ class PeerHandler:
             with fetch.body.reader() as reader:
                 if await fetch.wait_at_most(PENDING_S) is None:
                     return Refusal.PENDING
-                head = fetch.head
-                if head is None or not in_flight.serves(fetch, request.headers):
+                head, headers = fetch.head, request.headers
+                if head is None or not (
+                    in_flight.serves(fetch, headers)
+                    or in_flight.serves_if_validated(fetch, headers)
+                ):
                     continue
-                self._count_upload(request, head.body_size)
-                headers = self._headers_of(head)
-                headers.extend({PROOF: request.proof, ARRIVING: "1"})
+                self._count_upload(request, request.key, head.body_size)
                 body = partial(self._fetcher.read, fetch, reader)
-                sent = await writer.send(request.raw, head, headers, body, like_a_hit=True)
+                sent = await self._reply(request, head, body, arriving=True)
                 if head.length is None:  # Only now is its size known.
                     self._limit.spend(sent.size)
                 return sent
@@ -149,43 +200,69 @@ class PeerHandler:
 
     async def _from_store(self, request: _PeerRequest, accept: str | None) -> Sent | Refusal | None:
         """Return None if the store has no entry that the peer would take, or cannot read it."""
-        if (entry := self._store.find(request.key, request.headers)) is None:
-            return None
-        added = {PROOF: request.proof}
+        store, key, asked = self._store, request.key, request.raw.headers
+        entry = store.find(key, request.headers)
         if accept == Accept.DIGEST:
-            added[EXPECT] = request.raw.headers.get(EXPECT, "")
-            if refusal := await self._check_digest(entry, added[EXPECT]):
-                return refusal
-        elif not _suits(entry, request.headers, accept, self._store.now()):
+            entry = entry or store.find_outline(key, request.headers)
+        if entry is None:
             return None
-        start, end = entry.head.span(request.headers) or (0, entry.size)
-        self._count_upload(request, end - start)
-        headers = self._headers_of(entry.head)
-        headers.update(added)
-        bodies = self._store.bodies
-        return await writer.send_entry(request.raw, bodies, entry, headers, check_first=False)
+        part, headers = (
+            entry.head.wanted_size(request.headers),
+            self._headers_of(request, entry.head),
+        )
+        if accept == Accept.DIGEST:
+            headers[EXPECT] = asked.get(EXPECT, "")
+            if refusal := await self._check_digest(key, entry, headers[EXPECT]):
+                return refusal
+        elif not _suits(entry, request.headers, accept, store.now()):
+            return None
+        if SLICE in asked and not part:  # Our copy is of another version.
+            return None
+        # A download in slices is one request for the whole, however many it takes.
+        is_demand = SLICE not in asked or asked["Range"].startswith("bytes=0-")
+        self._count_upload(
+            request, key if is_demand else None, entry.head.body_size if part is None else part
+        )
+        if entry.key.is_outline:
+            body = partial(sliced_bodies.read, store, key, entry)
+            return await writer.send(request.raw, entry.head, headers, body, like_a_hit=True)
+        return await writer.send_entry(request.raw, store.bodies, entry, headers, check_first=False)
 
-    async def _check_digest(self, entry: CacheEntry, expected: str) -> Refusal | None:
+    async def _check_digest(
+        self, key: CacheKey, entry: CacheEntry, expected: str
+    ) -> Refusal | None:
         """A wrong body would get this node accused, so it hashes its own, whatever headers say."""
         text, _, length = expected.partition(" ")
         digest = Digest.parse(text)
-        if digest is None or length != str(entry.size) or entry.head.status != 200:
+        if digest is None or length != str(entry.head.length) or entry.head.status != 200:
             return Refusal.UNSUITABLE
-        own = await self._store.bodies.digest(entry, digest.algorithm, PENDING_S)
+        if entry.key.is_outline:
+            own = await sliced_bodies.digest(self._store, key, entry, digest.algorithm, PENDING_S)
+        else:
+            own = await self._store.bodies.digest(entry, digest.algorithm, PENDING_S)
         if own is None:
             return Refusal.PENDING
         return None if own == digest.value else Refusal.UNSUITABLE
 
-    def _headers_of(self, head: Head) -> CIMultiDict[str]:
+    async def _reply(
+        self, request: _PeerRequest, head: Head, body: Body, *, arriving: bool = False
+    ) -> Sent:
+        headers = self._headers_of(request, head)
+        if arriving:
+            headers[ARRIVING] = "1"
+        return await writer.send(request.raw, head, headers, body, like_a_hit=True)
+
+    def _headers_of(self, request: _PeerRequest, head: Head) -> CIMultiDict[str]:
         headers = responses.with_age(head, self._store.now())
+        headers[PROOF] = request.proof
         if head.base_url is not None:
             headers[BASE] = head.base_url
         return headers
 
-    def _count_upload(self, request: _PeerRequest, size: int) -> None:
+    def _count_upload(self, request: _PeerRequest, demand_for: CacheKey | None, size: int) -> None:
         self._limit.spend(size)
-        if request.for_client:
-            self._store.policy.served_peer(request.key.fingerprint)
+        if request.for_client and demand_for is not None:
+            self._store.policy.served_peer(demand_for.fingerprint)
 
 
 def _suits(entry: CacheEntry, headers: Headers, accept: str | None, now: float) -> bool:
@@ -193,4 +270,6 @@ def _suits(entry: CacheEntry, headers: Headers, accept: str | None, now: float) 
         return entry.lendable
     if not legacy.asker_takes(entry.head.status, accept):
         return False
+    if accept == Accept.ARRIVING and entry.lendable and not entry.soft_purged:
+        return True  # The fetch has just ended. The asker validates its body if it must.
     return entry.is_fresh(now) and entry.head.satisfies(headers, now)

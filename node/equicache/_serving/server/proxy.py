@@ -4,44 +4,36 @@ import asyncio
 from dataclasses import replace
 from functools import partial
 
-from msgspec import Struct, structs
+from msgspec import structs
 
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import Reader
-from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Received, Validated
+from equicache._serving.fill.fetch import Failed, Fetch, Outcome, Received, Sliced, Validated
 from equicache._serving.fill.fetcher import Fetcher
 from equicache._serving.http import decision, requests
 from equicache._serving.http.cache_status import CacheStatus, Forward
 from equicache._serving.http.entry import CacheEntry
+from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.metrics import Meter
 from equicache._serving.server import writer
 from equicache._serving.server.absences import Absences
+from equicache._serving.server.answer import Answer
 from equicache._serving.server.bypass import Bypasser
 from equicache._serving.server.responder import Request, Responder
-from equicache._serving.server.writer import Sent
+from equicache._serving.server.sliced import SlicedSender
 from equicache._serving.storage.store import Store
-from equicache._serving.upstream.response import Source, UpstreamResponse, at_once
+from equicache._serving.upstream.response import Source, UpstreamResponse, no_body
 from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
-MAX_QUEUED = 1  # times that it waits for a body to be stored, to validate that
-MAX_UNREADABLE = 2  # bodies: one on a hit, and one after a validation
-MAX_ATTEMPTS = MAX_JOINS + MAX_QUEUED + MAX_UNREADABLE + 1  # Then a request bypasses the cache.
+MAX_CATCH_UPS = 1  # times that a range waits for a fetch of the whole to reach it
+MAX_UNUSABLE = 2  # bodies that cannot be read, or slices of a version that the origin has dropped
+MAX_ATTEMPTS = MAX_JOINS + MAX_CATCH_UPS + MAX_UNUSABLE + 1  # Then a request bypasses the cache.
 # If a rule lets a stale copy stand in, an upstream gets only this long. Clients give up after 10 s.
 STALE_AFTER_S = 5.0
-
-
-class Answer(Struct, frozen=True):
-    """What a client has been sent."""
-
-    sent: Sent
-    source: str  # one of `metrics.SOURCES`
-    came_from: int  # whose bytes they are: the ledger's LOCAL, PEER or ORIGIN
-    uncached: NotStored | None = None
-    error: BaseException | None = None  # for which the response is a 502 or a 504, still unsent
 
 
 class Proxy:
@@ -59,6 +51,7 @@ class Proxy:
         self._status, self._store, self._bypasser, self._meter = status, store, bypasser, meter
         self._fetcher, self._in_flight, self._accounting = fetcher, fetcher.in_flight, accounting
         self._responder = Responder(store.bodies, meter)
+        self._sliced = SlicedSender(status, fetcher, self._responder)
         self._absences = Absences()
 
     async def answer(self, request: Request) -> Answer:
@@ -77,11 +70,10 @@ class Proxy:
         if route.is_page:  # A HEAD fetches it too. See `Kind.pages`.
             method = "GET"
 
-        joins_left, entry_is_readable = MAX_JOINS, True
-        may_queue = not route.upstream.is_origin
+        joins_left, entry_is_usable, may_catch_up = MAX_JOINS, True, True
         vary: list[str] = []
         for _ in range(MAX_ATTEMPTS):
-            entry = self._find(request) if entry_is_readable else None
+            entry = self._find(request) if entry_is_usable else None
             under_way = self._in_flight.find(key, headers, vary) if joins_left else None
             decided = decision.decide_request(
                 method,
@@ -95,8 +87,8 @@ class Proxy:
                 case decision.Hit(hit):
                     answer = await self._hit(request, hit)
                 case decision.Validate(reason) | decision.FetchAnew(reason):
-                    if may_queue and await self._fetcher.wait_for_earlier(route, headers):
-                        may_queue = False
+                    if may_catch_up and await self._in_flight.let_catch_up(key, headers):
+                        may_catch_up = False
                         continue
                     answer = await self._fetch(request, entry, reason)
                 case decision.ServeStale(stale):
@@ -106,11 +98,8 @@ class Proxy:
                     assert under_way is not None
                     if answer := await self._join(request, under_way, entry, reason):
                         return answer
-                    # After a shareable response, such as another variant, the right one may be on
-                    # its way. After any other, waiting again would only queue up private fetches.
                     head = _head_of(under_way.outcome)
-                    wait_again = head is not None and head.shareable and not head.is_error
-                    joins_left = joins_left - 1 if wait_again else 0
+                    joins_left = joins_left - 1 if _may_wait_again(under_way, headers) else 0
                     vary = head.vary_names if head else []
                     continue
                 case decision.Bypass(reason):
@@ -119,29 +108,36 @@ class Proxy:
                     return self._not_cached()
             if answer is not None:
                 return answer
-            entry_is_readable = False
+            entry_is_usable = False
         return await self.bypass(request, Forward.MISS, NotStored.ERROR)
 
     async def _hit(
         self, request: Request, entry: CacheEntry, status: str | None = None
     ) -> Answer | None:
-        """Answer from the store. Return None, having sent nothing, if the body cannot be read."""
+        """Answer from the store. Return None, having sent nothing, if the body cannot be had."""
         now, size = self._store.now(), self._store.size_of(entry)
         status = status or self._status.hit(entry.expires - now)
-        if (sent := await self._responder.send_entry(request, entry, status, now)) is None:
+        if (answer := await self._send_entry(request, entry, "local", status, now)) is None:
             return None
         if not entry.is_fresh(now):
             self._meter.events["stale_responses"] += 1
-        if request.raw.method == "GET" or request.route.is_page:
-            span = entry.head.span(request.raw.headers)
-            part = span[1] - span[0] if span else None
+        if not entry.key.is_outline and (request.raw.method == "GET" or request.route.is_page):
+            part = entry.head.wanted_size(request.raw.headers)
             self._accounting.charge_hit(entry, size, now, part)
-        return Answer(sent, "local", LOCAL)
+        return answer
+
+    async def _send_entry(
+        self, request: Request, entry: CacheEntry, source: str, status: str, now: float
+    ) -> Answer | None:
+        if entry.key.is_outline:
+            return await self._sliced.send(request, entry, now, (source, status))
+        sent = await self._responder.send_entry(request, entry, status, now)
+        return None if sent is None else Answer(sent, source, LOCAL)
 
     async def _fetch(
         self, request: Request, stale: CacheEntry | None, reason: Forward
     ) -> Answer | None:
-        """Start a fetch and answer from it. None if it confirms an entry that cannot be read."""
+        """Start a fetch and answer from it. None if it leads to a body that cannot be had."""
         fetch = self._fetcher.start(request.route, request.headers, stale)
         with fetch.body.reader() as reader:
             if answer := await self._stale_if_slow(request, stale, fetch, reason):
@@ -149,37 +145,101 @@ class Proxy:
             outcome = await fetch.wait()
             if isinstance(outcome, Validated):
                 status, now = self._status.validated(reason), self._store.now()
-                sent = await self._responder.send_entry(request, outcome.entry, status, now)
-                return None if sent is None else Answer(sent, "validated", LOCAL)
-            if answer := await self._stale_if_error(request, stale, fetch.head, reason):
-                return answer
-            if isinstance(outcome, Failed):
-                return self.failure(outcome.error)
-            return await self._relay(request, fetch, outcome, reader, reason, joined=False)
+                return await self._send_entry(request, outcome.entry, "validated", status, now)
+            return await self._own_outcome(request, fetch, outcome, reader, stale, reason)
+
+    async def _own_outcome(
+        self,
+        request: Request,
+        fetch: Fetch,
+        outcome: Received | Sliced | Failed,
+        reader: Reader,
+        stale: CacheEntry | None,
+        reason: Forward,
+    ) -> Answer | None:
+        if isinstance(outcome, Sliced):
+            return await self._from_slices(request, outcome, reason, joined=False)
+        if answer := await self._stale_if_error(request, stale, fetch.head, reason):
+            return answer
+        if isinstance(outcome, Failed):
+            return self.failure(outcome.error)
+        return await self._relay(request, fetch, outcome, reader, reason, joined=False)
 
     async def _join(
         self, request: Request, fetch: Fetch, stale: CacheEntry | None, reason: Forward
     ) -> Answer | None:
         """Answer from another request's fetch. None if what it brings is not for this one."""
+        headers, in_flight = request.headers, self._in_flight
         with fetch.body.reader() as reader:
             if answer := await self._stale_if_slow(request, stale, fetch, reason):
                 return answer
-            outcome = await fetch.wait_at_most(self._in_flight.max_wait(fetch))
+            outcome = await fetch.wait_at_most(in_flight.max_wait(fetch, headers))
             if outcome is None or isinstance(outcome, Validated):
                 return None
-            if answer := await self._stale_if_error(request, stale, fetch.head, reason):
+            head, now = _head_of(outcome), self._store.now()
+            if answer := await self._stale_if_error(request, stale, head, reason):
                 return answer
             if isinstance(outcome, Failed):
                 same_mirror = fetch.route.upstream is request.route.upstream
                 return self.failure(outcome.error) if same_mirror else None
-            if not self._in_flight.serves(fetch, request.headers):
-                return None
-            self._accounting.charge_joined(fetch, outcome.head, self._store.now())
-            return await self._relay(request, fetch, outcome, reader, reason, joined=True)
+            if isinstance(outcome, Sliced):
+                if not (outcome.head.matches(headers) and outcome.head.satisfies(headers, now)):
+                    return None
+                return await self._from_slices(request, outcome, reason, joined=True)
+            if in_flight.serves(fetch, headers):
+                size = fetch.body.received if outcome.head.length is None else outcome.head.length
+                part = outcome.head.wanted_size(headers)
+                self._accounting.charge_joined(fetch.key, size, outcome.head.lifetime, now, part)
+                return await self._relay(request, fetch, outcome, reader, reason, joined=True)
+            if in_flight.serves_if_validated(fetch, headers):
+                return await self._validate_arriving(request, fetch, reader, stale, reason)
+            return None
+
+    async def _validate_arriving(
+        self,
+        request: Request,
+        arriving: Fetch,
+        place: Reader,
+        stale: CacheEntry | None,
+        reason: Forward,
+    ) -> Answer | None:
+        """Send the body of another request's fetch, if the origin confirms it for this one."""
+        assert arriving.head is not None
+        copy = CacheEntry(arriving.key, arriving.head, None, None, [], unverified=False)
+        fetch = self._fetcher.start(request.route, request.headers, copy)
+        with fetch.body.reader() as reader:
+            outcome = await fetch.wait()
+            if not isinstance(outcome, Validated):
+                return await self._own_outcome(request, fetch, outcome, reader, stale, reason)
+        head = structs.replace(outcome.head, length=arriving.head.length)
+        status, now = self._status.validated(reason, joined=True), self._store.now()
+        body = partial(self._fetcher.read, arriving, place)
+        sent = await self._responder.relay(request, head, body, status, now)
+        return Answer(sent, "validated", LOCAL)
+
+    async def _from_slices(
+        self, request: Request, outcome: Sliced, reason: Forward, *, joined: bool
+    ) -> Answer | None:
+        if outcome.peer is None:
+            if_stored = "origin", self._status.from_origin(reason, None, joined=joined)
+        else:
+            if_stored = "peer", self._status.from_peer(outcome.peer, reason, None, joined=joined)
+        first, now = None if joined else outcome.first, self._store.now()
+        return await self._sliced.send(request, outcome.outline, now, if_stored, reason, first)
 
     async def _head(self, request: Request, stale: CacheEntry | None, reason: Forward) -> Answer:
-        """Pass a HEAD on. In an outage, a rule lets an earlier answer, or a peer's, stand in."""
+        """Answer a HEAD from a peer's fresh copy, or pass it on.
+
+        In an outage, a rule lets an earlier answer stand in, or a peer's stale copy.
+        """
         route = request.route
+        if copy := await self._fetcher.sources.head_from_peer(route, request.headers):
+            assert copy.peer is not None
+            status = self._status.from_peer(copy.peer, reason, None, joined=False)
+            sent = await self._responder.relay(
+                request, copy.head, no_body, status, copy.arrival.now
+            )
+            return Answer(sent, "peer", PEER)
         if not route.rule.stale_if_error:
             return await self.bypass(request, reason, None)
         absence = self._absences.stand_in(route, None, self._store.now())
@@ -204,13 +264,11 @@ class Proxy:
             return answer
         status, now = head.status if head else None, self._store.now()
         if decision.is_outage(status) and self._fetcher.sources.is_at_peers(request.route):
-            return await self._fetch(request, stale, reason)  # Peers answer only a GET.
+            return await self._fetch(request, stale, reason)  # Only a GET borrows a stale copy.
         if (absence := self._absences.stand_in(request.route, status, now)) is None:
             return None
         cache_status = self._status.stale_if_error(reason, status)
-        sent = await self._responder.relay(
-            request, absence, lambda *_: at_once(b""), cache_status, now
-        )
+        sent = await self._responder.relay(request, absence, no_body, cache_status, now)
         return Answer(sent, "local", LOCAL)
 
     async def _stale_if_slow(
@@ -284,14 +342,21 @@ class Proxy:
     def _find(self, request: Request) -> CacheEntry | None:
         """An entry may have got its lifetime from a rule that has changed since."""
         route, store = request.route, self._store
-        entry = store.find(route.key, request.headers)
+        entry = store.find(route.key, request.headers) or self._find_outline(request)
         if entry is None or route.upstream.is_origin or entry.head.status != 200:
             return entry
         if route.rule.allows_lifetime(entry.head.lifetime):
             return entry
         head = structs.replace(entry.head, lifetime=route.rule.lifetime or 0.0)
         store.refresh(replace(entry, head=head))
-        return store.find(route.key, request.headers)
+        return store.find(entry.key, request.headers)
+
+    def _find_outline(self, request: Request) -> CacheEntry | None:
+        """A GET for all of an object that has no slice here is a miss like any other."""
+        outline = self._store.find_outline(request.route.key, request.headers)
+        if outline is None or self._store.slices(outline) or request.raw.method == "HEAD":
+            return outline
+        return None if requests.wants_all(request.headers) else outline
 
     def _not_cached(self) -> Answer:
         text = "The object is not in this cache."
@@ -309,4 +374,16 @@ class Proxy:
 
 
 def _head_of(outcome: Outcome | None) -> Head | None:
-    return outcome.head if isinstance(outcome, Received | Validated) else None
+    return None if outcome is None or isinstance(outcome, Failed) else outcome.head
+
+
+def _may_wait_again(joined: Fetch, request: Headers) -> bool:
+    """After a shareable response, such as another variant, the right one may be on its way.
+
+    After any other, waiting again would only queue up private fetches, or validations.
+    """
+    head = _head_of(joined.outcome)
+    if head is None or not head.shareable or head.is_error:
+        return False
+    is_validation = isinstance(joined.outcome, Validated) and not joined.has_cookie
+    return not (is_validation and head.matches(request))

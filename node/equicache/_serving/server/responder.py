@@ -14,8 +14,9 @@ from equicache._serving.routing import pointers
 from equicache._serving.routing.links import Links
 from equicache._serving.routing.route import Route
 from equicache._serving.server import pages, writer
-from equicache._serving.server.writer import Body, Sent
+from equicache._serving.server.writer import Sent
 from equicache._serving.storage.bodies import BodyReader
+from equicache._serving.upstream.response import Body
 
 
 class Request(Struct, frozen=True):

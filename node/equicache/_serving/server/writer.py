@@ -1,4 +1,4 @@
-"""Writes a response to a client or a peer: whole, as a range, or as "not modified"."""
+"""Writes a response to a client or a peer: whole, as ranges, or as "not modified"."""
 
 import asyncio
 import contextlib
@@ -12,13 +12,16 @@ from aiohttp.http import StreamWriter
 from msgspec import Struct
 from multidict import CIMultiDict
 
+from equicache._serving.http import ranges
+from equicache._serving.http.digests import drop_checksums
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
+from equicache._serving.server.multipart import Multipart
 from equicache._serving.storage.bodies import BodyReader
+from equicache._serving.upstream.response import Body
 from equicache._serving.upstream.session import FAILURES
 
 CLIENT_WRITE_S = 60.0
-Body = Callable[[int, int | None], AsyncGenerator[bytes]]  # from an offset to another, or the end
 
 
 class Sent(Struct, frozen=True):
@@ -48,14 +51,23 @@ async def send(
     """With `like_a_hit`, the client's conditions and range are applied to the response."""
     status, reason, length = head.status, head.reason, head.length
     start, end = 0, None
+    spans = head.spans(request.headers) if like_a_hit and request.method == "GET" else None
     if like_a_hit and head.unchanged_for(request.headers):
         status, reason = 304, None
-    elif like_a_hit and request.method == "GET" and (span := head.span(request.headers)):
-        start, end = span
-        if start == end:
-            return _unsatisfiable(head, headers)
-        headers["Content-Range"] = f"bytes {start}-{end - 1}/{length}"
+    elif spans == []:
+        return _unsatisfiable(head, headers)
+    elif spans and len(spans) == 1:
+        start, end = spans[0]
+        headers["Content-Range"] = ranges.content_range(spans[0], length)
         status, reason, length = 206, None, end - start
+    elif spans:
+        parts = Multipart(head, spans, body)
+        headers["Content-Type"] = parts.content_type
+        status, reason, length, body = 206, None, parts.length, parts.body
+    if status == 304 or length != head.length:
+        drop_checksums(headers)
+    elif like_a_hit and request.method == "HEAD":  # S3 states the object's, if it is asked to.
+        drop_checksums(headers, keep_s3="x-amz-checksum-mode" in request.headers)
     response = _Verbatim(status=status, reason=reason, headers=headers)
     has_body = status not in (204, 304)
     # HTTP/1.0 has no chunks, so only a close can mark the end of a body of unknown length.

@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import os
 from collections import OrderedDict
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Hashable
 from pathlib import Path
 from typing import BinaryIO
 from weakref import WeakValueDictionary
@@ -27,7 +27,7 @@ class BodyReader:
         # Each file's modification time and size when it was last found intact.
         self._intact: OrderedDict[str, tuple[int, int]] = OrderedDict()
         self._checking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._digests: OrderedDict[tuple[str, str], asyncio.Task[bytes]] = OrderedDict()
+        self._digests: OrderedDict[tuple[Hashable, str], asyncio.Task[bytes]] = OrderedDict()
         self._hashing: list[asyncio.Task[bytes]] = []
 
     async def close(self) -> None:
@@ -75,6 +75,18 @@ class BodyReader:
             self._failed(entry, error)
             raise
 
+    async def read(self, entry: CacheEntry, start: int, end: int | None) -> AsyncGenerator[bytes]:
+        """Open and stream a body of any size. Raises OSError."""
+        if entry.body is not None:
+            yield entry.body[start:end]
+            return
+        if (file := await self.open(entry, check_first=False)) is None:
+            raise OSError("the body cannot be read")
+        with file:
+            async with contextlib.aclosing(self.stream(entry, file, start, end)) as blocks:
+                async for block in blocks:
+                    yield block
+
     async def digest(self, entry: CacheEntry, algorithm: str, seconds: float) -> bytes | None:
         """Return a body's digest, or None if that takes longer. The work then goes on.
 
@@ -82,29 +94,34 @@ class BodyReader:
         """
         if entry.file is None:
             return hashlib.new(algorithm, entry.body or b"").digest()
-        if (job := self._digests.get((entry.file, algorithm))) is None:
+        return await self.digest_of(entry.file, self.read(entry, 0, None), algorithm, seconds)
+
+    async def digest_of(
+        self, identity: Hashable, body: AsyncGenerator[bytes], algorithm: str, seconds: float
+    ) -> bytes | None:
+        """Likewise for any bytes. They are not read if their `identity` is remembered."""
+        if (job := self._digests.get((identity, algorithm))) is None:
             self._hashing = [other for other in self._hashing if not other.done()]
             if len(self._hashing) >= MAX_HASHING:
                 return None
-            job = asyncio.create_task(self._hash(entry, algorithm), name="digest")
+            job = asyncio.create_task(self._hash(identity, body, algorithm), name="digest")
             self._hashing.append(job)
-            self._digests[entry.file, algorithm] = job
+            self._digests[identity, algorithm] = job
             if len(self._digests) > MAX_DIGESTS:
                 self._digests.popitem(last=False)
         await asyncio.wait([job], timeout=seconds)
         return job.result() if job.done() else None
 
-    async def _hash(self, entry: CacheEntry, algorithm: str) -> bytes:
-        assert entry.file is not None
+    async def _hash(self, identity: Hashable, body: AsyncGenerator[bytes], algorithm: str) -> bytes:
         hashed = hashlib.new(algorithm)
-        with contextlib.suppress(OSError):
-            if file := await self.open(entry, check_first=False):
-                with file:
-                    async for block in self.stream(entry, file, 0, None):
-                        hashed.update(block)
-                return hashed.digest()
-        self._digests.pop((entry.file, algorithm), None)  # The next request tries again.
-        return b""
+        try:
+            async with contextlib.aclosing(body):
+                async for block in body:
+                    hashed.update(block)
+        except OSError:
+            self._digests.pop((identity, algorithm), None)  # The next request tries again.
+            return b""
+        return hashed.digest()
 
     def _remember_intact(self, name: str, stamp: tuple[int, int]) -> None:
         self._intact[name] = stamp

@@ -6,6 +6,7 @@ SQLite's errors leave here as OSError, and as BrokenIndexError if the file is pr
 import contextlib
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,6 +66,11 @@ class Catalogue(NamedTuple):
     holdings: Holdings
     lendable: Bools
     unverified: Bools
+
+    def only(self, wanted: list[bool]) -> "Catalogue":
+        columns: list[Any] = [list(compress(column, wanted)) for column in self.holdings]
+        holdings = Holdings(*columns)
+        return Catalogue(holdings, self.lendable[wanted], self.unverified[wanted])
 
 
 class Index:

@@ -11,6 +11,7 @@ from equicache._cache.peers.directory import Directory
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.key import CacheKey
 from equicache._serving.storage.index import Catalogue, Index
+from equicache._serving.storage.slice_index import SlicedObject
 
 WITHDRAW_S = 0.3  # An object stops being listed as fresh this long before it goes stale.
 
@@ -50,6 +51,17 @@ class Listing:
         fresh = any(entry.is_fresh(soon) for entry in variants)
         stale = not fresh and any(entry.lendable for entry in variants)
         self._directory.offer(key.fingerprint, self._loop_time(), fresh=fresh, stale=stale)
+        self._wake()
+
+    def update_sliced(self, sliced: SlicedObject) -> None:
+        """List an outline while it has slices, whatever its age. That only says it has some."""
+        if not self._naming.is_shared(sliced.outline.name):
+            return
+        directory, now, outline = self._directory, self._loop_time(), sliced.outline.fingerprint
+        if outline not in directory.listed:  # `clear` may have unlisted its slices too.
+            for fingerprint in sliced.slices_but():
+                directory.offer(fingerprint, now, fresh=True)
+        directory.offer(outline, now, fresh=bool(sliced.slices))
         self._wake()
 
     def remove(self, fingerprints: list[int]) -> None:

@@ -6,6 +6,7 @@ one, and takes only a few statuses.
 
 from equicache._cache.peers.peer import Peer
 from equicache._cache.peers.trust import TrustMode
+from equicache._serving.http.key import CacheKey
 
 _KNOWN_STATUSES = (200, 203, 300, 301, 308, 404, 410)
 
@@ -22,6 +23,14 @@ def must_greet(peer: Peer, trust_mode: TrustMode) -> bool:
 def may_ignore_expect(peer: Peer) -> bool:
     """Whether a peer may send a body without promising the digest. It cannot then be accused."""
     return peer.legacy
+
+
+def may_deny(method: str, listed: CacheKey) -> bool:
+    """Whether an honest peer may say that it lacks what it lists.
+
+    Nodes without slices, also those of the second release, say that to every HEAD.
+    """
+    return method == "HEAD" and not listed.is_outline
 
 
 def asker_takes(status: int, accept: str | None) -> bool:

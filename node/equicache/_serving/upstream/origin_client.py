@@ -12,7 +12,7 @@ import aiohttp
 import xxhash
 from msgspec.structs import replace
 
-from equicache._serving.http import fields, requests
+from equicache._serving.http import fields, requests, slices
 from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalidated
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
@@ -22,7 +22,8 @@ from equicache._serving.routing import messages, pointers, urls
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.redirects import RedirectFollower, Reply
-from equicache._serving.upstream.response import Progress, UpstreamResponse, at_once
+from equicache._serving.upstream.response import Progress, UpstreamResponse, at_once, cut
+from equicache._serving.upstream.resume import resumed
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.tokens import RegistryClient
 from equicache._serving.upstream.transport import Body, Transport
@@ -57,9 +58,18 @@ class OriginClient:
         self._logged: dict[tuple[str, str], tuple[float, int]] = {}
 
     async def fetch(
-        self, route: Route, headers: Headers, method: str = "GET", body: Body = None
+        self,
+        route: Route,
+        headers: Headers,
+        method: str = "GET",
+        body: Body = None,
+        *,
+        resume: bool = True,
     ) -> UpstreamResponse:
-        """Return once the head has come. Raises one of FAILURES."""
+        """Return once the head has come. Raises one of FAILURES.
+
+        With `resume`, the rest of a body that breaks off is asked for, where that is safe.
+        """
         sent_at = time.monotonic()
         try:
             reply = await self._send(route, method, headers, body)
@@ -81,12 +91,16 @@ class OriginClient:
             head = _with_reason(head, raw)
         if lifetime is not None:
             head = _after_redirects(route, head, reply)
-        chunks = self._chunks(raw, route) if reply.body is None else at_once(reply.body)
+        repeatable = headers if resume and method == "GET" and body is None else None
+        if reply.body is None:
+            chunks = self._chunks(raw, route, head, repeatable)
+        else:
+            chunks = at_once(reply.body)
         try:
             if not route.upstream.is_origin and reply.body is None:
                 pointers.check_answer(route, head)
             if method == "GET":
-                chunks = checked(route, head, chunks, partial(self._sent_wrong_body, route))
+                chunks = checked(route, head, chunks, partial(self.sent_wrong_body, route))
         except ValueError:
             raw.release()
             raise
@@ -120,6 +134,13 @@ class OriginClient:
         head = self._read(route, old.status, merged, request, at, answer.redirect_lifetime)
         return replace(head, reason=old.reason, base_url=answer.head.base_url)
 
+    def part_of(
+        self, route: Route, headers: Headers, head: Head, start: int, end: int | None
+    ) -> AsyncGenerator[bytes]:
+        """Yield these bytes of the version that `head` is of, with or without ranges."""
+        ask = partial(self.fetch, route, resume=False)
+        return resumed(ask, headers, head, route.digest, start, end)
+
     async def rest_of(
         self, route: Route, headers: Headers, head: Head, had: Progress
     ) -> AsyncGenerator[bytes]:
@@ -141,8 +162,8 @@ class OriginClient:
             repeated = xxhash.xxh3_128()  # of the bytes that the reader already has
             last = b""  # It completes the object, so it waits until the origin's body has ended.
             async for chunk in again.chunks:
-                repeated.update(_between(chunk, offset, start, resume))
-                rest = _between(chunk, offset, resume, end)
+                repeated.update(cut(chunk, offset, start, resume))
+                rest = cut(chunk, offset, resume, end)
                 offset += len(chunk)
                 if offset >= resume and repeated.digest() != had.digest.digest():
                     raise ValueError("the origin's object is another")
@@ -193,16 +214,29 @@ class OriginClient:
         return messages.read_response(route, status, shorter, request, at, self._default_ttl)
 
     async def _chunks(
-        self, response: aiohttp.ClientResponse, route: Route
+        self, response: aiohttp.ClientResponse, route: Route, head: Head, request: Headers | None
     ) -> AsyncGenerator[bytes]:
+        """`request` is None if the body is not to be resumed."""
+        received = 0
         try:
             while chunk := response.content.read_nowait() or await _next_chunk(response):
+                received += len(chunk)
                 yield chunk
         except FAILURES as error:
             self._failed(route, "body", f"its body broke off: {_cause(error)}")
-            raise
+            if request is None or not slices.has_version(head, route.digest):
+                raise
+        else:
+            return
+        response.close()
+        first, end = slices.span_carried(head) or (0, head.length)
+        async with contextlib.aclosing(
+            self.part_of(route, request, head, first + received, end)
+        ) as rest:
+            async for chunk in rest:
+                yield chunk
 
-    def _sent_wrong_body(self, route: Route) -> None:
+    def sent_wrong_body(self, route: Route) -> None:
         self._meter.count_wrong_digest(route.upstream)
         self._failed(route, "digest", str(WrongDigestError()))
 
@@ -253,11 +287,6 @@ def _same_object(route: Route, old: Head, new: Head) -> bool:
     if route.rule.immutable:  # It may have come from another mirror, with other validators.
         return new.get("content-encoding") == old.get("content-encoding")
     return all(new.get(name) == old.get(name) for name in _SAME_OBJECT)
-
-
-def _between(chunk: bytes, offset: int, start: int, end: int | None) -> bytes:
-    """Return the part of a chunk at `offset` that lies between two other offsets."""
-    return chunk[max(0, start - offset) : None if end is None else max(0, end - offset)]
 
 
 async def _next_chunk(response: aiohttp.ClientResponse) -> bytes:

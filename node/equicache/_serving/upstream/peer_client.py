@@ -9,6 +9,7 @@ import time
 from collections.abc import AsyncGenerator
 
 import aiohttp
+from msgspec import Struct
 from msgspec.structs import replace
 from multidict import CIMultiDict
 
@@ -18,7 +19,7 @@ from equicache._cache.peers.trust import TrustMode
 from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.http.key import CacheKey
+from equicache._serving.http.key import CacheKey, slice_version
 from equicache._serving.metrics import Meter
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream import legacy, peer_link
@@ -30,16 +31,28 @@ from equicache._serving.upstream.peer_protocol import (
     ARRIVING,
     BASE,
     REFUSAL,
+    SLICE,
     Accept,
     Refusal,
     Role,
 )
-from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
+from equicache._serving.upstream.response import Progress, Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.transport import ORIGIN_READ_S
 
 MIN_BYTES_PER_S = 2**18  # of a body from a peer's store
 _ASK_AGAIN_S = 0.05  # at least, between two requests while an answer is pending
+
+
+class Question(Struct, frozen=True):
+    """A request to a peer."""
+
+    route: Route
+    listed: CacheKey  # for which the peer was chosen: the object, its outline or a slice
+    headers: Headers
+    role: Role
+    accept: Accept
+    method: str = "GET"
 
 
 class PeerClient:
@@ -66,9 +79,13 @@ class PeerClient:
             self._retired.remove(link)
             await link.close()
 
-    def holders(self, key: CacheKey, *, stale: bool = False) -> list[str]:
-        """Return the peers that may be asked for a fresh copy, or else for a stale one."""
-        return self._directory.holders(key.fingerprint, key.name, self._clock(), stale=stale)
+    def holders(
+        self, key: CacheKey, *, stale: bool = False, part: CacheKey | None = None
+    ) -> list[str]:
+        """Return the peers that may be asked for a fresh copy, a stale one, or one of its parts."""
+        listed = None if part is None else part.fingerprint
+        now = self._clock()
+        return self._directory.holders(key.fingerprint, key.name, now, stale=stale, part=listed)
 
     async def get(
         self, route: Route, headers: Headers, role: Role, accept: Accept
@@ -79,59 +96,93 @@ class PeerClient:
             names = self._directory.fetchers(key.fingerprint, key.name, self._clock())
         else:
             names = self.holders(key, stale=accept is Accept.STALE)
-        if accept is Accept.STALE and not names and not route.upstream.is_origin:
-            if requests.demands_validation(headers):  # For this client, a fresh copy is stale too.
-                names = self.holders(key)
+        takes_validated = requests.demands_validation(headers) and not requests.is_reload(headers)
+        if accept is Accept.STALE and not names and takes_validated:
+            names = self.holders(key)  # For this client, a fresh copy is stale too.
         if not names:
             return None
-        name = pick_holder(names, key.fingerprint)
-        peer = self._directory.peers[name]
         if requests.wants_all(headers):
             anonymous = requests.for_everyone(headers)
         else:
             anonymous = requests.without(headers, *requests.CONDITIONS, *requests.CREDENTIALS)
-        sent = requests.without(anonymous, *requests.ADDRESSES)
-        max_wait = ORIGIN_READ_S if accept is Accept.ARRIVING else 0.0
-        if (answer := await self.request(name, route, sent, role, accept, max_wait)) is None:
+        response = await self._ask(names, Question(route, key, anonymous, role, accept))
+        return await _if_it_answers(response, headers, accept)
+
+    async def head(
+        self, route: Route, headers: Headers, accept: Accept, *, of_outline: bool = False
+    ) -> UpstreamResponse | None:
+        """Likewise by HEAD, to a peer that has the whole, or else to one that has slices."""
+        listed = route.key.outline if of_outline else route.key
+        names = self.holders(route.key, part=listed)
+        if accept is Accept.STALE and not names:
+            names = self.holders(route.key, stale=True)
+        if not names:
+            return None
+        anonymous = requests.for_everyone(headers)
+        question = Question(route, listed, anonymous, Role.PREFETCH, accept, "HEAD")
+        return await _if_it_answers(await self._ask(names, question), headers, accept)
+
+    async def get_slice(
+        self, route: Route, key: CacheKey, request: Headers
+    ) -> UpstreamResponse | None:
+        """Ask one peer that has a slice, is fetching it, or has the whole. Nothing is checked."""
+        whole, headers = route.key, CIMultiDict(request)
+        headers[SLICE] = slice_version(key.name)
+        if names := self.holders(whole, part=key):
+            listed, accept = key, Accept.FRESH
+        elif names := self.holders(whole) or self.holders(whole, stale=True):
+            # If-Range says which version is wanted, so the copy's age does not matter.
+            listed, accept = whole, Accept.STALE if "If-Range" in request else Accept.FRESH
+        else:
+            now, listed, accept = self._clock(), key, Accept.ARRIVING
+            names = self._directory.fetchers(
+                whole.fingerprint, whole.name, now, part=key.fingerprint
+            )
+        if not names:
+            return None
+        return await self._ask(names, Question(route, listed, headers, Role.MISS, accept))
+
+    async def _ask(self, names: list[str], question: Question) -> UpstreamResponse | None:
+        route, anonymous = question.route, question.headers
+        name = pick_holder(names, question.listed.fingerprint)
+        peer, sent = self._directory.peers[name], requests.without(anonymous, *requests.ADDRESSES)
+        max_wait = ORIGIN_READ_S if question.accept is Accept.ARRIVING else 0.0
+        if (answer := await self.request(name, replace(question, headers=sent), max_wait)) is None:
             return None
         response, sent_at = answer
         arrival = self._origin.arrival(sent_at)
         head = self._origin.head_from_peer(route, response, sent, arrival)
         if not route.upstream.is_origin:
             head = replace(head, base_url=response.headers.get(BASE))
-        try:
-            own_body = self._own_body(name, response, head, route)
-        except WrongDigestError:
-            self.failed(peer)
-            own_body = None
-        if own_body is None or not _answers(head, headers, accept, arrival.now):
-            response.release()
-            return None
-        chunks = self._body(peer, response, own_body, head, route, anonymous)
+        chunks = at_once(b"")
+        if question.method == "GET":
+            try:
+                own_body = self._own_body(name, response, head, route)
+            except WrongDigestError:
+                self.failed(peer)
+                response.release()
+                return None
+            for_origin = requests.without(anonymous, SLICE)
+            chunks = self._body(peer, response, own_body, head, route, for_origin)
         return UpstreamResponse(
             head, response, response.headers, chunks, arrival, Source.PEER, name
         )
 
     async def request(
-        self,
-        name: str,
-        route: Route,
-        headers: Headers,
-        role: Role,
-        accept: Accept,
-        max_wait: float,
+        self, name: str, question: Question, max_wait: float
     ) -> tuple[aiohttp.ClientResponse, float] | None:
         """Return a peer's response, and when it was asked for; None if it refuses or fails.
 
         While it answers "pending", it is asked again for up to `max_wait` seconds.
         """
-        peer = self._directory.peers[name]
-        outgoing = CIMultiDict(headers)
-        outgoing[ACCEPT] = accept.value
+        peer, target = self._directory.peers[name], question.route.peer_target
+        outgoing = CIMultiDict(question.headers)
+        outgoing[ACCEPT] = question.accept.value
         give_up, waited = self._clock() + max_wait, False
         while True:
-            sent_at, link = time.monotonic(), self._link(name, peer)
-            response = await link.get(route.peer_target, outgoing, role) if link else None
+            sent_at, response = time.monotonic(), None
+            if link := self._link(name, peer):
+                response = await link.send(question.method, target, outgoing, question.role)
             if response is None:
                 self.failed(peer)
                 return None
@@ -139,7 +190,7 @@ class PeerClient:
                 return response, sent_at
             response.release()
             if refusal != Refusal.PENDING or self._clock() >= give_up:
-                self._refused(peer, route.key, accept, refusal, waited=waited)
+                self._refused(peer, question, refusal, waited=waited)
                 return None
             waited = True
             await asyncio.sleep(sent_at + _ASK_AGAIN_S - time.monotonic())
@@ -148,10 +199,10 @@ class PeerClient:
         self._events["peer_failures"] += 1
         peer.trust.failed(self._clock())
 
-    def _refused(
-        self, peer: Peer, key: CacheKey, accept: Accept, refusal: str, *, waited: bool
-    ) -> None:
-        now = self._clock()
+    def _refused(self, peer: Peer, question: Question, refusal: str, *, waited: bool) -> None:
+        now, key, accept = self._clock(), question.listed, question.accept
+        if refusal == Refusal.ABSENT and legacy.may_deny(question.method, key):
+            return
         if refusal not in list(Refusal):
             self.failed(peer)
             return
@@ -251,8 +302,17 @@ async def at_minimum_rate(
         yield chunk
 
 
-def _answers(head: Head, request: Headers, accept: Accept, now: float) -> bool:
+async def _if_it_answers(
+    response: UpstreamResponse | None, request: Headers, accept: Accept
+) -> UpstreamResponse | None:
     """Check a peer's response. The peer may go by other rules, and has not seen the cookie."""
-    if not head.shareable or head.status == 304 or not head.matches(request):
-        return False
-    return head.has_validator if accept is Accept.STALE else head.satisfies(request, now)
+    if response is None:
+        return None
+    head = response.head
+    if head.shareable and head.status != 304 and head.matches(request):
+        if accept is not Accept.FRESH and head.has_validator:
+            return response
+        if accept is not Accept.STALE and head.satisfies(request, response.arrival.now):
+            return response
+    await response.close()
+    return None

@@ -64,7 +64,9 @@ class PeerLink:
         connector: Any = self._session.connector
         return not connector._acquired
 
-    async def get(self, target: str, headers: Headers, role: Role) -> aiohttp.ClientResponse | None:
+    async def send(
+        self, method: str, target: str, headers: Headers, role: Role
+    ) -> aiohttp.ClientResponse | None:
         """Return the peer's answer, if it comes in time and proves that it is the peer's."""
         if not _ADDRESS.fullmatch(self._address):
             return None
@@ -74,8 +76,8 @@ class PeerLink:
             async with asyncio.timeout(PEER_WAIT_S) as timeout:
                 _timeout.set(timeout)
                 url = url_of("https" if self._secure else "http", self._address, target)
-                response = await self._session.get(
-                    url, headers=outgoing, allow_redirects=False, ssl=self._tls
+                response = await self._session.request(
+                    method, url, headers=outgoing, allow_redirects=False, ssl=self._tls
                 )
         except FAILURES:
             return None

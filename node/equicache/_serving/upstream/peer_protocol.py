@@ -10,6 +10,7 @@ GREETING = "/.well-known/equicache"  # the target of the first request on each c
 ASKER = "Equicache-Peer"  # a Role, a nonce, and their signature with the target
 ACCEPT = "Equicache-Accept"  # an Accept
 EXPECT = "Equicache-Expect"  # a digest and a length; a holder repeats it to promise that body
+SLICE = "Equicache-Slice"  # the version whose slice the request's Range lies in
 # In a response
 PROOF = "Equicache-Proof"  # the holder's signature of the same nonce and target
 NAME = "Equicache-Name"  # the holder's name, in answer to the greeting

@@ -1,6 +1,7 @@
 """A response from the origin or a peer, whose body is still to be read."""
 
-from collections.abc import AsyncGenerator
+import contextlib
+from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -11,6 +12,8 @@ from equicache._serving.http.cacheability import Arrival
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.storage.spool import SpoolFile
+
+Body = Callable[[int, int | None], AsyncGenerator[bytes]]  # from an offset to another, or the end
 
 
 class Source(Enum):
@@ -45,6 +48,8 @@ class UpstreamResponse:
     peer: str | None = None  # that sends the body
     spooled: SpoolFile | None = None  # A large verified body is here, and not in `chunks`.
     redirect_lifetime: int | None = None  # See `redirects.Reply`.
+    is_opening: bool = False  # It answers `slices.opening_range`, and not the client's own range.
+    shows_outline: bool = False  # The object is to be had in slices. The body is at most one.
 
     async def close(self) -> None:
         await self.chunks.aclose()
@@ -54,6 +59,29 @@ class UpstreamResponse:
 async def at_once(body: bytes) -> AsyncGenerator[bytes]:
     if body:
         yield body
+
+
+def no_body(_start: int, _end: int | None) -> AsyncGenerator[bytes]:
+    return at_once(b"")
+
+
+async def between(
+    chunks: AsyncGenerator[bytes], start: int, end: int | None
+) -> AsyncGenerator[bytes]:
+    """Yield only these bytes of a body, and read no further."""
+    offset = 0
+    async with contextlib.aclosing(chunks):
+        async for chunk in chunks:
+            if wanted := cut(chunk, offset, start, end):
+                yield wanted
+            offset += len(chunk)
+            if end is not None and offset >= end:
+                return
+
+
+def cut(chunk: bytes, offset: int, start: int, end: int | None) -> bytes:
+    """Return the part of a chunk at `offset` that lies between two other offsets."""
+    return chunk[max(0, start - offset) : None if end is None else max(0, end - offset)]
 
 
 class Progress:

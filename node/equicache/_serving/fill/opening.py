@@ -1,0 +1,32 @@
+"""The first request for a range asks for a slice in its place, in the hope of storing that."""
+
+from collections.abc import Awaitable, Callable
+
+from equicache._serving.fill.fetch import Fetch
+from equicache._serving.http import requests, slices
+from equicache._serving.http.cacheability import as_whole
+from equicache._serving.http.fields import Headers
+from equicache._serving.upstream.response import UpstreamResponse
+
+Ask = Callable[[Headers], Awaitable[UpstreamResponse | None]]
+
+
+async def ask_for(
+    opening: str, fetch: Fetch, ask: Ask, on_unsliceable: Callable[[], None]
+) -> UpstreamResponse | None:
+    """Return None if the answer is of no use, so that the client's own request must follow."""
+    request = requests.without(fetch.headers, *requests.RANGES, *requests.CONDITIONS)
+    request["Range"] = opening
+    if (response := await ask(request)) is None:
+        return None
+    head = response.head
+    response.is_opening = True
+    response.shows_outline = head.status == 206 and slices.can_slice(head, fetch.route.digest)
+    if response.shows_outline or as_whole(head).status not in (206, 416):
+        return response
+    if head.status == 206 and (not head.shareable or head.object_size > slices.SLICE_BYTES):
+        on_unsliceable()
+    if opening == fetch.headers.get("Range") and not requests.is_conditional(fetch.headers):
+        return response
+    await response.close()
+    return None

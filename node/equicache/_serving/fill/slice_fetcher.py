@@ -1,0 +1,196 @@
+"""Runs the fetch of each slice, and stores it. `slice_reader.py` says which are needed."""
+
+import asyncio
+import contextlib
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+
+from equicache._serving.fill.accounting import Accounting
+from equicache._serving.fill.slice_fetch import SliceFetch, SliceRefusedError, Version
+from equicache._serving.fill.sources import Sources
+from equicache._serving.http import decision, slices
+from equicache._serving.http.key import CacheKey
+from equicache._serving.http.ranges import Span
+from equicache._serving.routing.messages import expected_digest
+from equicache._serving.storage import sliced_bodies
+from equicache._serving.storage.rows import SMALL_BODY
+from equicache._serving.storage.spool import SpoolFile
+from equicache._serving.storage.store import Store
+from equicache._serving.upstream import resume
+from equicache._serving.upstream.origin_client import OriginClient
+from equicache._serving.upstream.response import UpstreamResponse
+from equicache._serving.upstream.session import FAILURES
+
+CHECK_S = 3600.0  # at most, to work out the digest of an object whose last slice has come
+
+
+class SliceFetcher:
+    """A slice is small, so its fetch runs to its end whoever leaves, and anybody can join it."""
+
+    def __init__(
+        self, store: Store, origin: OriginClient, sources: Sources, accounting: Accounting
+    ) -> None:
+        self.under_way: dict[CacheKey, SliceFetch] = {}
+        self.store, self.origin = store, origin
+        self.sources, self.accounting = sources, accounting
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def has(self, version: Version, offset: int) -> bool:
+        """Whether the slice at this offset is stored, or on its way."""
+        key = version.key_at(offset)
+        return self.store.has(key) or key in self.under_way
+
+    def start(self, version: Version, wanted: Span) -> SliceFetch:
+        """Fetch the slice that has these bytes, or only them if it would not be stored."""
+        key, whole = version.key_at(wanted[0]), version.slice_at(wanted[0])
+        worth_it = self.store.policy.wants(key.fingerprint, whole[1] - whole[0])
+        return self._start(version, whole if worth_it else wanted, None, AsyncExitStack())
+
+    def adopt(
+        self,
+        version: Version,
+        response: UpstreamResponse,
+        cleanup: AsyncExitStack,
+        *,
+        is_prefetch: bool,
+    ) -> SliceFetch | None:
+        """Take over a response that has shown the outline, and its `cleanup`, if it is a slice."""
+        span = slices.span_carried(response.head)
+        if span is None or span != version.slice_at(span[0]):
+            return None
+        return self._start(version, span, response, cleanup.pop_all(), is_prefetch=is_prefetch)
+
+    def drop_wrong(self, version: Version) -> None:
+        """The slices do not add up to the digest. Any of them may be the wrong one."""
+        self.origin.sent_wrong_body(version.route)
+        self.store.remove_slices(version.route.key)
+        self.sources.avoid_peers_slices(version.route.key)
+
+    def _start(
+        self,
+        version: Version,
+        span: Span,
+        response: UpstreamResponse | None,
+        cleanup: AsyncExitStack,
+        *,
+        is_prefetch: bool = False,
+    ) -> SliceFetch:
+        fetch = SliceFetch(span)
+        if span == version.slice_at(span[0]):
+            self.under_way.setdefault(version.key_at(span[0]), fetch)
+        self._spawn(self._run(version, fetch, response, cleanup, is_prefetch))
+        return fetch
+
+    def _spawn(self, job: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(job, name="slice")
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _run(
+        self,
+        version: Version,
+        fetch: SliceFetch,
+        response: UpstreamResponse | None,
+        cleanup: AsyncExitStack,
+        is_prefetch: bool,
+    ) -> None:
+        key, error = version.key_at(fetch.span[0]), None
+        try:
+            async with cleanup:
+                response = response or await self._ask(version, fetch, cleanup)
+                await self._receive(version, fetch, response, is_prefetch)
+        except FAILURES as failure:
+            error = failure
+        finally:
+            if self.under_way.get(key) is fetch:
+                del self.under_way[key]
+            self.accounting.charge_fetch(fetch)
+            fetch.end(error)
+
+    async def _ask(
+        self, version: Version, fetch: SliceFetch, cleanup: AsyncExitStack
+    ) -> UpstreamResponse:
+        route = version.route
+        request = resume.request_for(version.headers, version.head, route.digest, *fetch.span)
+        response = await self.sources.obtain_slice(version, fetch, request, cleanup)
+        if version.is_in(response.head, fetch.span):
+            return response
+        # An error says nothing about the object. A 416 does: it has become shorter.
+        if not response.head.is_error or response.head.status == 416:
+            self._give_up(version, response)
+        elif not decision.is_outage(response.head.status):  # A link may be signed for one range.
+            self.sources.stop_slicing(route.key)
+        raise SliceRefusedError
+
+    def _give_up(self, version: Version, answer: UpstreamResponse) -> None:
+        """The object has changed or gone, or else the origin no longer serves it in ranges."""
+        store, key = self.store, version.route.key
+        if slices.same_bytes(version.head, answer.head, version.route.digest):
+            self.sources.stop_slicing(key)
+        else:
+            self.sources.note_outdated(key, version.outline.expires - store.now())
+        for outline in store.variants(key.outline):
+            if outline.version == version.outline.version:
+                store.remove_variant(outline)
+
+    async def _receive(
+        self, version: Version, fetch: SliceFetch, response: UpstreamResponse, is_prefetch: bool
+    ) -> None:
+        (start, end), whole = fetch.span, version.slice_at(fetch.span[0])
+        key, from_peer = version.key_at(start), response.peer is not None
+        self.accounting.note_slice(
+            fetch,
+            key,
+            whole[1] - whole[0],
+            self.store.now(),
+            part=None if fetch.span == whole else end - start,
+            from_peer=from_peer,
+            is_prefetch=is_prefetch,
+        )
+        fetch.begin(response.peer)
+        async for chunk in response.chunks:
+            start += len(chunk)
+            if start > end:  # A chunked body can have any length.
+                raise ValueError("the slice is too long")
+            fetch.append(chunk)
+        if start < end:
+            raise ConnectionError("the slice is too short")
+        if fetch.span == whole and self._keep(key, fetch.chunks, from_peer=from_peer):
+            self._check_if_complete(version)
+
+    def _keep(self, key: CacheKey, chunks: list[bytes], *, from_peer: bool) -> bool:
+        store, size = self.store, sum(map(len, chunks))
+        if not store.has_outline_for(key):  # It has been invalidated or replaced meanwhile.
+            return False
+        if store.policy.victims(key.fingerprint, size, from_peer=from_peer) is None:
+            return False
+        with contextlib.closing(SpoolFile(store.spool, key.name, reserve=size)) as file:
+            if size > SMALL_BODY and not all(map(file.write, chunks)):
+                return False
+            return store.keep(
+                key,
+                slices.slice_head(size, store.now()),
+                file if size > SMALL_BODY else b"".join(chunks),
+                from_peer=from_peer,
+                unverified=from_peer,
+                soft_purged=False,
+            )
+
+    def _check_if_complete(self, version: Version) -> None:
+        """Clients that only ask for ranges would never show that a slice is wrong."""
+        store, key, outline = self.store, version.route.key, version.outline
+        expected = expected_digest(version.route, version.head)
+        if expected is None or not sliced_bodies.is_complete(store, outline):
+            return
+
+        async def check() -> None:
+            found = await sliced_bodies.digest(store, key, outline, expected.algorithm, CHECK_S)
+            if found and found != expected.value:
+                self.drop_wrong(version)
+
+        self._spawn(check())
