@@ -136,6 +136,13 @@ class Fetch:
         return self.outcome.head if isinstance(self.outcome, Received) else None
 
     @property
+    def shown_head(self) -> Head | None:
+        """Likewise of any outcome, such as a validated entry or an outline."""
+        return (
+            None if self.outcome is None or isinstance(self.outcome, Failed) else self.outcome.head
+        )
+
+    @property
     def is_shared(self) -> bool:
         """Whether it has received a response that other clients may have too."""
         return isinstance(self.outcome, Received) and self.outcome.handling.use is not Use.RELAY

@@ -257,7 +257,7 @@ class Fetcher:
         for old in filter(None, (fetch.stale, store.find_outline(key, fetch.headers))):
             if old.head.same_as(head) or slices.same_bytes(old.head, head, fetch.route.digest):
                 continue
-            self.sources.note_outdated(key, old.expires - store.now())
+            self.sources.marks.note_outdated(key, old.expires - store.now())
             if has_cookie:  # It may differ for this client alone. A plain validation will tell.
                 store.soft_purge(old)
             elif old.key.is_outline or not keep_old:

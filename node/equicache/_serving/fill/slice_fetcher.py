@@ -69,7 +69,7 @@ class SliceFetcher:
         """The slices do not add up to the digest. Any of them may be the wrong one."""
         self.origin.sent_wrong_body(version.route)
         self.store.remove_slices(version.route.key)
-        self.sources.avoid_peers_slices(version.route.key)
+        self.sources.marks.note_wrong_slices(version.route.key)
 
     def _start(
         self,
@@ -124,16 +124,16 @@ class SliceFetcher:
         if not response.head.is_error or response.head.status == 416:
             self._give_up(version, response)
         elif not decision.is_outage(response.head.status):  # A link may be signed for one range.
-            self.sources.stop_slicing(route.key)
+            self.sources.marks.note_unsliceable(route.key)
         raise SliceRefusedError
 
     def _give_up(self, version: Version, answer: UpstreamResponse) -> None:
         """The object has changed or gone, or else the origin no longer serves it in ranges."""
         store, key = self.store, version.route.key
         if slices.same_bytes(version.head, answer.head, version.route.digest):
-            self.sources.stop_slicing(key)
+            self.sources.marks.note_unsliceable(key)
         else:
-            self.sources.note_outdated(key, version.outline.expires - store.now())
+            self.sources.marks.note_outdated(key, version.outline.expires - store.now())
         for outline in store.variants(key.outline):
             if outline.version == version.outline.version:
                 store.remove_variant(outline)

@@ -149,7 +149,7 @@ class SliceReader:
                     yield chunk
         except OtherVersionError:
             # The servers behind one name may each have their own ETag. No try would then succeed.
-            fetcher.sources.stop_slicing(version.route.key)
+            fetcher.sources.marks.note_unsliceable(version.route.key)
             raise
         finally:
             self.sent[ORIGIN] += received

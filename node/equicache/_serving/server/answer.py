@@ -2,8 +2,10 @@
 
 from msgspec import Struct
 
+from equicache._cache.policy.ledger import ORIGIN
+from equicache._serving.http.cache_status import CacheStatus, Forward
 from equicache._serving.http.not_stored import NotStored
-from equicache._serving.server.writer import Sent
+from equicache._serving.server.writer import Sent, error_response
 
 
 class Answer(Struct, frozen=True):
@@ -19,3 +21,13 @@ class Answer(Struct, frozen=True):
     @property
     def bytes_by_source(self) -> list[tuple[int, int]]:
         return [*enumerate(self.mixed)] if self.mixed else [(self.came_from, self.sent.size)]
+
+
+def failure(cache_status: CacheStatus, error: BaseException) -> Answer:
+    """Return the answer for one of FAILURES."""
+    if isinstance(error, TimeoutError):
+        code, text = 504, "The origin did not answer in time."
+    else:
+        code, text = 502, "The origin could not be reached, or its answer was broken."
+    status = cache_status.from_origin(Forward.MISS, NotStored.ERROR)
+    return Answer(error_response(code, text, status), "error", ORIGIN, NotStored.ERROR, error)

@@ -54,7 +54,7 @@ class Bypasser:
             changed = [route, *self._also_changed(request, route, response.head)]
             await self._invalidate([other for other in changed if not other.rule.immutable])
         elif request.method == "HEAD" and _may_update_the_store(route, headers):
-            self._sources.note_version(route, response.head)
+            self._sources.marks.note_version(route, response.head)
             self._update_from_head(route, headers, response)
         return response
 
