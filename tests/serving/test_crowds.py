@@ -31,7 +31,7 @@ def hold_the_body(edge, large, **told):
 
     def first(request):
         edge.answer(large.target, large.answer)
-        request.head(Content_Length=SIZE, ETag='"0"', **told)
+        request.head(Content_Length=SIZE, ETag=f'"{large.current[0]}"', **told)
         release.wait(60)
         request.wfile.write(body)
 
@@ -65,6 +65,35 @@ def test_a_body_that_is_arriving_is_shared_here_or_with_a_peer(pair, asked, told
     release.set()
     assert first.read() == second.read() == large.body and large.sent == 0
     assert "fwd-status=304" in second.headers["Cache-Status"]
+
+
+def test_a_node_with_an_older_copy_shares_the_new_one_that_a_peer_is_fetching(pair):
+    large = Large(pair.origin, SIZE, Cache_Control="no-cache")
+    get(pair.b, large.target)
+    large.change()
+    release = hold_the_body(pair, large, Cache_Control="no-cache")
+    first = begin(pair.a, large.target).getresponse()
+    pair.told(pair.a, pair.b)
+    second = begin(pair.b, large.target).getresponse()
+    release.set()
+    assert first.read() == second.read() == large.body and large.sent == SIZE
+
+
+def test_a_peers_chunked_body_is_stored_once_it_is_validated(pair):
+    large, release = Large(pair.origin, SIZE), threading.Event()
+
+    def chunked(request):
+        pair.answer(large.target, large.answer)
+        request.head(Transfer_Encoding="chunked", ETag='"0"')
+        release.wait(60)
+        request.wfile.write(b"%x\r\n%s\r\n0\r\n\r\n" % (SIZE, large.body))
+
+    first = begin(pair.a, pair.answer(large.target, chunked)).getresponse()
+    pair.told(pair.a, pair.b)
+    second = begin(pair.b, large.target, Cache_Control="max-age=0").getresponse()
+    release.set()
+    assert first.read() == second.read() == large.body
+    assert get(pair.b, large.target).source == "local"
 
 
 def test_a_body_that_the_origin_no_longer_confirms_is_not_shared(pair):

@@ -28,7 +28,7 @@ def read_head(replies):
     return b"".join(iter(replies.readline, b"\r\n"))
 
 
-@pytest.mark.parametrize("target", ["/café", "/q?name=世界", "/🙂/x"])
+@pytest.mark.parametrize("target", ["/café", "/q?name=世界", "/🙂/x", "/a\u200cb\u3000c"])
 def test_raw_utf8_reaches_the_origin_byte_for_byte_and_is_cached(solo, target):
     solo.route(as_the_origin_reads(target), b"right")
     first, second = (raw(solo.front, f"GET {target} HTTP/1.1\r\n{CLOSE}") for _ in range(2))

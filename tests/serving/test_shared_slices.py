@@ -10,7 +10,7 @@ import pytest
 from support.edge import shared_edge
 from support.large import SLICE, Large, parts_of, span
 from support.processes import cli, eventually, metrics, settled
-from support.sites import redirect
+from support.sites import redirect, serve
 from support.web import begin, get
 
 SIZE = 4 * SLICE + 1234
@@ -80,6 +80,26 @@ def test_a_peers_outdated_outline_gives_way_to_the_origin(pair):
     assert get(pair.b, large.target).body == large.body
 
 
+def test_a_peers_newer_outline_drops_the_older_slices(pair):
+    large = Large(pair.origin, SIZE, Cache_Control="max-age=0")
+    before = metrics(pair.b)["stored_bytes"]
+    read(pair.b, large, 0, 3 * SLICE)
+    large.change()
+    large.headers["Cache_Control"] = "max-age=600"
+    read(pair.a, large, 0, SLICE, Cache_Control="no-cache")
+    pair.told(pair.a, pair.b)
+    assert read(pair.b, large, 0, 9).source == "peer"
+    assert metrics(pair.b)["stored_bytes"] - before < 2 * SLICE
+
+
+def test_a_long_suffix_of_a_small_object_comes_from_a_peer(pair):
+    large = Large(pair.origin, 500_000)
+    get(pair.a, large.target)
+    pair.told(pair.a, pair.b)
+    reply = get(pair.b, large.target, Range="bytes=-100000")
+    assert (reply.body, reply.source) == (large.body[-100_000:], "peer")
+
+
 def test_a_slice_that_a_peer_is_fetching_is_shared(pair):
     large, release = Large(pair.origin, SIZE), threading.Event()
     read(pair.a, large, 0, SLICE)
@@ -122,11 +142,57 @@ def test_a_node_that_trusts_only_the_origin_takes_slices_only_as_a_verified_whol
     assert (reply.body == whole.body, reply.source, whole.sent) == (True, "peer", SIZE)
     assert read(b, ranged, 0, SLICE).source == "origin"
     assert get(b, partly.target).source == "origin"
+    probed = Large(edge.origin, SIZE, digest=True)
+    get(a, probed.target)
+    edge.told(a, b)
+    read(b, probed, 0, 1)
+    assert get(b, probed.target).source == "peer"
 
     # A peer's invalidation keeps the slices, and costs one validation.
     get(a, ranged.target, "POST")
     eventually(lambda: "fwd-status=304" in read(b, ranged, 0, 9).headers["Cache-Status"])
     assert ranged.sent == SIZE + SLICE
+
+
+def test_a_whole_with_a_peers_slices_is_dropped_when_only_the_origin_is_trusted(edge):
+    a, b = edge.group("ab", capacity="1GiB")
+    large, release = Large(edge.origin, SIZE), threading.Event()
+
+    def stalls_when_whole(request):
+        if "Range" in request.headers:
+            large.answer(request)
+            return
+        request.head(Content_Length=SIZE, ETag='"0"')
+        release.wait(60)
+        request.wfile.write(large.body)
+
+    whole = begin(b, edge.answer(large.target, stalls_when_whole)).getresponse()
+    read(a, large, 3 * SLICE, 4 * SLICE)
+    edge.told(a, b)
+    assert read(b, large, 3 * SLICE, 4 * SLICE).source == "peer"
+    release.set()
+    assert whole.read() == large.body
+    eventually(lambda: metrics(b)["stored_bytes"] >= SIZE)
+    b.stop()
+    b = edge.node("b", "--trust", "origin", capacity="1GiB")
+    assert metrics(b)["stored_bytes"] < SLICE
+
+
+def test_one_mirrors_404_leaves_the_slices_of_a_digest(sites):
+    node = sites.node("a", sites.table("up") + sites.table("lacking", url=sites.cdn.url))
+    large = Large(sites.home, SIZE, digest=True)
+    serve(sites.cdn, large.target, b"", 404, ranges=False)
+    read(node, large, 0, SLICE, "/up")
+    assert get(node, f"/lacking{large.target}").status == 404
+    assert read(node, large, 0, SLICE, "/up").source == "local"
+
+
+def test_a_redirect_to_another_file_with_the_same_validator_is_another_version(sites):
+    node, old, new = sites.node("a", sites.table("up")), *(Large(sites.cdn, SIZE) for _ in "12")
+    redirect(sites.home, "/latest", sites.cdn.url + old.target)
+    get(node, "/up/latest", Range=span(0, SLICE))
+    redirect(sites.home, "/latest", sites.cdn.url + new.target)
+    assert get(node, "/up/latest").body == new.body
 
 
 def test_wrong_slices_from_a_peer_fail_only_once(pair):

@@ -1,6 +1,8 @@
 """Ranges of large objects at one node: what they cost the origin, and which bytes they get."""
 
+import contextlib
 import http.client
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +11,7 @@ import pytest
 from support.edge import shared_edge
 from support.large import SLICE, Large, parts_of, span
 from support.processes import eventually, listening, metrics
-from support.web import arrived, begin, finish, get
+from support.web import arrived, begin, connect, finish, get
 
 SIZE = 5 * SLICE + 1234
 BROKEN = (http.client.HTTPException, ConnectionError)
@@ -20,7 +22,9 @@ CHECKSUMS = {"Content_Digest": "sha-256=:AA==:", "Content_MD5": "AA==", "x_amz_c
 def one(tmp_path_factory):
     with shared_edge(tmp_path_factory) as edge:
         edge.broker.stop()
-        edge.front = edge.node("a", capacity="2GiB")
+        edge.front = edge.node(
+            "a", capacity="2GiB", rules="[costs]\nremote = 0.5\norigin = 1\nper = 'byte'"
+        )
         yield edge
 
 
@@ -76,9 +80,12 @@ def test_a_cold_range_costs_its_slices(one, asked, start, end, cost):
 def test_parallel_ranges_cost_one_body(one):
     large = Large(one.origin, SIZE)
     borders = [SIZE * part // 8 for part in range(9)]
+    before = metrics(one.front)
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda at: read(one.front, large, *borders[at : at + 2]), range(8)))
     assert large.sent == SIZE
+    for total in ("ledger_cost_total", "ledger_cost_alone_total"):
+        assert metrics(one.front)[total] - before[total] == SIZE
 
 
 def test_a_range_beyond_the_end_gets_416_cold_and_warm(one):
@@ -93,6 +100,7 @@ def test_conditions_and_head_need_no_slice(one):
     store(one.front, large, 1)
     head = get(one.front, large.target, "HEAD")
     assert (head.source, head.headers["Content-Length"]) == ("local", str(SIZE))
+    assert head.headers["Accept-Ranges"] == "bytes"  # Without it, uv fetches the whole.
     assert get(one.front, large.target, If_None_Match='"0"').status == 304
     assert read(one.front, large, SLICE, SLICE + 9, If_Match='"0"').source == "local"
     assert get(one.front, large.target, Cache_Control="only-if-cached").status == 504
@@ -121,6 +129,19 @@ def test_a_change_is_found_before_the_first_byte_and_drops_the_old_slices(one, t
     eventually(lambda: metrics(one.front)["stored_bytes"] == before + SLICE)
 
 
+@pytest.mark.parametrize("change", ["bytes", "length"])
+def test_another_version_is_noticed_even_if_the_origin_ignores_if_range(one, change):
+    large = Large(one.origin, SIZE)
+    store(one.front, large, 0)
+    if change == "bytes":
+        large.change()
+    else:  # It keeps its ETag.
+        large.size, large.body = SIZE - 1, large.body[1:]
+        large.mend()
+    one.answer(large.target, lambda r: (r.headers.__delitem__("If-Range"), large.answer(r)))
+    read(one.front, large, 0, 2 * SLICE)
+
+
 def test_a_change_in_the_middle_breaks_the_response_off(one):
     large = Large(one.origin, SIZE)
     old = large.body
@@ -135,6 +156,111 @@ def test_a_change_in_the_middle_breaks_the_response_off(one):
         get(one.front, large.target, Range="bytes=1-")
     assert old[1:].startswith(broken.value.partial)
     read(one.front, large, 1, SIZE)
+
+
+def test_servers_that_each_have_their_own_etag_still_work(one):
+    large, numbers = Large(one.origin, SIZE), itertools.count()
+    one.answer(large.target, lambda r: r.reply(large.body, ETag=f'"{next(numbers)}"'))
+    read(one.front, large, 100, SIZE)
+
+
+@pytest.mark.parametrize("fault", [None, 429, 503])
+def test_a_short_fault_between_two_slices_goes_unnoticed(one, fault):
+    large, faults = Large(one.origin, SIZE), [fault] * 2
+
+    def fails_twice(request):
+        if not faults or not request.headers["Range"].startswith(f"bytes={4 * SLICE}"):
+            large.answer(request)
+        elif status := faults.pop():
+            request.head(status, Content_Length=0)
+        else:
+            request.hang_up()
+
+    one.answer(large.target, fails_twice)
+    read(one.front, large, 1, SIZE)
+    assert large.sent == SIZE
+
+
+def test_an_origin_that_refuses_all_slices_is_soon_asked_for_the_range_itself(one):
+    large = Large(one.origin, SIZE)
+    one.answer(
+        large.target, lambda r: r.reply(b"", 503) if "If-Range" in r.headers else large.answer(r)
+    )
+    read(one.front, large, 1, 2 * SLICE)
+    assert sum("If-Range" in asked for asked in large.requests) == 1
+
+
+def test_a_slice_that_is_private_is_not_stored(one):
+    large = Large(one.origin, SIZE)
+    store(one.front, large, 0)
+    large.headers["Cache_Control"] = "private"
+    assert [read(one.front, large, SLICE, SLICE + 9).source for _ in "12"] == ["origin"] * 2
+
+
+def test_a_whole_copy_stays_if_the_origin_ignores_conditions_beside_a_range(one):
+    large = Large(one.origin, SIZE, Cache_Control="max-age=0")
+    get(one.front, large.target)
+    one.answer(large.target, lambda r: (r.headers.__delitem__("If-None-Match"), large.answer(r)))
+    read(one.front, large, 0, 9)
+    read(one.front, large, 3 * SLICE, 3 * SLICE + 9)
+    assert large.sent == SIZE + 18
+
+
+def test_a_range_that_waited_for_another_variant_does_not_take_its_slices(one):
+    german, french = (Large(one.origin, SIZE, Vary="Accept-Language") for _ in "12")
+    by_language = {"de": german, "fr": french}
+    one.answer(german.target, lambda r: by_language[r.headers["Accept-Language"]].answer(r))
+    release, asked = one.hold(german.target), span(0, SLICE)
+    clients = [begin(one.front, german.target, Range=asked, Accept_Language=n) for n in by_language]
+    arrived(one.front)
+    release.set()
+    assert [finish(client).body for client in clients] == [german.body[:SLICE], french.body[:SLICE]]
+
+
+def test_an_outline_that_arrives_after_an_invalidation_is_not_stored(one):
+    large, release = Large(one.origin, SIZE), threading.Event()
+    one.answer(large.target, lambda r: (r.command == "GET" and release.wait(60), large.answer(r)))
+    client = begin(one.front, large.target, Range=span(0, SLICE))
+    eventually(lambda: large.requests)
+    get(one.front, large.target, "POST")
+    release.set()
+    finish(client)
+    assert get(one.front, large.target, "HEAD").source == "origin"
+
+
+def test_a_body_that_is_invalidated_during_its_validation_is_no_fault_of_the_store(one):
+    large, release = Large(one.origin, SIZE, Cache_Control="no-cache"), threading.Event()
+    get(one.front, large.target)
+    one.answer(large.target, lambda r: (r.command == "GET" and release.wait(60), large.answer(r)))
+    client = begin(one.front, large.target)
+    eventually(lambda: len(large.requests) == 2)
+    get(one.front, large.target, "POST")
+    release.set()
+    assert finish(client).body == large.body and metrics(one.front)["store_faults_total"] == 0
+
+
+def test_a_blacklisted_object_is_not_sliced(edge):
+    large = Large(edge.origin, SIZE)
+    node = edge.node(
+        "a", rules=f"[[nodes]]\nname = 'a'\ncapacity = 9\nblacklist = ['{large.target}']"
+    )
+    read(node, large, 5, SLICE)
+    assert (large.sent, metrics(node)["stored_bytes"]) == (SLICE - 5, 0)
+
+
+def test_outlines_without_slices_have_a_limit(edge):
+    node = edge.node("a", capacity="1KiB")
+
+    def first_byte(request):
+        request.reply(b"x", 206, ranges=False, ETag='"1"', Content_Range=f"bytes 0-0/{SIZE}")
+
+    with contextlib.closing(connect(node.port)) as connection:
+        for number in range(1025):
+            connection.request(
+                "GET", edge.answer(f"/{number}", first_byte), None, {"Range": "bytes=0-0"}
+            )
+            finish(connection)
+    assert [get(node, target, "HEAD").source for target in ("/0", "/1")] == ["origin", "local"]
 
 
 def test_an_object_that_has_gone_loses_its_slices(one):
@@ -169,11 +295,12 @@ def test_a_slice_that_arrives_after_an_invalidation_is_not_stored(one):
     one.answer(large.target, lambda r: (r.command == "GET" and release.wait(60), large.answer(r)))
     client = begin(one.front, large.target, Range=span(SLICE, 2 * SLICE))
     eventually(lambda: len(large.requests) == 2)
-    get(one.front, large.target, "POST")
+    get(one.front, one.answer(large.target, large.answer), "POST")
+    store(one.front, large, 0)  # The same version has an outline again.
     release.set()
     assert finish(client).body == large.body[SLICE : 2 * SLICE]
     arrived(one.front)
-    assert metrics(one.front)["stored_bytes"] == before - SLICE
+    assert metrics(one.front)["stored_bytes"] == before
 
 
 @pytest.mark.parametrize(
@@ -252,28 +379,96 @@ def test_slices_outlast_a_restart_and_a_damaged_one_is_fetched_again(edge):
     assert not list(node.bodies.iterdir())
 
 
+def stall_the_whole(edge, large, answer=None, **headers):
+    """A GET for the whole stalls in its second slice, and once released, again in its fourth."""
+    release, (_, body) = threading.Event(), large.current
+
+    def stalls(request):
+        if "Range" in request.headers:
+            (answer or large.answer)(request)
+            return
+        request.head(Content_Length=SIZE, **headers)
+        request.wfile.write(body[: SLICE + 5])
+        release.wait(60)
+        request.wfile.write(body[SLICE + 5 : 3 * SLICE + 1])
+
+    edge.answer(large.target, stalls)
+    whole = begin(edge.front, large.target, Accept_Language="en").getresponse()
+    return whole, whole.read(SLICE + 5), release
+
+
 @pytest.mark.parametrize("digest", [False, True])
 def test_a_fetch_of_the_whole_goes_on_in_the_slices_that_ranges_have_brought(one, digest):
-    large, release = Large(one.origin, SIZE, digest=digest), threading.Event()
-
-    def stalls_when_whole(request):
-        if "Range" in request.headers:
-            large.answer(request)
-            return
-        request.head(Content_Length=SIZE, ETag='"0"')
-        request.wfile.write(large.body[: SLICE + 5])
-        release.wait(60)
-        request.wfile.write(large.body[SLICE + 5 : 3 * SLICE + 1])  # It must not need the rest.
-
-    one.answer(large.target, stalls_when_whole)
-    before = metrics(one.front)["stored_bytes"]
-    whole = begin(one.front, large.target).getresponse()
-    start = whole.read(SLICE + 5)
+    large = Large(one.origin, SIZE, digest=digest, validator=None if digest else "strong")
+    before = metrics(one.front)
+    whole, start, release = stall_the_whole(one, large, ETag=None if digest else '"0"')
     store(one.front, large, 3, 4)
     read(one.front, large, 9, SLICE + 5)
     release.set()
     assert start + whole.read() == large.body and large.sent == 2 * SLICE + 1234
-    eventually(lambda: metrics(one.front)["stored_bytes"] == before + SIZE)
+    eventually(lambda: metrics(one.front)["stored_bytes"] == before["stored_bytes"] + SIZE)
+    for total in ("ledger_cost_total", "ledger_cost_alone_total"):
+        assert metrics(one.front)[total] - before[total] == SIZE
+
+
+def test_a_whole_that_goes_on_in_slices_must_still_have_its_digest(one):
+    large = Large(one.origin, SIZE, digest=True)
+    large.corrupt(7)
+    whole, _, release = stall_the_whole(one, large)
+    store(one.front, large, 3)
+    release.set()
+    with pytest.raises(BROKEN):
+        whole.read()
+
+
+def test_a_range_takes_nothing_from_another_variant_that_is_arriving(one):
+    english, german = (Large(one.origin, SIZE, Vary="Accept-Language") for _ in "12")
+    german.target = english.target
+    whole, _, release = stall_the_whole(one, english, german.answer, ETag='"0"', **english.headers)
+    read(one.front, german, 1, 3 * SLICE, Accept_Language="de")
+    release.set()
+    whole.close()
+
+
+def test_a_range_waits_for_a_fetch_of_the_whole_that_is_about_to_reach_it(one):
+    large, asked = Large(one.origin, SIZE), threading.Event()
+
+    def goes_on_once_asked(request):
+        if "Range" in request.headers:
+            large.answer(request)
+            return
+        request.head(Content_Length=SIZE, ETag='"0"')
+        asked.wait(60)
+        request.wfile.write(large.body)
+
+    def costs_no_slice():
+        """A busy machine may make the fetch too slow, so this is repeated."""
+        get(one.front, one.answer(large.target, large.answer), "POST")
+        one.answer(large.target, goes_on_once_asked)
+        asked.clear()
+        whole, sent = begin(one.front, large.target).getresponse(), large.sent
+        part = begin(one.front, large.target, Range=span(4 * SLICE, SIZE))
+        arrived(one.front)
+        asked.set()
+        assert whole.read() == large.body and finish(part).body == large.body[4 * SLICE :]
+        return large.sent == sent
+
+    eventually(costs_no_slice)
+
+
+def test_a_slow_range_goes_on_from_the_whole_once_that_is_stored(one):
+    large = Large(one.origin, 20 * SLICE)
+    store(one.front, large, 0)
+    slow = begin(one.front, large.target, Range="bytes=1-").getresponse()
+
+    def whole_for_a_reload(request):
+        if "Cache-Control" in request.headers:
+            request.reply(large.body, ranges=False, ETag='"0"')
+        else:
+            large.answer(request)
+
+    get(one.front, one.answer(large.target, whole_for_a_reload), Cache_Control="no-cache")
+    assert slow.read() == large.body[1:] and large.sent < 12 * SLICE
 
 
 def test_the_whole_of_wrong_slices_breaks_off_and_they_are_dropped(one):
@@ -322,6 +517,12 @@ def test_too_many_ranges_get_the_whole(one, asked, status):
     target = one.new_target()
     get(one.front, target)
     assert get(one.front, target, Range=f"bytes={asked}").status == status
+
+
+def test_several_ranges_of_an_encoded_body_get_the_whole(one):
+    target = one.new_target(Content_Encoding="gzip")
+    get(one.front, target)
+    assert get(one.front, target, Range="bytes=0-1,5-6").status == 200
 
 
 def checksums_in(reply):

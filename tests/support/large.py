@@ -32,22 +32,22 @@ class Large:
     def change(self):
         number = len(self.versions)
         self.body = self.versions[f'"{number}"'] = body_of(f"{self._seed} {number}", self.size)
-        self._current = number, self.body
+        self.current = number, self.body
 
     def corrupt(self, offset):
         """Serve one wrong byte, under the same validator."""
         wrong = bytes([self.body[offset] ^ 1])
-        self._current = self._current[0], self.body[:offset] + wrong + self.body[offset + 1 :]
+        self.current = self.current[0], self.body[:offset] + wrong + self.body[offset + 1 :]
 
     def mend(self):
-        self._current = self._current[0], self.body
+        self.current = self.current[0], self.body
 
     @property
     def requests(self):
         return self._origin.requests_for(self.target)
 
     def answer(self, request):
-        (number, body), asked = self._current, request.headers
+        (number, body), asked = self.current, request.headers
         tag, date = f'"{number}"', MODIFIED % (number % 60)
         headers = (
             {

@@ -6,6 +6,7 @@ from typing import Any
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import MAX_OBJECT_CHARS
 from equicache._model.errors import GroupError, InputError
+from equicache._model.targets import is_plain_text
 from equicache._protocols.group import legacy
 from equicache._protocols.group.operator import Operator, Script
 from equicache._protocols.group.survey import Poller, describe_failure
@@ -18,7 +19,7 @@ _SCHEMES = ("http://", "https://")
 
 def order_for(targets: Sequence[str], stream: int, *, prefix: bool) -> m.Order:
     for target in targets:
-        if not target.startswith(("/", *_SCHEMES)) or not target.isprintable() or " " in target:
+        if not target.startswith(("/", *_SCHEMES)) or not is_plain_text(target) or " " in target:
             raise InputError(
                 f"{target[:100]!r} is no target: give it as clients ask for it, such as /a%20b?c, "
                 "or for nodes with --upstreams, as its URL at the upstream"

@@ -107,6 +107,7 @@ class Fetch:
         # The client wants another variant, or a fresher one, than the fresh copy that is stored.
         self.despite_fresh_copy = despite_fresh_copy
         self.has_cookie = "Cookie" in headers
+        self.has_unverified_slices = False  # See `switch_over.py`.
         self.began = time.monotonic()
         # Only the methods below change these.
         self.phase = Phase.ASKING_PEERS
@@ -119,6 +120,11 @@ class Fetch:
     def to_validate(self) -> CacheEntry | None:
         """The stored entry about which the origin is to be asked, if there is one."""
         return self.stale if can_validate(self.stale) else None
+
+    @property
+    def validates_arriving(self) -> bool:
+        """Whether it only asks the origin about a body that another fetch is receiving."""
+        return self.stale is not None and self.stale.id == 0
 
     @property
     def role(self) -> Role:
@@ -146,6 +152,12 @@ class Fetch:
     def is_shared(self) -> bool:
         """Whether it has received a response that other clients may have too."""
         return isinstance(self.outcome, Received) and self.outcome.handling.use is not Use.RELAY
+
+    @property
+    def is_unverified(self) -> bool:
+        """Whether any of its body rests on a peer's word."""
+        from_peer = isinstance(self.outcome, Received) and self.outcome.source.is_unverified
+        return from_peer or self.has_unverified_slices
 
     @property
     def is_joinable(self) -> bool:

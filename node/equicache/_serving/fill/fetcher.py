@@ -32,6 +32,7 @@ from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.http.not_stored import NotStored
 from equicache._serving.routing import pointers
+from equicache._serving.routing.messages import expected_digest
 from equicache._serving.routing.route import Route
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
@@ -109,9 +110,13 @@ class Fetcher:
         return fetch.body.read(reader, partial(self._rest_from_origin, fetch), start, end)
 
     def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
-        assert fetch.head is not None
-        headers = requests.for_everyone(fetch.headers)
-        return self._origin.rest_of(fetch.route, headers, fetch.head, had)
+        route, head, headers = fetch.route, fetch.head, requests.for_everyone(fetch.headers)
+        assert head is not None
+        # A range would escape the check of a digest, and a peer's bytes may be another mirror's.
+        is_plain = not fetch.is_unverified and expected_digest(route, head) is None
+        if is_plain and head.status == 200 and slices.has_version(head, None):
+            return self._origin.part_of(route, headers, head, had.offset, head.length)
+        return self._origin.rest_of(route, headers, head, had)
 
     async def _run(self, fetch: Fetch) -> None:
         ending: Outcome
@@ -191,7 +196,9 @@ class Fetcher:
             has_good_copy=self._store.has_good_copy(fetch.key),
             invalidated=fetch.purge is Purge.HARD,
         )
-        if decision.supersedes(
+        # One mirror's 404 says nothing of what the others have under the same name.
+        is_conclusive = not (head.is_gone and fetch.route.rule.immutable)
+        if is_conclusive and decision.supersedes(
             head,
             has_cookie=has_cookie,
             on_peers_word=source is Source.PEER,
@@ -232,7 +239,7 @@ class Fetcher:
             outcome.head,
             fetch.body.whole_body(),
             from_peer=outcome.source.is_peer_hit,
-            unverified=outcome.source.is_unverified,
+            unverified=fetch.is_unverified,
             soft_purged=fetch.purge is Purge.SOFT,
         )
         fetch.body.stop_storing()
@@ -255,7 +262,7 @@ class Fetcher:
         store, key = self._store, fetch.key
         self.in_flight.invalidate_earlier(fetch, head)
         for old in filter(None, (fetch.stale, store.find_outline(key, fetch.headers))):
-            if old.head.same_as(head) or slices.same_bytes(old.head, head, fetch.route.digest):
+            if slices.is_unchanged(old.head, head, fetch.route.digest):
                 continue
             self.sources.marks.note_outdated(key, old.expires - store.now())
             if has_cookie:  # It may differ for this client alone. A plain validation will tell.

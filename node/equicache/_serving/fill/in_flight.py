@@ -8,17 +8,17 @@ from equicache._protocols.machine import Evict
 from equicache._serving.fill.buffer import WINDOW_BYTES
 from equicache._serving.fill.expiring import ExpiringSet
 from equicache._serving.fill.fetch import Fetch, Purge
+from equicache._serving.fill.slice_fetch import Version
 from equicache._serving.http import fields, requests, slices
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
-from equicache._serving.routing.route import Route
 
 # How long a request waits for a fetch whose answer cannot be its own: one with a cookie, or one
 # that it must validate again. That answer may still show a body which they can all share.
 SHORT_WAIT_S = 5.0
 CATCH_UP_S = 2.0  # See `let_catch_up`.
-_MEASURE_S, _POLL_S = 0.25, 0.02  # of a fetch's pace, before a range gives up on it
+_MEASURE_S, _POLL_S = 0.25, 0.02  # A fetch's pace is measured for at least the first.
 HIT_FOR_PASS_S = 120.0
 MAX_HIT_FOR_PASS = 65_536
 
@@ -48,11 +48,18 @@ class InFlight:
     # Joining
 
     def find(
-        self, key: CacheKey, headers: Headers, vary: Sequence[str] = (), *, for_peer: bool = False
+        self,
+        key: CacheKey,
+        headers: Headers,
+        vary: Sequence[str] = (),
+        *,
+        may_wait: bool = True,
+        for_peer: bool = False,
     ) -> Fetch | None:
         """Return a fetch that has what this request needs, or else one that may bring it.
 
-        `vary` names the headers by which the object is known to vary.
+        `vary` names the headers by which the object is known to vary. Without `may_wait`, the
+        fetch must have its head already.
         """
         fetches = self._fetches.get(key)
         if not fetches or requests.is_reload(headers):
@@ -68,9 +75,12 @@ class InFlight:
             # A client without a cookie does better to start the plain fetch itself.
             if fetch.has_cookie and not (has_cookie or for_peer):
                 continue
-            if promising is None and self.max_wait(fetch, headers) != 0:
-                promising = fetch if _same_variant(vary, headers, fetch.headers) else None
-        return None if self.is_hit_for_pass(key, has_cookie=has_cookie) else promising
+            if fetch.validates_arriving or self.max_wait(fetch, headers) == 0:
+                continue
+            if promising is None and _same_variant(vary, headers, fetch.headers):
+                promising = fetch
+        may_wait = may_wait and not self.is_hit_for_pass(key, has_cookie=has_cookie)
+        return promising if may_wait else None
 
     def max_wait(self, fetch: Fetch, headers: Headers) -> float | None:
         """Return how much longer to wait for a fetch's outcome; None for as long as it takes."""
@@ -94,27 +104,19 @@ class InFlight:
         """Wait for a fetch of the whole to reach a range, if it soon will. Say if there was one.
 
         Otherwise the range is fetched in slices, and that fetch is dropped when it comes to them.
-        What was then on its way is lost, and from a fast origin that is a lot.
+        The bytes then in the sockets are wasted, which from a fast origin are megabytes.
         """
-        fetches = self._fetches.get(key, ())
-        fetch = next((f for f in fetches if f.body.storing and _bytes_to_go(f, headers)), None)
-        if fetch is None:
-            return False
-        began, before = time.monotonic(), fetch.body.received
-        while fetch.body.storing and (to_go := _bytes_to_go(fetch, headers)):
-            waited = time.monotonic() - began
-            gained = fetch.body.received - before
-            if waited > _MEASURE_S and to_go * waited > gained * (CATCH_UP_S - waited):
-                break
-            await asyncio.sleep(_POLL_S)
-        return True
+        for fetch in self._fetches.get(key, ()):
+            if fetch.body.storing and (_bytes_to_go(fetch, headers) or 0) > 0:
+                await _catch_up(fetch, headers)
+                return True
+        return False
 
-    def past(self, route: Route, version: Head, offset: int) -> Fetch | None:
+    def past(self, version: Version, offset: int) -> Fetch | None:
         """Return a fetch that is storing the whole of this version, and is beyond an offset."""
-        for fetch in self._fetches.get(route.key, ()):
-            if fetch.head is None or not fetch.body.storing or fetch.body.received <= offset:
-                continue
-            if slices.same_bytes(version, fetch.head, route.digest):
+        for fetch in self._fetches.get(version.route.key, ()):
+            is_beyond = fetch.body.storing and fetch.body.received > offset
+            if is_beyond and fetch.head is not None and version.is_of(fetch.head):
                 return fetch
         return None
 
@@ -156,9 +158,21 @@ class InFlight:
         for earlier in self._fetches[fetch.key]:
             if earlier is fetch:
                 return
-            same_version = earlier.head is not None and earlier.head.same_as(head)
+            same_version = earlier.head is not None and slices.is_unchanged(
+                earlier.head, head, fetch.route.digest
+            )
             if head.matches(earlier.headers) and not same_version:
                 earlier.invalidate(Purge.HARD)
+
+
+async def _catch_up(fetch: Fetch, headers: Headers) -> None:
+    began, before = time.monotonic(), fetch.body.received
+    while fetch.body.storing and (to_go := _bytes_to_go(fetch, headers) or 0) > 0:
+        if (waited := time.monotonic() - began) > _MEASURE_S:
+            bytes_per_s = (fetch.body.received - before) / waited
+            if to_go > bytes_per_s * (CATCH_UP_S - waited):
+                return
+        await asyncio.sleep(_POLL_S)
 
 
 def _bytes_to_go(fetch: Fetch, headers: Headers) -> int | None:

@@ -4,6 +4,7 @@ import time
 
 from equicache._cache.policy.prices import Prices
 from equicache._serving.fill.expiring import ExpiringSet
+from equicache._serving.http.fields import MAX_SECONDS
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.routing.route import Route
@@ -42,9 +43,10 @@ class Marks:
     def note_outdated(self, key: CacheKey, seconds: float) -> None:
         """The object has changed at the origin, while our copy was fresh for so much longer.
 
-        The peers' copies seem fresh too, so they are ignored for as long.
+        The peers' copies seem fresh too, so they are ignored for as long. An immutable copy never
+        expires, and may only have been another mirror's.
         """
-        self._outdated.add(key.fingerprint, seconds)
+        self._outdated.add(key.fingerprint, AVOID_S if seconds > MAX_SECONDS else seconds)
 
     def is_outdated_at_peers(self, key: CacheKey) -> bool:
         return key.fingerprint in self._outdated

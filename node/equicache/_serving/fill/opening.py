@@ -1,4 +1,4 @@
-"""The first request for a range asks for a slice in its place, in the hope of storing that."""
+"""The *opening* request: the first for a range of an object, which asks for a slice instead."""
 
 from collections.abc import Awaitable, Callable
 
@@ -12,9 +12,11 @@ Ask = Callable[[Headers], Awaitable[UpstreamResponse | None]]
 
 
 async def ask_for(
-    opening: str, fetch: Fetch, ask: Ask, on_unsliceable: Callable[[], None]
+    opening: str | None, fetch: Fetch, ask: Ask, on_unsliceable: Callable[[], None]
 ) -> UpstreamResponse | None:
-    """Return None if the answer is of no use, so that the client's own request must follow."""
+    """Ask for the `opening` range. Without one, or if that is of no use, ask as the client has."""
+    if opening is None:
+        return await ask(fetch.headers)
     request = requests.without(fetch.headers, *requests.RANGES, *requests.CONDITIONS)
     request["Range"] = opening
     if (response := await ask(request)) is None:
@@ -29,4 +31,4 @@ async def ask_for(
     if opening == fetch.headers.get("Range") and not requests.is_conditional(fetch.headers):
         return response
     await response.close()
-    return None
+    return await ask(fetch.headers)

@@ -8,7 +8,7 @@ from functools import partial
 from equicache._serving.fill import opening
 from equicache._serving.fill.fetch import Fetch
 from equicache._serving.fill.marks import Marks
-from equicache._serving.http import decision, requests
+from equicache._serving.http import decision, requests, slices
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.routing.route import Route
@@ -52,8 +52,13 @@ class OriginSource:
         """Return the new head of an old copy if the origin confirms it, or else its response."""
         conditional = partial(requests.conditional, stored=old)
         response = await self.obtain(fetch, conditional, wanted, cleanup)
-        if response.head.status != 304:
+        # Some origins ignore the conditions of a request with a range.
+        is_same = response.shows_outline and slices.same_bytes(
+            old, response.head, fetch.route.digest
+        )
+        if response.head.status != 304 and not is_same:
             return response
+        await response.close()
         if head := self._origin.confirmed(fetch.route, old, response, fetch.headers):
             return head
         # The 304 is about another version, whose body we do not have.
@@ -71,11 +76,10 @@ class OriginSource:
         async def ask(headers: Headers) -> UpstreamResponse:
             return await self.send(fetch.route, edit(headers) if edit else headers, cleanup)
 
-        if wanted is not None:
-            give_up = partial(self._marks.note_unsliceable, fetch.key)
-            if response := await opening.ask_for(wanted, fetch, ask, give_up):
-                return response
-        return await ask(fetch.headers)
+        give_up = partial(self._marks.note_unsliceable, fetch.key)
+        response = await opening.ask_for(wanted, fetch, ask, give_up)
+        assert response is not None
+        return response
 
     async def send(
         self, route: Route, headers: Headers, cleanup: AsyncExitStack

@@ -13,6 +13,7 @@ from equicache._serving.http.key import CacheKey
 from equicache._serving.http.ranges import Span
 from equicache._serving.http.slices import SLICE_BYTES
 from equicache._serving.routing.route import Route
+from equicache._serving.storage.slice_index import SlicedObject
 from equicache._serving.upstream.response import cut
 
 
@@ -41,17 +42,22 @@ class Version(Struct, frozen=True):
     def slice_at(self, offset: int) -> Span:
         return slices.span_of(offset // SLICE_BYTES, self.length)
 
+    def is_of(self, head: Head) -> bool:
+        """Whether a response is this version, or a part of it."""
+        is_same = slices.same_bytes(self.head, head, self.route.digest)
+        return is_same and head.shareable and head.matches(self.headers)
+
     def is_in(self, answer: Head, span: Span) -> bool:
-        """Whether a response has just these bytes of this version."""
-        is_same = slices.same_bytes(self.head, answer, self.route.digest)
-        return is_same and slices.span_carried(answer) == span
+        """Whether a response has just these bytes of it."""
+        return self.is_of(answer) and slices.span_carried(answer) == span
 
 
 class SliceFetch:
     """A slice, or a piece of one. It stays in memory for as long as any reader has this object."""
 
-    def __init__(self, span: Span) -> None:
+    def __init__(self, span: Span, owner: SlicedObject | None) -> None:
         self.span = span
+        self.owner = owner  # as the store had it at the start. An invalidation makes a new one.
         self.peer: str | None = None  # that sends it
         self.open_to_peers = False
         self.chunks: list[bytes] = []

@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
+from functools import partial
 
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.slice_fetch import SliceFetch, SliceRefusedError, Version
 from equicache._serving.fill.sources import Sources
-from equicache._serving.http import decision, slices
+from equicache._serving.http import slices
 from equicache._serving.http.key import CacheKey
 from equicache._serving.http.ranges import Span
 from equicache._serving.routing.messages import expected_digest
@@ -21,7 +22,7 @@ from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.response import UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
 
-CHECK_S = 3600.0  # at most, to work out the digest of an object whose last slice has come
+CHECK_TRIES = 3600  # to get the digest of a complete object, a second or two apart
 
 
 class SliceFetcher:
@@ -30,7 +31,7 @@ class SliceFetcher:
     def __init__(
         self, store: Store, origin: OriginClient, sources: Sources, accounting: Accounting
     ) -> None:
-        self.under_way: dict[CacheKey, SliceFetch] = {}
+        self._under_way: dict[CacheKey, SliceFetch] = {}
         self.store, self.origin = store, origin
         self.sources, self.accounting = sources, accounting
         self._tasks: set[asyncio.Task[None]] = set()
@@ -43,7 +44,12 @@ class SliceFetcher:
     def has(self, version: Version, offset: int) -> bool:
         """Whether the slice at this offset is stored, or on its way."""
         key = version.key_at(offset)
-        return self.store.has(key) or key in self.under_way
+        return self.store.has(key) or self.under_way(key) is not None
+
+    def under_way(self, key: CacheKey) -> SliceFetch | None:
+        """Return the fetch of a slice, unless the object has been invalidated since it began."""
+        fetch = self._under_way.get(key)
+        return fetch if fetch and fetch.owner is self.store.sliced.owner(key.name) else None
 
     def start(self, version: Version, wanted: Span) -> SliceFetch:
         """Fetch the slice that has these bytes, or only them if it would not be stored."""
@@ -80,9 +86,10 @@ class SliceFetcher:
         *,
         is_prefetch: bool = False,
     ) -> SliceFetch:
-        fetch = SliceFetch(span)
-        if span == version.slice_at(span[0]):
-            self.under_way.setdefault(version.key_at(span[0]), fetch)
+        key = version.key_at(span[0])
+        fetch = SliceFetch(span, self.store.sliced.owner(key.name))
+        if span == version.slice_at(span[0]) and self.under_way(key) is None:
+            self._under_way[key] = fetch
         self._spawn(self._run(version, fetch, response, cleanup, is_prefetch))
         return fetch
 
@@ -107,8 +114,8 @@ class SliceFetcher:
         except FAILURES as failure:
             error = failure
         finally:
-            if self.under_way.get(key) is fetch:
-                del self.under_way[key]
+            if self._under_way.get(key) is fetch:
+                del self._under_way[key]
             self.accounting.charge_fetch(fetch)
             fetch.end(error)
 
@@ -120,15 +127,15 @@ class SliceFetcher:
         response = await self.sources.obtain_slice(version, fetch, request, cleanup)
         if version.is_in(response.head, fetch.span):
             return response
+        head = response.head
+        is_one_mirrors_404 = head.is_gone and route.rule.immutable
         # An error says nothing about the object. A 416 does: it has become shorter.
-        if not response.head.is_error or response.head.status == 416:
+        if head.status == 416 or not (head.is_error or is_one_mirrors_404):
             self._give_up(version, response)
-        elif not decision.is_outage(response.head.status):  # A link may be signed for one range.
-            self.sources.marks.note_unsliceable(route.key)
         raise SliceRefusedError
 
     def _give_up(self, version: Version, answer: UpstreamResponse) -> None:
-        """The object has changed or gone, or else the origin no longer serves it in ranges."""
+        """The object has changed or gone, or else the origin no longer lets it be sliced."""
         store, key = self.store, version.route.key
         if slices.same_bytes(version.head, answer.head, version.route.digest):
             self.sources.marks.note_unsliceable(key)
@@ -160,12 +167,12 @@ class SliceFetcher:
             fetch.append(chunk)
         if start < end:
             raise ConnectionError("the slice is too short")
-        if fetch.span == whole and self._keep(key, fetch.chunks, from_peer=from_peer):
+        if self.under_way(key) is fetch and self._keep(key, fetch.chunks, from_peer=from_peer):
             self._check_if_complete(version)
 
     def _keep(self, key: CacheKey, chunks: list[bytes], *, from_peer: bool) -> bool:
         store, size = self.store, sum(map(len, chunks))
-        if not store.has_outline_for(key):  # It has been invalidated or replaced meanwhile.
+        if not store.has_outline_for(key):  # Another version has taken its place meanwhile.
             return False
         if store.policy.victims(key.fingerprint, size, from_peer=from_peer) is None:
             return False
@@ -182,15 +189,19 @@ class SliceFetcher:
             )
 
     def _check_if_complete(self, version: Version) -> None:
-        """Clients that only ask for ranges would never show that a slice is wrong."""
+        """Check the digest in the background, since no client may ever ask for the whole."""
         store, key, outline = self.store, version.route.key, version.outline
         expected = expected_digest(version.route, version.head)
         if expected is None or not sliced_bodies.is_complete(store, outline):
             return
 
         async def check() -> None:
-            found = await sliced_bodies.digest(store, key, outline, expected.algorithm, CHECK_S)
-            if found and found != expected.value:
+            work_out = partial(sliced_bodies.digest, store, key, outline, expected.algorithm, 1.0)
+            for _ in range(CHECK_TRIES):
+                if (found := await work_out()) is not None:
+                    break
+                await asyncio.sleep(1.0)
+            if found and found != expected.value:  # It is empty if a slice has gone since.
                 self.drop_wrong(version)
 
         self._spawn(check())

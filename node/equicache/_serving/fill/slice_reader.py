@@ -3,19 +3,30 @@
 import contextlib
 from collections.abc import AsyncGenerator
 from itertools import islice
+from typing import NamedTuple
 
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._serving.fill.fetch import Fetch
 from equicache._serving.fill.in_flight import InFlight
-from equicache._serving.fill.slice_fetch import SliceFetch, SliceRefusedError, Version
+from equicache._serving.fill.slice_fetch import SliceFetch, Version
 from equicache._serving.fill.slice_fetcher import SliceFetcher
 from equicache._serving.http import slices
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.ranges import Span
 from equicache._serving.http.rules import FOR_EVER
 from equicache._serving.upstream.response import Progress
 from equicache._serving.upstream.resume import OtherVersionError
+from equicache._serving.upstream.session import FAILURES
 
 READ_AHEAD = 2  # slices that are fetched while another is being sent
+MAX_LOOKED_UP = 4096  # missing slices, before a response begins
+
+
+class Needed(NamedTuple):
+    """The fetch that brings a missing piece."""
+
+    fetch: SliceFetch
+    joined: bool  # Another request has started it.
 
 
 class SliceReader:
@@ -29,74 +40,87 @@ class SliceReader:
         first: SliceFetch | None = None,
     ) -> None:
         """`first` is the slice that came with the outline, for this very request."""
-        self.sent = [0, 0, 0]  # bytes, by the ledger's source
+        self.sent = {LOCAL: 0, PEER: 0, ORIGIN: 0}  # bytes
+        self.unverified = False  # Some of them rest on a peer's word.
         self._fetcher, self._in_flight, self.version = fetcher, in_flight, version
         self._store, self._first = fetcher.store, first
-        # The fetch for each piece that is still to be sent, and whether it is another's.
-        self._ahead: dict[Span, tuple[SliceFetch, bool]] = {}
+        self._ahead: dict[Span, Needed] = {}  # for the pieces that are still to be sent
 
     def missing(self, spans: list[Span]) -> list[Span]:
-        """Return the pieces of these spans that the node does not have."""
+        """Return the first pieces of these spans that the node did not have."""
         pieces = (piece for span in spans for piece in slices.pieces(*span))
-        return [piece for piece in pieces if self._came_first(piece) or not self._is_here(piece)]
+        return list(islice(filter(self._is_missing, pieces), MAX_LOOKED_UP))
 
-    async def open(self, missing: list[Span]) -> tuple[SliceFetch, bool]:
-        """Wait for the head of one piece's fetch. Return that, and whether it is another's.
+    async def open(self, missing: list[Span]) -> Needed:
+        """Wait for the head of one piece's fetch.
 
-        The piece is one that only the origin has, if there is one. So if the object has changed
-        there, SliceRefusedError is raised before the client has been sent anything.
+        If there is one, it is a piece that must still be asked of the origin. So if the object has
+        changed there, SliceRefusedError is raised before the client has been sent anything.
         """
-        keys = [self.version.key_at(start) for start, _ in missing]
+        unasked = [piece for piece in missing if not self._came_first(piece)]
+        keys = [self.version.key_at(start) for start, _ in unasked]
         at_peers = self._fetcher.sources.are_at_peers(self.version.route, keys)
-        chosen = missing[at_peers.index(False) if False in at_peers else 0]
-        fetch, joined = self._fetch(chosen)
+        for_origin = [
+            piece for piece, at_peer in zip(unasked, at_peers, strict=True) if not at_peer
+        ]
         for piece in missing[: 1 + READ_AHEAD]:
             self._fetch(piece)
-        await fetch.wait_for_head()
-        return fetch, joined
+        needed = self._fetch((for_origin or missing)[0])
+        await needed.fetch.wait_for_head()
+        return needed
 
     async def read(self, start: int, end: int | None) -> AsyncGenerator[bytes]:
         end = end or self.version.length
-        try:
-            for piece in slices.pieces(start, end):
-                self._read_ahead(start, end)
+        while start < end:
+            self._read_ahead(start, end)
+            _, stop = piece = next(slices.pieces(start, end))
+            with contextlib.suppress(*FAILURES):  # The origin then gets a few more tries, below.
                 async with contextlib.aclosing(self._piece(piece)) as chunks:
                     async for chunk in chunks:
                         start += len(chunk)
                         yield chunk
-        except SliceRefusedError:
-            async with contextlib.aclosing(self._from_origin(start, end)) as chunks:
+            if start == stop:
+                continue
+            if not self._fetcher.sources.marks.may_slice(self.version.route.key):
+                stop = end  # An origin without ranges would send each slice from the very start.
+            async with contextlib.aclosing(self._from_origin(start, stop)) as chunks:
                 async for chunk in chunks:
+                    start += len(chunk)
                     yield chunk
 
     def _read_ahead(self, start: int, end: int) -> None:
         for piece in islice(slices.pieces(start, end), 1 + READ_AHEAD):
-            if self._came_first(piece) or not self._is_here(piece):
+            if self._is_missing(piece):
                 self._fetch(piece)
 
     def _came_first(self, piece: Span) -> bool:
         return self._first is not None and self._first.span == self.version.slice_at(piece[0])
 
-    def _is_here(self, piece: Span) -> bool:
-        return self._store.has(self.version.key_at(piece[0])) or self._whole_with(piece) is not None
+    def _is_missing(self, piece: Span) -> bool:
+        if self._came_first(piece):
+            return True
+        if self._store.has(self.version.key_at(piece[0])):
+            return False
+        return self._stored_whole() is None and self._whole_with(piece) is None
+
+    def _stored_whole(self) -> CacheEntry | None:
+        """The whole may have been stored, in place of the slices, since this response began."""
+        entry = self._store.find(self.version.route.key, self.version.headers)
+        return entry if entry is not None and self.version.is_of(entry.head) else None
 
     def _whole_with(self, piece: Span) -> Fetch | None:
         """Return a fetch of the whole object that has begun to receive this slice."""
-        version = self.version
-        return self._in_flight.past(version.route, version.head, version.slice_at(piece[0])[0])
+        return self._in_flight.past(self.version, self.version.slice_at(piece[0])[0])
 
-    def _fetch(self, piece: Span) -> tuple[SliceFetch, bool]:
+    def _fetch(self, piece: Span) -> Needed:
         if piece not in self._ahead:
-            version, fetcher = self.version, self._fetcher
-            key, (start, end) = version.key_at(piece[0]), version.slice_at(piece[0])
             if self._first is not None and self._came_first(piece):
-                self._ahead[piece], self._first = (self._first, False), None
-            elif (fetch := fetcher.under_way.get(key)) is not None:
-                self._ahead[piece] = fetch, True
-                now, part = self._store.now(), piece[1] - piece[0]
-                fetcher.accounting.charge_joined(key, end - start, FOR_EVER, now, part)
+                self._ahead[piece] = Needed(self._first, joined=False)
+                self._first = None
+            elif (fetch := self._fetcher.under_way(self.version.key_at(piece[0]))) is not None:
+                self._ahead[piece] = Needed(fetch, joined=True)
             else:
-                self._ahead[piece] = fetcher.start(version, piece), False
+                self._ahead[piece] = Needed(self._fetcher.start(self.version, piece), joined=False)
         return self._ahead[piece]
 
     async def _piece(self, piece: Span) -> AsyncGenerator[bytes]:
@@ -109,22 +133,36 @@ class SliceReader:
                         start += len(chunk)
                         self.sent[LOCAL] += len(chunk)
                         yield chunk
-        if start < end:
-            fetch, joined = self._fetch(piece)
-            del self._ahead[piece]
-            async for chunk in fetch.read(start, end):
-                came_from = ORIGIN if fetch.peer is None else PEER
-                self.sent[LOCAL if joined else came_from] += len(chunk)
-                yield chunk
+        if start == end:
+            return
+        fetch, joined = self._fetch(piece)
+        del self._ahead[piece]
+        await fetch.wait_for_head()
+        came_from = ORIGIN if fetch.peer is None else PEER
+        self.unverified |= came_from == PEER
+        if joined:  # The policy must hear of the request that started the fetch first.
+            key, size = self.version.key_at(start), fetch.span[1] - fetch.span[0]
+            self._fetcher.accounting.charge_joined(
+                key, size, FOR_EVER, self._store.now(), end - start
+            )
+        async for chunk in fetch.read(start, end):
+            self.sent[LOCAL if joined else came_from] += len(chunk)
+            yield chunk
 
     def _from_here(self, piece: Span) -> AsyncGenerator[bytes] | None:
         store, accounting, (start, end) = self._store, self._fetcher.accounting, piece
         if entries := store.variants(self.version.key_at(start)):
-            accounting.charge_hit(entries[0], entries[0].size, store.now(), end - start)
-            offset, _ = self.version.slice_at(start)
-            return store.bodies.read(entries[0], start - offset, end - offset)
+            entry, (offset, _) = entries[0], self.version.slice_at(start)
+            accounting.charge_hit(entry, entry.size, store.now(), end - start)
+            self.unverified |= entry.unverified
+            return store.bodies.read(entry, start - offset, end - offset)
+        if (stored := self._stored_whole()) is not None:
+            accounting.charge_unstored(end - start, LOCAL)
+            self.unverified |= stored.unverified
+            return store.bodies.read(stored, start, end)
         if (whole := self._whole_with(piece)) is not None:
             accounting.charge_unstored(end - start, LOCAL)
+            self.unverified |= whole.is_unverified
             return self._from_whole(whole, piece)
         return None
 

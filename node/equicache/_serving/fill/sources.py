@@ -16,6 +16,7 @@ from equicache._serving.fill.origin_source import OriginSource
 from equicache._serving.fill.slice_fetch import SliceFetch, Version
 from equicache._serving.fill.verifier import Verifier
 from equicache._serving.http import requests, slices
+from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
@@ -54,6 +55,11 @@ class Sources:
             return False
         return bool(self._peers.holders(route.key) or self._peers.holders(route.key, stale=True))
 
+    def is_better_verified(self, route: Route) -> bool:
+        """Whether a peer's whole copy could be verified, where its slices could not be taken."""
+        is_wary = route.is_shared and self._trust_mode is TrustMode.ORIGIN
+        return is_wary and bool(self._peers.holders(route.key))
+
     def are_at_peers(self, route: Route, parts: list[CacheKey]) -> list[bool]:
         """Say for each of an object's slices whether a peer would be asked for it."""
         if not self._takes_slices(route):
@@ -81,7 +87,7 @@ class Sources:
 
         With `collapse`, this fetch may join a peer's, and peers may join this one.
         """
-        route, wants_all = fetch.route, requests.wants_all(fetch.headers)
+        route, own, wants_all = fetch.route, fetch.to_validate, requests.wants_all(fetch.headers)
         collapse = collapse and route.is_shared and wants_all
         lent = None  # a peer's copy that the origin must confirm
         if route.is_shared and self._trust_mode is TrustMode.ORIGIN:
@@ -96,16 +102,16 @@ class Sources:
         if collapse:
             self._announce(fetch.key, cleanup)
         if lent is None and self._trusts_peers(route) and wants_all:
-            if await self._may_borrow(fetch):
+            if own is None or await self._has_newer(fetch, own, Accept.STALE):
                 lent = await self._from_peer(fetch, Accept.STALE, cleanup, fetch.headers)
         if lent is not None:
             return await self._origin.validate_lent(fetch, lent, cleanup)
         wanted = self._opening_at_origin(fetch)
-        if (entry := fetch.to_validate) is None:
+        if own is None:
             return await self._origin.obtain(fetch, None, wanted, cleanup)
-        answer = await self._origin.validate(fetch, entry.head, wanted, cleanup)
+        answer = await self._origin.validate(fetch, own.head, wanted, cleanup)
         if isinstance(answer, Head):
-            return Validated(replace(entry, head=answer), fetch.has_cookie)
+            return Validated(replace(own, head=answer), fetch.has_cookie)
         return answer
 
     async def obtain_slice(
@@ -128,7 +134,7 @@ class Sources:
     async def _ask_peers(
         self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool
     ) -> UpstreamResponse | None:
-        """Return a fresh copy or its outline, or else a fetch under way, which may be stale."""
+        """Return a fresh copy, a fetch under way, which may be stale, or a fresh outline."""
         key, own = fetch.key, fetch.to_validate
         if self.marks.is_outdated_at_peers(key):
             return None
@@ -136,29 +142,31 @@ class Sources:
         has_large_copy = own is not None and own.size > slices.SLICE_BYTES
         if has_large_copy and not requests.wants_all(fetch.headers):
             return None
-        if not requests.demands_validation(fetch.headers):
-            if response := await self._fresh_copy(fetch, cleanup):
-                return response
-            if not has_large_copy and (response := await self._fresh_outline(fetch, cleanup)):
-                return response
-        if not collapse or requests.is_reload(fetch.headers):
+        takes_fresh = not requests.demands_validation(fetch.headers)
+        if takes_fresh and (response := await self._fresh_copy(fetch, cleanup)):
+            return response
+        if collapse and (response := await self._arriving_copy(fetch, cleanup)):
+            return response
+        if takes_fresh and not has_large_copy:
+            return await self._fresh_outline(fetch, cleanup)
+        return None
+
+    async def _arriving_copy(
+        self, fetch: Fetch, cleanup: AsyncExitStack
+    ) -> UpstreamResponse | None:
+        own, headers = fetch.to_validate, fetch.headers
+        if requests.is_reload(headers):
             return None
-        if own is not None and (
-            own.head.lifetime == 0 or requests.demands_validation(fetch.headers)
-        ):
-            return None  # The peer's fetch is most likely a validation too.
-        return await self._from_peer(fetch, Accept.ARRIVING, cleanup, fetch.headers)
+        # If each use needs a validation, the peer's fetch is most likely one too.
+        if own is not None and (own.head.lifetime == 0 or requests.demands_validation(headers)):
+            if not await self._has_newer(fetch, own, Accept.ARRIVING):
+                return None
+        return await self._from_peer(fetch, Accept.ARRIVING, cleanup, headers)
 
     async def _fresh_copy(self, fetch: Fetch, cleanup: AsyncExitStack) -> UpstreamResponse | None:
         ask = partial(self._from_peer, fetch, Accept.FRESH, cleanup)
-        if (wanted := self._opening(fetch)) is None:
-            return await ask(fetch.headers)
-        response = await opening.ask_for(
-            wanted, fetch, ask, partial(self.marks.note_unsliceable, fetch.key)
-        )
-        if response is None and not self.marks.may_slice(fetch.key):
-            return await ask(fetch.headers)
-        return response
+        give_up = partial(self.marks.note_unsliceable, fetch.key)
+        return await opening.ask_for(self._opening(fetch), fetch, ask, give_up)
 
     async def _fresh_outline(
         self, fetch: Fetch, cleanup: AsyncExitStack
@@ -176,14 +184,11 @@ class Sources:
         )
         return response if is_usable else None
 
-    async def _may_borrow(self, fetch: Fetch) -> bool:
-        """Whether a peer's copy is the one to validate: if we have none, or a large older one."""
-        if (own := fetch.to_validate) is None:
-            return True
-        if own.file is None:  # It is small, or is not a whole copy in the store.
+    async def _has_newer(self, fetch: Fetch, own: CacheEntry, accept: Accept) -> bool:
+        """Whether a peer's copy is the one to validate. Only a large body is worth the HEAD."""
+        if own.file is None:
             return False
-        response = await self._peers.head(fetch.route, fetch.headers, Accept.STALE)
-        if response is None:
+        if (response := await self._peers.head(fetch.route, fetch.headers, accept)) is None:
             return False
         await response.close()
         return response.head.born > own.head.born - 1 and not response.head.same_as(own.head)
@@ -232,15 +237,15 @@ class Sources:
         return slices.opening_range(fetch.headers)
 
     def _opening_at_origin(self, fetch: Fetch) -> str | None:
-        """Likewise. If the slices may be here or at a peer, only the version is needed."""
+        """Like `_opening`, but if the slices may be here or at a peer, ask only for one byte."""
         key, own, wanted = fetch.key, fetch.to_validate, self._opening(fetch)
         if fetch.has_cookie or not self.marks.may_slice(key):
             return None
         if own is not None:
-            return slices.HEAD_ONLY if own.key.is_outline else wanted
+            return slices.PROBE_RANGE if own.key.is_outline else wanted
         if not self._takes_outline(fetch):
             return wanted
         holders = partial(self._peers.holders, key)
         if holders(part=key.outline) or (wanted and (holders() or holders(stale=True))):
-            return slices.HEAD_ONLY
+            return slices.PROBE_RANGE
         return wanted

@@ -13,7 +13,7 @@ from equicache._serving.fill.in_flight import InFlight
 from equicache._serving.fill.slice_fetch import Version
 from equicache._serving.fill.slice_fetcher import SliceFetcher
 from equicache._serving.fill.slice_reader import SliceReader
-from equicache._serving.http import requests, slices
+from equicache._serving.http import requests
 from equicache._serving.http.slices import SLICE_BYTES
 from equicache._serving.routing.messages import expected_digest
 from equicache._serving.upstream.digest_check import checked
@@ -39,13 +39,15 @@ async def until_slices(
     await response.close()
     fetcher.accounting.cut_short(fetch, offset)
 
-    rest = SliceReader(fetcher, in_flight, version).read(offset, None)
-    if expected_digest(fetch.route, version.head):  # The first check has ended with its response.
+    reader = SliceReader(fetcher, in_flight, version)
+    rest = reader.read(offset, None)
+    if expected_digest(fetch.route, version.head):  # The response took its check with it.
         whole = _after_the_buffer(fetch, offset, rest)
         on_wrong = partial(fetcher.drop_wrong, version)
         rest = between(checked(fetch.route, version.head, whole, on_wrong), offset, None)
     async with contextlib.aclosing(rest):
         async for chunk in rest:
+            fetch.has_unverified_slices = reader.unverified
             yield chunk
 
 
@@ -55,8 +57,7 @@ def _has_slice(fetcher: SliceFetcher, fetch: Fetch, offset: int) -> Version | No
     if outline is None or fetch.head is None or not fetch.body.storing:
         return None
     version = Version(fetch.route, requests.for_everyone(fetch.headers), outline)
-    is_same = slices.same_bytes(outline.head, fetch.head, fetch.route.digest)
-    return version if is_same and fetcher.has(version, offset) else None
+    return version if version.is_of(fetch.head) and fetcher.has(version, offset) else None
 
 
 async def _after_the_buffer(

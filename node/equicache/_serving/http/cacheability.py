@@ -103,7 +103,10 @@ def revalidated(old: Head, response: Headers) -> CIMultiDict[str]:
         if name not in updates and name.lower() not in ("age", "date")
     )
     merged.extend(updates)
-    merged["Content-Length"] = str(old.length)
+    if old.length is None:  # It is still arriving.
+        merged["Transfer-Encoding"] = "chunked"
+    else:
+        merged["Content-Length"] = str(old.length)
     return merged
 
 

@@ -179,7 +179,7 @@ class Head(Struct, frozen=True, omit_defaults=True):
         return ((first, last + 1), whole) if is_valid else None
 
     def fragment(self) -> tuple[int, int] | None:
-        """Likewise, with only the range's start."""
+        """For such a 206, return only where it starts and how long the whole is."""
         stated = self.content_range()
         return None if stated is None else (stated[0][0], stated[1])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from urllib.parse import SplitResult, unquote, urljoin, urlsplit
 
 from equicache._model.errors import InputError
+from equicache._model.targets import is_plain_text
 
 DEFAULT_PORTS = {"http": 80, "https": 443}
 _HOST = re.compile(r"([a-z0-9_.-]{1,253}|\[[0-9a-f:.]{2,45}\])(:[0-9]{1,5})?")
@@ -74,7 +75,7 @@ class Origin:
         if match := _URL.fullmatch(text):
             parts = _split(match[1])
             target = self.inside(match[2]) if parts and self._owns(parts) else None
-        if target is None or not target.startswith("/") or not target.isprintable():
+        if target is None or not target.startswith("/") or not is_plain_text(target):
             return None
         return None if self.prefix and _climbs_out(target) else target
 

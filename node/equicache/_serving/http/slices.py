@@ -22,7 +22,7 @@ from equicache._serving.http.ranges import Span
 from equicache._serving.http.rules import FOR_EVER
 
 SLICE_BYTES = 2**21  # Stores and peers depend on this.
-HEAD_ONLY = "bytes=0-0"  # Unlike a HEAD, this shows whether the origin serves ranges.
+PROBE_RANGE = "bytes=0-0"  # Unlike a HEAD, this shows whether the origin serves ranges.
 SMALL_RANGE = 2**16
 _ANY_LENGTH = 10**19  # more than a range can name
 
@@ -51,7 +51,7 @@ def opening_range(request: Headers) -> str | None:
     if len(wanted) == 1 and end - start <= SMALL_RANGE and not requests.is_conditional(request):
         return request["Range"]
     if wanted[0].first is None:  # Which slice that is depends on the length.
-        return HEAD_ONLY
+        return PROBE_RANGE
     start -= start % SLICE_BYTES
     return ranges.range_header(start, start + SLICE_BYTES)
 
@@ -72,11 +72,16 @@ def has_version(head: Head, digest: Digest | None) -> bool:
 
 
 def same_bytes(old: Head, new: Head, digest: Digest | None) -> bool:
-    """Whether two responses are surely the same version of an object, or parts of it."""
+    """Whether two responses are of one version, so surely that their bytes may be put together."""
     if not has_version(new, digest) or _identity(old, digest) != _identity(new, digest):
         return False
     sizes = old.object_size, new.object_size
     return 0 in sizes or sizes[0] == sizes[1]  # 0 stands for unknown.
+
+
+def is_unchanged(old: Head, new: Head, digest: Digest | None) -> bool:
+    """Whether a new response leaves an old one valid. Here weak validators count too."""
+    return old.same_as(new) or same_bytes(old, new, digest)
 
 
 def can_slice(head: Head, digest: Digest | None) -> bool:
@@ -116,4 +121,6 @@ def _as_a_200(head: Head) -> Head:
     headers = [
         (n, v) for n, v in head.headers if n.lower() != "content-range" and not is_checksum(n)
     ]
+    if head.get("accept-ranges") is None:  # Some servers say so only in a 200, and clients look.
+        headers.append(("Accept-Ranges", "bytes"))
     return replace(head, status=200, headers=headers, length=head.object_size, reason=None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
+from equicache._model.targets import is_plain_text
 from equicache._serving.http.origin import Origin
 from equicache._serving.http.rules import Rule
 from equicache._serving.routing import urls
@@ -42,7 +43,7 @@ class Upstream:
         Every request under `--upstreams` goes to a place that has come from here. Inside the
         upstream's own URL, the place's origin is `self.origin` itself.
         """
-        if (parts := urls.split(url)) is None or not url.isprintable():
+        if (parts := urls.split(url)) is None or not is_plain_text(url):
             return None
         site, rest = parts
         if (target := self.origin.target_for(site + rest)) is not None:

@@ -16,11 +16,11 @@ class Answer(Struct, frozen=True):
     came_from: int  # whose bytes they are: the ledger's LOCAL, PEER or ORIGIN
     uncached: NotStored | None = None
     error: BaseException | None = None  # for which the response is a 502 or a 504, still unsent
-    mixed: list[int] | None = None  # in place of `came_from`: the bytes from each of the three
+    mixed: dict[int, int] | None = None  # if it is given, the bytes from each of those three
 
     @property
     def bytes_by_source(self) -> list[tuple[int, int]]:
-        return [*enumerate(self.mixed)] if self.mixed else [(self.came_from, self.sent.size)]
+        return [*self.mixed.items()] if self.mixed else [(self.came_from, self.sent.size)]
 
 
 def failure(cache_status: CacheStatus, error: BaseException) -> Answer:

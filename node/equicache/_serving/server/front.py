@@ -5,6 +5,7 @@ import time
 
 from aiohttp import web
 
+from equicache._model.targets import is_plain_text
 from equicache._serving.http import requests
 from equicache._serving.http.cache_status import CacheStatus
 from equicache._serving.http.hops import Via, forwards_left
@@ -52,7 +53,7 @@ class Front:
 
     async def _dispatch(self, raw: web.BaseRequest) -> web.StreamResponse:
         started, target = time.perf_counter(), raw.raw_path
-        if raw.method == "CONNECT" or not target.isprintable():
+        if raw.method == "CONNECT" or not is_plain_text(target):
             return self._refuse()
         is_loop = self._via.is_loop(raw.headers)
         if ASKER in raw.headers:

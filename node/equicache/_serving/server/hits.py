@@ -6,6 +6,7 @@ from msgspec import structs
 
 from equicache._cache.policy.ledger import LOCAL
 from equicache._serving.fill.accounting import Accounting
+from equicache._serving.fill.sources import Sources
 from equicache._serving.http import decision, requests
 from equicache._serving.http.cache_status import CacheStatus, Forward
 from equicache._serving.http.entry import CacheEntry
@@ -14,6 +15,7 @@ from equicache._serving.metrics import Meter
 from equicache._serving.server.answer import Answer
 from equicache._serving.server.responder import Request, Responder
 from equicache._serving.server.sliced import SlicedSender
+from equicache._serving.storage import sliced_bodies
 from equicache._serving.storage.store import Store
 
 
@@ -24,12 +26,14 @@ class Hits:
         self,
         status: CacheStatus,
         store: Store,
+        sources: Sources,
         responder: Responder,
         sliced: SlicedSender,
         accounting: Accounting,
         meter: Meter,
     ) -> None:
         self._status, self._store, self._responder = status, store, responder
+        self._sources = sources
         self._sliced, self._accounting, self._meter = sliced, accounting, meter
 
     def find(self, request: Request) -> CacheEntry | None:
@@ -85,8 +89,16 @@ class Hits:
         return decision.rule_allows_stale(request.route.rule, stale.head, None, self._store.now())
 
     def _find_outline(self, request: Request) -> CacheEntry | None:
-        """A GET for all of an object that has no slice here is a miss like any other."""
-        outline = self._store.find_outline(request.route.key, request.headers)
-        if outline is None or self._store.slices(outline) or request.raw.method == "HEAD":
+        """A GET for all of an object is a miss like any other, unless the slices are of use."""
+        store, route = self._store, request.route
+        outline = store.find_outline(route.key, request.headers)
+        if (
+            outline is None
+            or request.raw.method == "HEAD"
+            or not requests.wants_all(request.headers)
+        ):
             return outline
-        return None if requests.wants_all(request.headers) else outline
+        if sliced_bodies.is_complete(store, outline):
+            return outline
+        is_useful = store.slices(outline) and not self._sources.is_better_verified(route)
+        return outline if is_useful else None

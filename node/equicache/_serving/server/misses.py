@@ -2,8 +2,6 @@
 
 from functools import partial
 
-from msgspec import structs
-
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER
 from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import Reader
@@ -116,10 +114,9 @@ class Misses:
             outcome = await fetch.wait()
             if not isinstance(outcome, Validated):
                 return await self._own_outcome(request, fetch, outcome, reader, stale, reason)
-        head = structs.replace(outcome.head, length=arriving.head.length)
         status, now = self._status.validated(reason, joined=True), self._store.now()
         body = partial(self._fetcher.read, arriving, place)
-        sent = await self._responder.relay(request, head, body, status, now)
+        sent = await self._responder.relay(request, outcome.head, body, status, now)
         return Answer(sent, "validated", LOCAL)
 
     async def _from_slices(
@@ -129,8 +126,14 @@ class Misses:
             if_stored = "origin", self._status.from_origin(reason, None, joined=joined)
         else:
             if_stored = "peer", self._status.from_peer(outcome.peer, reason, None, joined=joined)
-        first, now = None if joined else outcome.first, self._store.now()
-        return await self._sliced.send(request, outcome.outline, now, if_stored, reason, first)
+        first = None if joined else outcome.first
+        now = self._store.now()
+        answer = await self._sliced.send(request, outcome.outline, now, if_stored, reason, first)
+        if answer is None and outcome.peer is None:
+            # The origin has just shown this version, and now refuses its slices. Perhaps each
+            # request is redirected elsewhere, or a signed link allows only the client's own range.
+            self._fetcher.sources.marks.note_unsliceable(request.route.key)
+        return answer
 
     async def _stale_if_slow(
         self, request: Request, stale: CacheEntry | None, fetch: Fetch, reason: Forward

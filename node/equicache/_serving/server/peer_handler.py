@@ -125,7 +125,8 @@ class PeerHandler:
         method, accept = request.raw.method, request.raw.headers.get(ACCEPT)
         sent: Sent | Refusal | None
         if method == "HEAD":
-            sent = await self._head(request, accept)
+            sent = await self._from_fetch(request) if accept == Accept.ARRIVING else None
+            sent = sent or await self._head(request, accept)
         elif method != "GET":
             return Refusal.ABSENT
         elif SLICE in request.raw.headers:
@@ -163,13 +164,13 @@ class PeerHandler:
             self._count_upload(request, key, end - start)
             body = partial(sliced_bodies.read, store, request.key, outline)
             return await self._reply(request, outline.head, body)
-        fetch = self._fetcher.slices.under_way.get(key)
+        fetch = self._fetcher.slices.under_way(key)
         if fetch is None or not fetch.open_to_peers:
             return None
         try:
             await asyncio.wait_for(fetch.wait_for_head(), PENDING_S)
         except FAILURES:
-            return Refusal.PENDING if key in self._fetcher.slices.under_way else None
+            return Refusal.PENDING if self._fetcher.slices.under_way(key) else None
         self._count_upload(request, key, end - start)
         return await self._reply(
             request, outline.head, lambda *_: fetch.read(start, end), arriving=True
@@ -190,7 +191,8 @@ class PeerHandler:
                     or in_flight.serves_if_validated(fetch, headers)
                 ):
                     continue
-                self._count_upload(request, request.key, head.body_size)
+                if request.raw.method == "GET":
+                    self._count_upload(request, request.key, head.body_size)
                 body = partial(self._fetcher.read, fetch, reader)
                 sent = await self._reply(request, head, body, arriving=True)
                 if head.length is None:  # Only now is its size known.

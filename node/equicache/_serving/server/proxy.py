@@ -26,9 +26,9 @@ from equicache._serving.upstream.response import UpstreamResponse, no_body
 from equicache._serving.upstream.session import FAILURES
 
 MAX_JOINS = 3  # fetches that a request waits for before it starts its own
-MAX_CATCH_UPS = 1  # times that a range waits for a fetch of the whole to reach it
-MAX_UNUSABLE = 2  # bodies that cannot be read, or slices of a version that the origin has dropped
-MAX_ATTEMPTS = MAX_JOINS + MAX_CATCH_UPS + MAX_UNUSABLE + 1  # Then a request bypasses the cache.
+# In all, after which a request bypasses the cache. Beside the joins, it may wait for a fetch to
+# reach its range, find two bodies that cannot be had, and then start the fetch that answers it.
+MAX_ATTEMPTS = MAX_JOINS + 4
 
 
 class Proxy:
@@ -47,7 +47,7 @@ class Proxy:
         self._fetcher, self._in_flight = fetcher, fetcher.in_flight
         self._responder = responder = Responder(store.bodies, meter)
         sliced = SlicedSender(status, fetcher, responder)
-        self._hits = Hits(status, store, responder, sliced, accounting, meter)
+        self._hits = Hits(status, store, fetcher.sources, responder, sliced, accounting, meter)
         self._misses = Misses(status, store, fetcher, responder, sliced, self._hits, accounting)
         self._absences = Absences()
 
@@ -71,7 +71,7 @@ class Proxy:
         vary: list[str] = []
         for _ in range(MAX_ATTEMPTS):
             entry = self._hits.find(request) if entry_is_usable else None
-            under_way = self._in_flight.find(key, headers, vary) if joins_left else None
+            under_way = self._in_flight.find(key, headers, vary, may_wait=joins_left > 0)
             decided = decision.decide_request(
                 method,
                 headers,

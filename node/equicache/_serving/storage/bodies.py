@@ -22,8 +22,13 @@ MAX_HASHING = 8  # digests that are worked out at a time
 class BodyReader:
     """Opens, checks, streams and hashes body files. An entry whose file is damaged is removed."""
 
-    def __init__(self, disk: DiskStore, remove: Callable[[CacheEntry], None]) -> None:
-        self._disk, self._remove = disk, remove
+    def __init__(
+        self,
+        disk: DiskStore,
+        remove: Callable[[CacheEntry], None],
+        has_file: Callable[[CacheEntry], bool],
+    ) -> None:
+        self._disk, self._remove, self._has_file = disk, remove, has_file
         # Each file's modification time and size when it was last found intact.
         self._intact: OrderedDict[str, tuple[int, int]] = OrderedDict()
         self._checking: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -99,7 +104,7 @@ class BodyReader:
     async def digest_of(
         self, identity: Hashable, body: AsyncGenerator[bytes], algorithm: str, seconds: float
     ) -> bytes | None:
-        """Likewise for any bytes. They are not read if their `identity` is remembered."""
+        """Like `digest`, for any bytes. They are not read if their `identity` is remembered."""
         if (job := self._digests.get((identity, algorithm))) is None:
             self._hashing = [other for other in self._hashing if not other.done()]
             if len(self._hashing) >= MAX_HASHING:
@@ -130,6 +135,8 @@ class BodyReader:
             self._intact.popitem(last=False)
 
     def _failed(self, entry: CacheEntry, error: OSError) -> None:
+        if not self._has_file(entry):  # It has been evicted or invalidated since it was found.
+            return
         if isinstance(error, DamageError | FileNotFoundError):
             self._disk.fault(f"dropping {entry.key.name}", error)
             self._remove(entry)

@@ -54,7 +54,7 @@ class Listing:
         self._wake()
 
     def update_sliced(self, sliced: SlicedObject) -> None:
-        """List an outline while it has slices, whatever its age. That only says it has some."""
+        """List an outline while it has slices. A peer asks by HEAD whether it is also fresh."""
         if not self._naming.is_shared(sliced.outline.name):
             return
         directory, now, outline = self._directory, self._loop_time(), sliced.outline.fingerprint

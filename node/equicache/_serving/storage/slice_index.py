@@ -82,6 +82,6 @@ class SliceIndex:
         return [key.fingerprint for key in found]
 
     def slices_of(self, outlines: Collection[int]) -> list[int]:
-        """Other fingerprints may be among the outlines."""
+        """Return the slices of these outlines. A fingerprint that is no outline's is skipped."""
         found = (self.outlines[key] for key in outlines if key in self.outlines)
         return [key for sliced in found for key in sliced.slices_but()]

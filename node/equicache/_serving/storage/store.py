@@ -50,7 +50,7 @@ class Store:
         directory, self._naming = node.directory, node.naming
         self.disk = disk = DiskStore(folder, origin, directory.invalidations.history)
         self.memory, self.sliced = MemoryCache(), SliceIndex()
-        self.bodies = BodyReader(disk, self.remove_variant)
+        self.bodies = BodyReader(disk, self.remove_variant, self._has_file)
         spool_limit = policy.entry.capacity if policy.entry.in_bytes else None
         self.spool = Spool(disk.spool_folder, spool_limit, disk.fault)
         self.evictions = 0
@@ -129,7 +129,7 @@ class Store:
         return None
 
     def find_outline(self, key: CacheKey, request: Headers) -> CacheEntry | None:
-        """Likewise for an object that is stored in slices."""
+        """Return the outline that matches a request, if the object is stored in slices."""
         sliced = self.sliced.objects.get(key.fingerprint)
         return None if sliced is None else self.find(sliced.outline, request)
 
@@ -348,6 +348,9 @@ class Store:
             self._listing.update_sliced(sliced)
         banned = self.sliced.outlines_of(self.policy.prices.blacklist, ())
         self._delete(unwanted + banned + self.sliced.surplus(0))
+
+    def _has_file(self, entry: CacheEntry) -> bool:
+        return any(other.file == entry.file for other in self.variants(entry.key))
 
     def _name_of(self, fingerprint: int) -> str | None:
         sliced = self.sliced.outlines.get(fingerprint)

@@ -92,10 +92,7 @@ class PeerClient:
     ) -> UpstreamResponse | None:
         """Ask one peer on behalf of a request. Return None unless it sends what was accepted."""
         key = route.key
-        if accept is Accept.ARRIVING:
-            names = self._directory.fetchers(key.fingerprint, key.name, self._clock())
-        else:
-            names = self.holders(key, stale=accept is Accept.STALE)
+        names = self._who_lists(key, accept)
         takes_validated = requests.demands_validation(headers) and not requests.is_reload(headers)
         if accept is Accept.STALE and not names and takes_validated:
             names = self.holders(key)  # For this client, a fresh copy is stale too.
@@ -111,11 +108,13 @@ class PeerClient:
     async def head(
         self, route: Route, headers: Headers, accept: Accept, *, of_outline: bool = False
     ) -> UpstreamResponse | None:
-        """Likewise by HEAD, to a peer that has the whole, or else to one that has slices."""
+        """Ask for a head alone: of the whole, or with `of_outline`, at a peer that has slices."""
         listed = route.key.outline if of_outline else route.key
-        names = self.holders(route.key, part=listed)
+        names = (
+            self.holders(route.key, part=listed) if of_outline else self._who_lists(listed, accept)
+        )
         if accept is Accept.STALE and not names:
-            names = self.holders(route.key, stale=True)
+            names = self.holders(route.key)
         if not names:
             return None
         anonymous = requests.for_everyone(headers)
@@ -141,6 +140,11 @@ class PeerClient:
         if not names:
             return None
         return await self._ask(names, Question(route, listed, headers, Role.MISS, accept))
+
+    def _who_lists(self, key: CacheKey, accept: Accept) -> list[str]:
+        if accept is Accept.ARRIVING:
+            return self._directory.fetchers(key.fingerprint, key.name, self._clock())
+        return self.holders(key, stale=accept is Accept.STALE)
 
     async def _ask(self, names: list[str], question: Question) -> UpstreamResponse | None:
         route, anonymous = question.route, question.headers

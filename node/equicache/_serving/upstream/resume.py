@@ -5,9 +5,10 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 
 from equicache._cache.peers.verification import Digest
 from equicache._serving.http import requests, slices
+from equicache._serving.http.decision import is_outage
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
-from equicache._serving.upstream.response import UpstreamResponse, cut
+from equicache._serving.upstream.response import UpstreamResponse, between
 from equicache._serving.upstream.session import FAILURES
 
 PAUSES_S = (0.0, 0.25, 1.0)  # before each attempt, until one brings a byte
@@ -34,29 +35,25 @@ async def resumed(
     ask: Ask, headers: Headers, head: Head, digest: Digest | None, start: int, end: int | None
 ) -> AsyncGenerator[bytes]:
     """Yield these bytes of the version that `head` is of. Raises one of FAILURES."""
-    failures = 0  # since the last byte
+    fruitless = 0  # attempts since the last one that brought a byte
     for _ in range(MAX_RESUMES):
-        await asyncio.sleep(PAUSES_S[failures])
-        response = None
+        await asyncio.sleep(PAUSES_S[fruitless])
+        response, before = None, start
         try:
             response = await ask(request_for(headers, head, digest, start, end))
             offset = _start_of(response.head, head, digest, start)
-            length = response.head.object_size or None
-            async for chunk in response.chunks:
-                if wanted := cut(chunk, offset, start, end):
-                    start, failures = start + len(wanted), -1
-                    yield wanted
-                offset += len(chunk)
-                if start == end != length:  # At the object's end, the connection can be kept.
-                    return
-            if start != (end or length or start):
+            length = None if end is None else end - offset
+            async for chunk in between(response.chunks, start - offset, length):
+                start += len(chunk)
+                yield chunk
+            if start < (end or response.head.object_size):
                 raise ConnectionError("the origin has sent too little")
         except OtherVersionError:
             raise
         except FAILURES:
-            failures += 1
-            # An origin without ranges would send all that has been read a third time.
-            if failures == len(PAUSES_S) or (response and response.head.status == 200):
+            fruitless = 0 if start > before else fruitless + 1
+            ignores_ranges = response is not None and response.head.status == 200
+            if fruitless == len(PAUSES_S) or ignores_ranges:  # Each try would cost a whole body.
                 raise
         else:
             return
@@ -68,7 +65,7 @@ async def resumed(
 
 def _start_of(answer: Head, head: Head, digest: Digest | None, wanted: int) -> int:
     """Return where in the object an answer's body starts."""
-    if answer.status >= 500:
+    if is_outage(answer.status):
         raise ConnectionError(f"the origin answered {answer.status}")
     start, _ = answer.fragment() or (0, None)
     if not slices.same_bytes(head, answer, digest) or start > wanted:
