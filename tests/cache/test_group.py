@@ -97,8 +97,8 @@ def test_the_game_does_not_count_on_a_distrusted_peer(distrusted):
 def test_a_copy_is_not_cheap_when_only_a_distrusted_peer_has_the_object():
     caches = distrusting()
     keys = list(caches["b"].policy.names)
-    assert not any(caches["a"].directory.supplied(keys))
-    assert all(caches["b"].directory.supplied(keys))
+    assert not any(caches["a"].directory.supplied(keys, lambda _: 1))
+    assert all(caches["b"].directory.supplied(keys, lambda _: 1))
 
 
 def play(seed):

@@ -145,6 +145,7 @@ def test_false_positives_cause_no_distrust_but_an_unfilled_capacity_does():
         trust.looked_up(0.01)
         if rng.random() < 0.01:
             trust.denied(0)
+            trust.confirm(5)
     for announced in (100, 100, 20, 100, 100):
         trust.announced(announced, 10, 0)
     assert trust.distrust(0) is None

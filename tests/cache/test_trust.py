@@ -2,7 +2,7 @@
 
 import pytest
 
-from equicache._cache.peers.trust import Trust
+from equicache._cache.peers.trust import CONFIRM_S, Trust
 
 FAILING = "keeps failing to serve what it lists"
 
@@ -11,12 +11,14 @@ def with_strikes(count):
     trust = Trust()
     for _ in range(count):
         trust.denied(0)
+    trust.confirm(CONFIRM_S)
     return trust
 
 
 def denials_until_distrust(trust, now=0):
     for count in range(1, 100):
         trust.denied(now)
+        trust.confirm(now + CONFIRM_S)
         if trust.distrust(now):
             return count
     return None
@@ -34,14 +36,34 @@ def test_denials_cause_no_backoff_and_the_eighth_causes_distrust():
     trust = with_strikes(7)
     assert trust.usable(0) and trust.distrust(0) is None
     trust.denied(0)
-    assert not trust.usable(0) and trust.distrust(0) == FAILING
+    assert not trust.usable(0)
+    trust.confirm(1.9)
+    assert trust.distrust(1.9) is None
+    trust.confirm(2)
+    assert trust.distrust(2) == FAILING
 
 
-@pytest.mark.parametrize(("outages", "denials"), [(1, 5), (2, 2)])
-def test_an_outage_is_three_strikes(outages, denials):
+def test_a_suspected_peer_is_excused_if_its_news_was_held_up_and_else_tried_again():
+    excused, unheard = with_strikes(7), with_strikes(7)
+    for trust in (excused, unheard):
+        trust.denied(0)
+    excused.excuse()
+    assert excused.usable(1) and denials_until_distrust(excused) == 8
+    assert usable_again_at(unheard, 10) and unheard.distrust(10) is None
+
+
+def test_outages_are_no_strikes():
     trust = Trust()
-    for number in range(outages):
+    for number in range(20):
         trust.failed(100 * number)
+    assert denials_until_distrust(trust, 2000) == 8
+
+
+@pytest.mark.parametrize(("answers", "denials"), [(1, 5), (2, 2)])
+def test_a_wrong_answer_is_three_strikes(answers, denials):
+    trust = Trust()
+    for number in range(answers):
+        trust.answered_wrongly(100 * number)
     assert denials_until_distrust(trust, 200) == denials
 
 
@@ -50,7 +72,6 @@ def test_failures_during_a_backoff_are_one_outage():
     for now in (0, 0, 1, 4.9):
         trust.failed(now)
     assert usable_again_at(trust, 5)
-    assert denials_until_distrust(trust, 5) == 5
 
 
 @pytest.mark.parametrize(("successes", "denials"), [(0, 2), (1, 5), (2, 7), (3, 8)])
@@ -133,12 +154,12 @@ def test_distrust_lasts_ten_minutes_whatever_the_peer_does():
     trust = with_strikes(8)
     trust.served()
     trust.restarted()
-    assert usable_again_at(trust, 600)
-    assert trust.distrust(599.9) == FAILING and trust.distrust(600) is None
+    assert usable_again_at(trust, 602)
+    assert trust.distrust(601.9) == FAILING and trust.distrust(602) is None
 
 
 def test_after_distrust_a_peer_starts_without_strikes():
-    assert denials_until_distrust(with_strikes(8), 600) == 8
+    assert denials_until_distrust(with_strikes(8), 602) == 8
 
 
 @pytest.mark.parametrize(

@@ -103,18 +103,19 @@ def test_the_memory_cache_drops_what_was_used_least_recently(monkeypatch):
     assert [name for name in "abc" if cache.peek(name)] == ["a", "c"]
 
 
-def test_all_spool_files_share_one_limit(tmp_path):
+def test_reserved_and_growing_spool_files_each_have_the_limit(tmp_path):
     spool = new_spool(tmp_path, limit=100)
     reserved, growing = SpoolFile(spool, "/a", reserve=60), SpoolFile(spool, "/b")
-    assert growing.write(b"x" * 40) and not growing.write(b"x")
+    assert spool.can_reserve(40) and not spool.can_reserve(41)
+    assert growing.write(b"x" * 100) and not growing.write(b"x")
     assert reserved.write(b"y" * 60) and spool.used == 100
     for file in (reserved, growing):
         file.discard()
-    assert (spool.used, list(tmp_path.iterdir())) == (60, [])
-    assert (reserved.read(58), growing.read(38)) == (b"yy", b"xx")
+    assert (spool.used, spool.reserved, list(tmp_path.iterdir())) == (0, 60, [])
+    assert (reserved.read(58), growing.read(98)) == (b"yy", b"xx")
     for file in (reserved, growing):
         file.close()
-    assert spool.used == 0
+    assert spool.used == spool.reserved == 0
 
 
 @pytest.mark.parametrize("seed", range(40))

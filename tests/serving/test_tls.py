@@ -8,7 +8,7 @@ import aiomqtt
 import pytest
 from multidict import CIMultiDict
 
-from equicache._serving.upstream.peer_link import PeerLink
+from equicache._serving.upstream.peer_link import Patience, PeerLink
 from equicache._serving.upstream.peer_protocol import GREETING, Role
 from equicache._wire.endpoint import Endpoint
 from equicache._wire.messages import StoreSummary
@@ -111,6 +111,6 @@ async def test_under_tls_a_member_cannot_pass_off_another_as_itself(edge):
                 break
     for name, proven in (("a", True), ("impostor", False)):
         link = PeerLink(name, heard[-1], greet=True)
-        response = await link.send("GET", "/x", CIMultiDict(), Role.MISS)
+        response = await link.send("GET", "/x", CIMultiDict(), Role.MISS, Patience(5, 10))
         await link.close()
         assert (response is not None) == proven

@@ -59,10 +59,13 @@ class Forked:
 
 
 def _main(arguments, streams, env):
+    from equicache._cache.peers import line
     from equicache._cli.main import main
-    from equicache._serving.upstream import peer_link
+    from equicache._serving.upstream import peer_link, peer_links
 
-    peer_link.PEER_WAIT_S = 3  # A machine that is busy with tests can stall a peer for a second.
+    if "TRUE_WAITS" not in env:  # A machine that is busy with tests can stall a peer for a second.
+        peer_link.PEER_WAIT_S, line.GRACE_S = 3, 6
+    peer_links.PACE_PROBE_S = float(env.get("PACE_PROBE_S", peer_links.PACE_PROBE_S))
     if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.
         true_time, offset = time.time, Path(env["CLOCK_FILE"])
         time.time = lambda: true_time() + float(offset.read_text() or 0)

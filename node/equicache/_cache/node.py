@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from equicache._cache.naming import Naming, object_names
 from equicache._cache.peers.directory import Directory
+from equicache._cache.peers.peer import Peer
 from equicache._cache.peers.trust import TrustMode
 from equicache._cache.peers.verification import VerificationCounts, priced_without_trust
 from equicache._cache.policy.policy import Policy
@@ -78,6 +79,11 @@ class _ServingHooks(MemberHooks):
                 checks,
                 {name: counts.report() for name, counts in self._traffic.items()},
                 self._naming.by_url,
+                {
+                    name: _line_of(peer)
+                    for name, peer in self._directory.peers.items()
+                    if peer.serves
+                },
             ),
         )
 
@@ -92,6 +98,11 @@ class _ServingHooks(MemberHooks):
 
     def _non_suppliers(self) -> set[str]:
         return set(self._peers) - self._directory.suppliers().keys()
+
+
+def _line_of(peer: Peer) -> m.PeerLine:
+    largest = None if peer.largest >= 2**53 else int(peer.largest)
+    return m.PeerLine(peer.condition, peer.line.round_trip_s, peer.line.bytes_per_s, largest)
 
 
 class CacheNode:
@@ -116,7 +127,7 @@ class CacheNode:
         self._endpoint = endpoint
         self._outbox: list[Action] = []
         self.directory = Directory(book.rules.summary, endpoint.incarnation, key, self._outbox)
-        self.policy = Policy(self.naming.entry(entry), book.rules.costs, self.directory.supplied)
+        self.policy = Policy(self.naming.entry(entry), book.rules.costs, self._at_peers)
         self._hooks = _ServingHooks(self, memory)
         self.member = Member(
             book,
@@ -168,6 +179,10 @@ class CacheNode:
         else:
             self._outbox.append(Evict(keys, (), gap=False, runs=[], reported_by_peer=False))
         return self._drain()
+
+    def _at_peers(self, keys: list[int]) -> list[bool]:
+        sizes = self.policy.evictor.sizes
+        return self.directory.supplied(keys, lambda key: sizes.get(key, 0))
 
     def _drain(self) -> list[Action]:
         actions: list[Action] = []

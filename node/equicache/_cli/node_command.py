@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from equicache._cache.peers.line import DEFAULT_SLOWDOWN
 from equicache._cache.peers.trust import TrustMode
 from equicache._catalogue import FORMS
 from equicache._cli import options as o
@@ -90,6 +91,14 @@ def node(
     outbound_proxy: Annotated[
         str | None, o.setting("OUTBOUND_PROXY", "URL", "Reach origins through this HTTP proxy.")
     ] = None,
+    peer_slowdown: Annotated[
+        float | None,
+        o.setting(
+            "PEER_SLOWDOWN",
+            "FACTOR",
+            "Use a peer that takes up to this times the origin's time, plus 1 s. Default: 2.",
+        ),
+    ] = None,
     ca_file: o.CaFile = None,
     cert_file: o.CertFile = None,
     key_file: o.KeyFile = None,
@@ -113,6 +122,7 @@ def node(
         tls_key,
         trust,
         outbound_proxy,
+        peer_slowdown,
     )
     if origin is not None and upstreams is not None:
         raise InputError("give either --origin or --upstreams, not both")
@@ -126,6 +136,8 @@ def node(
             )
         if trust not in (None, "members", "origin"):
             raise InputError(f"--trust must be members or origin, not {trust!r}")
+        if peer_slowdown is not None and not peer_slowdown >= 0:
+            raise InputError(f"--peer-slowdown must be 0 or more, or inf, not {peer_slowdown:g}")
         if (tls_cert is None) != (tls_key is None):
             raise InputError("give both --tls-cert and --tls-key")
         serving = ServingOptions(
@@ -139,6 +151,7 @@ def node(
             json_log=access_log_format == "json",
             tls=(tls_cert, tls_key) if tls_cert and tls_key else None,
             trust_mode=TrustMode(trust or TrustMode.MEMBERS),
+            peer_slowdown=DEFAULT_SLOWDOWN if peer_slowdown is None else peer_slowdown,
         )
     elif any(option is not None for option in (origin, upstreams, listen, *serving_only)):
         raise InputError(

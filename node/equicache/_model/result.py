@@ -65,6 +65,15 @@ class UpstreamTraffic(_Json, kw_only=True):
     hosts_line: str | None = None
 
 
+class PeerLine(_Json, kw_only=True):
+    """What a serving node has measured of the way to one peer. docs/peers.md explains it."""
+
+    condition: str
+    round_trip_s: float | None = None
+    bytes_per_s: float | None = None
+    largest: Count | None = None
+
+
 class NodeResult(_Json, kw_only=True):
     """One node's placement and figures. Each game fills in its own fields."""
 
@@ -72,6 +81,7 @@ class NodeResult(_Json, kw_only=True):
     ledger: Ledger | None = None
     serving: Serving | None = None
     traffic: dict[str, UpstreamTraffic] | None = None
+    peers: dict[str, PeerLine] | None = None
     placement: list[str] | None = None
     cost: float | None = None
     cost_alone: float | None = None

@@ -10,6 +10,7 @@ from equicache._model.result import (
     Ending,
     Ledger,
     NodeResult,
+    PeerLine,
     Result,
     Serving,
     UpstreamTraffic,
@@ -51,6 +52,8 @@ def status_result(view: View, survey: Survey) -> Result:
         if (usage := reports[name].usage) is not None:
             node.serving = _serving(usage)
             node.traffic = None if usage.traffic is None else traffic_of(usage.traffic)
+            lines = (usage.lines or {}).items()
+            node.peers = {peer: PeerLine(**asdict(line)) for peer, line in lines} or None
         _, _, _, node.dropped = reports[name].traffic
         accusers = {by: r.distrusts[name] for by, r in reports.items() if name in r.distrusts}
         node.distrusted_by = accusers or None

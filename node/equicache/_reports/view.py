@@ -8,7 +8,7 @@ from equicache._model.result import Comparison, Result
 from equicache._model.rules import Costs, Rules
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import ledgers, traffic
+from equicache._reports import ledgers, lines, traffic
 from equicache._reports.summary import Grid
 
 
@@ -31,7 +31,12 @@ class View:
     add_live_figures: Callable[[Result, Reports], None] = lambda *_: None
 
     def grids(self, result: Result) -> list[Grid]:
-        return [*ledgers.grids(result), *traffic.grids(traffic.by_node(result)), self.grid(result)]
+        return [
+            *ledgers.grids(result),
+            *traffic.grids(traffic.by_node(result)),
+            *lines.grids(result),
+            self.grid(result),
+        ]
 
     def conclusion(self, result: Result) -> str:
         """Return the game's verdict, or why a live group has none, after that of any ledgers."""

@@ -22,3 +22,4 @@ class ServingOptions:
     json_log: bool
     tls: tuple[Path, Path] | None  # a certificate and its key
     trust_mode: TrustMode
+    peer_slowdown: float

@@ -49,6 +49,7 @@ from equicache._serving.server.tls import Certificate
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import PeerClient
+from equicache._serving.upstream.peer_links import PeerLinks
 from equicache._serving.upstream.session import MAX_HEADER_BYTES, MAX_HEADERS
 from equicache._serving.upstream.transport import Certificates, Transport
 
@@ -88,12 +89,13 @@ class Service:
         via = Via()
         self._transport = Transport(certificates, options.outbound_proxy, via)
         origin = OriginClient(self._transport, options.default_ttl, store.now, meter)
-        self._peers = peers = PeerClient(directory, origin, meter, node.trust_mode)
+        accounting = Accounting(node.policy)
+        self._links = PeerLinks(directory, node.trust_mode, accounting.charge_probe)
+        peers = PeerClient(directory, self._links, origin, meter, options.peer_slowdown)
         verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
         sources = Sources(
             origin, peers, verifier, node.trust_mode, directory, node.policy.prices, wake
         )
-        accounting = Accounting(node.policy)
         self._fetcher = fetcher = Fetcher(store, origin, sources, accounting)
 
         status = CacheStatus(name, says_why_uncached=isinstance(router, UpstreamsRouter))
@@ -132,7 +134,7 @@ class Service:
             await runner.cleanup()
             await self._fetcher.close()
             await self._transport.close()
-            await self._peers.close()
+            await self._links.close()
             await self._store.close()
             self._flush_log()
 
@@ -208,7 +210,7 @@ class Service:
         while True:
             await asyncio.sleep(_HOUSEKEEPING_S)
             self._flush_log()
-            await self._peers.keep_house()
+            await self._links.keep_house()
             await self._store.keep_house()
 
     def _reload(self, certificate: Certificate) -> None:

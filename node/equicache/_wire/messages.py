@@ -431,6 +431,15 @@ class UpstreamTraffic(Record):
     hosts_line: Object | None  # for the upstreams file, if it lacks a host that was needed
 
 
+class PeerLine(Record):
+    """What a serving node has measured of the way to one peer."""
+
+    condition: Name
+    round_trip_s: Amount | None
+    bytes_per_s: Amount | None
+    largest: Count | None  # the most bytes that it takes from that peer, if there is a limit
+
+
 class Usage(Record):
     """Where a serving node's requests were answered, and how full it is."""
 
@@ -444,6 +453,7 @@ class Usage(Record):
     checks: tuple[Count, Count] | None = None
     traffic: Annotated[dict[Name, UpstreamTraffic], Meta(max_length=MAX_UPSTREAMS)] | None = None
     by_url: bool = False  # It has `--upstreams`, so a purge must name its objects by URL.
+    lines: Annotated[dict[Name, PeerLine], Meta(max_length=MAX_NODES)] | None = None  # by peer
 
 
 class Terms(Record):

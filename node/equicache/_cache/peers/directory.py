@@ -1,7 +1,7 @@
 """What serving nodes have on disk right now, and what they are fetching."""
 
 from collections import OrderedDict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from math import inf
@@ -117,17 +117,22 @@ class Directory:
         return [n for n, peer in self._usable(key, name, now).items() if entry in peer.fetching]
 
     def suppliers(self) -> dict[str, Peer]:
-        """Return the peers that upload and are not distrusted."""
+        """Return the peers that upload, are within reach and are not distrusted."""
         return {
-            n: peer for n, peer in self.peers.items() if peer.serves and n not in self.distrusted
+            name: peer
+            for name, peer in self.peers.items()
+            if peer.serves and not peer.unreachable and peer.largest and name not in self.distrusted
         }
 
-    def supplied(self, keys: Sequence[int]) -> list[bool]:
-        """Say for each key whether any supplier lists a fresh copy that is not invalidated."""
+    def supplied(self, keys: Sequence[int], size_of: Callable[[int], int]) -> list[bool]:
+        """Say for each key whether a supplier has a valid, fresh copy, and is fast enough."""
         wanted = np.array(keys, dtype=np.uint64)
         found = np.zeros(len(keys), dtype=np.bool_)
         for peer in self.suppliers().values():
-            found |= self._offers(peer, wanted)
+            offered = self._offers(peer, wanted)
+            if peer.largest < inf:
+                offered &= np.array([size_of(key) <= peer.largest for key in keys], dtype=np.bool_)
+            found |= offered
         return [*found.tolist()]
 
     def review_trust(self, now: float) -> None:
@@ -226,6 +231,7 @@ class Directory:
         self.invalidations.on_delta(sender, peer, body, added, now)
         purges = legacy.resync_count(peer, self.invalidations.history)
         behind = peer.summary is None or body.version > peer.version or body.purges > purges
+        peer.heard(now, missed_any=body.version > peer.version)
         if behind and now - peer.resync_sent_at >= _RESYNC_S:
             peer.resync_sent_at = now
             self._outbox.append(Send(sender, m.Resync(purges)))
@@ -239,6 +245,7 @@ class Directory:
             peer_name: peer
             for peer_name, peer in self.peers.items()
             if peer.serves
+            and not peer.unreachable
             and peer_name not in self.convicted
             and peer.trust.usable(now)
             and invalidations.copy_is_current(key, peer)

@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from equicache._cache.peers.line import Line
 from equicache._cache.peers.trust import Trust
 from equicache._model.arrays import Bools, Keys
 from equicache._protocols.machine import Retry
@@ -16,6 +17,9 @@ MIN_EDITS_PER_SUMMARY = 256
 _SPARE_EDITS = 4 * MIN_EDITS_PER_SUMMARY  # kept for a peer, beyond the size of its summary
 _FIRST_SYNC_RETRY_S = 0.25
 _LONGEST_SYNC_RETRY_S = 4.0
+SILENCE_S = 2.5  # A peer sends a delta each second. After this long without, news may be held up.
+DISTANT_S = 0.05  # From this round trip on, `status` calls a peer distant.
+SLOW_BELOW_BYTES = 2**27  # It calls a peer slow that is passed over for objects of this size.
 
 
 @dataclass
@@ -31,6 +35,13 @@ class Peer:
     trust: Trust = field(default_factory=Trust)
     resync_sent_at: float = -inf
     resync_answered_at: float = -inf
+
+    heard_at: float = -inf  # when its last delta came
+
+    # The way to its address, which the shell measures
+    line: Line = field(default_factory=Line)
+    unreachable: str | None = None  # why the last probe has failed, if it has
+    largest: float = inf  # the most bytes that would be taken from it, as last worked out
 
     # Invalidations
     applied: dict[int, int] = field(default_factory=dict)  # its position in each stream
@@ -53,6 +64,17 @@ class Peer:
         """Whether it has announced an address to fetch from."""
         return self.summary is not None and bool(self.summary.address or self.summary.secure)
 
+    @property
+    def condition(self) -> str:
+        """Its line in one word, for `status`. None of them says anything of its honesty."""
+        if self.unreachable is not None:
+            return "unreachable"
+        if 0 < self.largest < SLOW_BELOW_BYTES:
+            return "slow"
+        if self.line.round_trip_s is None:
+            return "unmeasured"
+        return "distant" if self.line.round_trip_s >= DISTANT_S else "near"
+
     def holds(self, keys: Keys) -> Bools:
         """Say for each key whether it is listed: by its edit if it has one, else by the summary."""
         if self.summary is None:
@@ -63,7 +85,16 @@ class Peer:
     def denied(self, key: int, now: float) -> None:
         """It lacked an object that it seemed to list."""
         self.set(key, False)
-        self.trust.denied(now)
+        if now < self.heard_at + SILENCE_S:
+            self.trust.denied(now)
+
+    def heard(self, now: float, *, missed_any: bool) -> None:
+        """A delta has come. If others were lost or late, its denials may all have been honest."""
+        if missed_any or now >= self.heard_at + SILENCE_S:
+            self.trust.excuse()
+        else:
+            self.trust.confirm(now)
+        self.heard_at = now
 
     def set(self, key: int, held: bool) -> None:
         """Record an edit."""

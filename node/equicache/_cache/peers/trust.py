@@ -1,6 +1,7 @@
-"""Whether to rely on one peer: backoff after a failure, and distrust after repeated ones.
+"""Whether to rely on one peer: backoff after a failure, and distrust after repeated denials.
 
-This is the check on honesty of Laoutaris et al., Section 6.
+This is the check on honesty of Laoutaris et al., Section 6. A peer that is slow, far away or out
+of reach is only skipped.
 """
 
 from enum import StrEnum
@@ -16,7 +17,10 @@ BUSY_BACKOFF_S = 1.0  # for a peer that is over its upload limit; this does not 
 STRIKES = 8.0
 DISTRUST_S = 600.0
 DENIAL_STRIKES = 1.0  # It lacked an object that it listed.
-OUTAGE_STRIKES = 3.0  # It failed to answer, or broke off.
+WRONG_ANSWER_STRIKES = 3.0  # It proved that it is the member, and then sent what no node would.
+# News of its evictions may only be held up at the broker. So at first it is just skipped, and
+# distrusted if its deltas keep coming for CONFIRM_S. Without any, it is tried after SUSPECTED_S.
+CONFIRM_S, SUSPECTED_S = 2.0, 10.0
 
 # A peer is also distrusted if, in this many epochs in a row, it announces a capacity far above what
 # it lists: more than so many times the number of its objects, plus the slack.
@@ -41,9 +45,12 @@ class Trust:
         self._next_backoff_s = FIRST_BACKOFF_S
         self._skipped_until = -inf
         self._distrusted_until = -inf
+        self._suspected_at: float | None = None
         self._reason = ""
 
     def usable(self, now: float) -> bool:
+        if self._suspected_at is not None and now < self._suspected_at + SUSPECTED_S:
+            return False
         return now >= self._skipped_until and now >= self._distrusted_until
 
     def distrust(self, now: float) -> str | None:
@@ -81,7 +88,21 @@ class Trust:
         """A request to it failed. Further failures during the backoff count as the same outage."""
         if now >= self._skipped_until:
             self.back_off(now)
-            self._strike(OUTAGE_STRIKES, now)
+
+    def answered_wrongly(self, now: float) -> None:
+        if now >= self._skipped_until:
+            self.back_off(now)
+            self._strike(WRONG_ANSWER_STRIKES, now)
+
+    def confirm(self, now: float) -> None:
+        """Its news is reaching us."""
+        if self._suspected_at is not None and now >= self._suspected_at + CONFIRM_S:
+            self._suspected_at = None
+            self._start_distrust("keeps failing to serve what it lists", now)
+
+    def excuse(self) -> None:
+        """Its news has been lost or held up. Distrust that has begun stays."""
+        self._strikes, self._suspected_at = 0.0, None
 
     def announced(self, capacity: int, listed: float, now: float) -> None:
         """Check its capacity in an epoch. An honest peer announces as many objects as it lists."""
@@ -95,8 +116,7 @@ class Trust:
     def _strike(self, weight: float, now: float) -> None:
         self._strikes += weight
         if self._strikes >= STRIKES:
-            self._strikes = 0.0
-            self._start_distrust("keeps failing to serve what it lists", now)
+            self._strikes, self._suspected_at = 0.0, now
 
     def _start_distrust(self, reason: str, now: float) -> None:
         self._reason = reason

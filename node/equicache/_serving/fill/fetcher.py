@@ -36,7 +36,7 @@ from equicache._serving.routing.messages import expected_digest
 from equicache._serving.routing.route import Route
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
-from equicache._serving.upstream.response import Progress, Source, UpstreamResponse
+from equicache._serving.upstream.response import Moved, Progress, Source, UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
 
 
@@ -100,7 +100,8 @@ class Fetcher:
     def slice_reader(
         self, route: Route, headers: Headers, outline: CacheEntry, first: SliceFetch | None = None
     ) -> SliceReader:
-        version = Version(route, requests.for_everyone(headers), outline)
+        wanted = outline.head.wanted_size(headers) or outline.head.body_size
+        version = Version(route, requests.for_everyone(headers), outline, wanted)
         return SliceReader(self.slices, self.in_flight, version, first)
 
     def read(
@@ -109,14 +110,19 @@ class Fetcher:
         """Yield a fetch's body. A reader that falls too far behind goes on from the origin."""
         return fetch.body.read(reader, partial(self._rest_from_origin, fetch), start, end)
 
-    def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
-        route, head, headers = fetch.route, fetch.head, requests.for_everyone(fetch.headers)
+    async def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
+        route, head, moved = fetch.route, fetch.head, Moved()
         assert head is not None
-        # A range would escape the check of a digest, and a peer's bytes may be another mirror's.
-        is_plain = not fetch.is_unverified and expected_digest(route, head) is None
-        if is_plain and head.status == 200 and slices.has_version(head, None):
-            return self._origin.part_of(route, headers, head, had.offset, head.length)
-        return self._origin.rest_of(route, headers, head, had)
+        # A range would escape the check of a digest.
+        read = self._origin.reread if expected_digest(route, head) else self._origin.rest_of
+        rest = read(route, requests.for_everyone(fetch.headers), head, had, moved)
+        try:
+            async with contextlib.aclosing(rest):
+                async for chunk in rest:
+                    yield chunk
+        finally:
+            if moved.origin_requests and head.shareable:
+                self._accounting.charge_unstored(moved.from_origin, ORIGIN, is_prefetch=True)
 
     async def _run(self, fetch: Fetch) -> None:
         ending: Outcome
@@ -143,6 +149,7 @@ class Fetcher:
         if answer.shows_outline:
             return self._take_outline(fetch, answer, cleanup)
         outcome = self._take_head(fetch, answer)
+        self._accounting.follow(fetch, answer.moved)
         fetch.body.begin(storing=outcome.handling.use is Use.STORE, spooled=answer.spooled)
         fetch.receive(outcome)
         chunks = answer.chunks

@@ -27,6 +27,7 @@ class Version(Struct, frozen=True):
     route: Route
     headers: Headers  # of a request for it, with nothing that is one client's own
     outline: CacheEntry
+    wanted: int = 0  # how many of its bytes that request is for
 
     @property
     def head(self) -> Head:

@@ -159,6 +159,7 @@ class SliceFetcher:
             from_peer=from_peer,
             is_prefetch=is_prefetch,
         )
+        self.accounting.follow(fetch, response.moved)
         fetch.begin(response.peer)
         async for chunk in response.chunks:
             start += len(chunk)

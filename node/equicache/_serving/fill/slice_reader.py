@@ -59,7 +59,7 @@ class SliceReader:
         """
         unasked = [piece for piece in missing if not self._came_first(piece)]
         keys = [self.version.key_at(start) for start, _ in unasked]
-        at_peers = self._fetcher.sources.are_at_peers(self.version.route, keys)
+        at_peers = self._fetcher.sources.are_at_peers(self.version, keys)
         for_origin = [
             piece for piece, at_peer in zip(unasked, at_peers, strict=True) if not at_peer
         ]

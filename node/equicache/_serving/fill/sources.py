@@ -60,11 +60,13 @@ class Sources:
         is_wary = route.is_shared and self._trust_mode is TrustMode.ORIGIN
         return is_wary and bool(self._peers.holders(route.key))
 
-    def are_at_peers(self, route: Route, parts: list[CacheKey]) -> list[bool]:
+    def are_at_peers(self, version: Version, parts: list[CacheKey]) -> list[bool]:
         """Say for each of an object's slices whether a peer would be asked for it."""
-        if not self._takes_slices(route):
+        if not self._takes_slices(version.route):
             return [False] * len(parts)
-        return self._directory.supplied([part.fingerprint for part in parts])
+        return self._directory.supplied(
+            [part.fingerprint for part in parts], lambda _: version.wanted
+        )
 
     async def head_from_peer(self, route: Route, headers: Headers) -> UpstreamResponse | None:
         """Return the head of a peer's fresh copy, whole or in slices, for a client's HEAD."""
@@ -121,7 +123,7 @@ class Sources:
         route, (start, _) = version.route, fetch.span
         key = version.key_at(start)
         if self._takes_slices(route):
-            if response := await self._peers.get_slice(route, key, request):
+            if response := await self._peers.get_slice(route, key, request, version.wanted):
                 cleanup.push_async_callback(response.close)
                 if version.is_in(response.head, fetch.span):
                     return response

@@ -56,7 +56,9 @@ def _has_slice(fetcher: SliceFetcher, fetch: Fetch, offset: int) -> Version | No
     outline = fetcher.store.find_outline(fetch.key, fetch.headers)
     if outline is None or fetch.head is None or not fetch.body.storing:
         return None
-    version = Version(fetch.route, requests.for_everyone(fetch.headers), outline)
+    version = Version(
+        fetch.route, requests.for_everyone(fetch.headers), outline, fetch.head.body_size
+    )
     return version if version.is_of(fetch.head) and fetcher.has(version, offset) else None
 
 

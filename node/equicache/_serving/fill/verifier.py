@@ -16,7 +16,7 @@ from msgspec import structs
 from multidict import CIMultiDict
 
 from equicache._cache.peers.directory import CONVICTION, Directory
-from equicache._cache.peers.peer import Peer, pick_holder
+from equicache._cache.peers.peer import Peer
 from equicache._cache.peers.verification import Digest, VerificationCounts
 from equicache._serving.fill.buffer import WINDOW_BYTES
 from equicache._serving.fill.fetch import Fetch, Validated
@@ -34,20 +34,16 @@ from equicache._serving.storage.store import Store
 from equicache._serving.upstream import legacy, peer_link
 from equicache._serving.upstream.origin_client import OriginClient
 from equicache._serving.upstream.peer_client import (
-    MIN_BYTES_PER_S,
     PeerClient,
     Question,
-    at_minimum_rate,
 )
 from equicache._serving.upstream.peer_protocol import EXPECT, Accept
+from equicache._serving.upstream.peer_transfer import Ending, PeerTransfer
 from equicache._serving.upstream.response import Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 
 log = logging.getLogger("equicache")
 
-# The client sees nothing meanwhile, so a body must arrive within BODY_S plus the time that it
-# takes at LARGE_BYTES_PER_S. It must also keep the minimum rate of any body from a peer.
-BODY_S, LARGE_BYTES_PER_S = 10.0, 2**24
 HASHED_BYTES_PER_S = 2**25  # by a peer that has not yet worked out its copy's digest
 
 
@@ -79,7 +75,7 @@ class Verifier:
         if not self._holders(fetch.key, stale_too=own is None):
             return None
         answer = await self._obtain(fetch, own)
-        if answer is None:
+        if answer is None or (isinstance(answer, UpstreamResponse) and answer.peer is None):
             self._counts.from_origin += 1
         elif isinstance(answer, UpstreamResponse):
             self._counts.verified += 1
@@ -104,13 +100,23 @@ class Verifier:
         holders = self._holders(key, stale_too=True)  # They may have changed during the HEAD.
         if digest is None or not holders or not self._has_space(head.length):
             return None
-        name = pick_holder(holders, key.fingerprint)
-        if (body := await self._from_peer(name, fetch, anonymous, head, digest)) is None:
+        request = requests.without(anonymous, *requests.ADDRESSES)
+        request[EXPECT] = f"{digest} {head.length}"
+        question = Question(route, key, request, fetch.role, Accept.DIGEST, size=head.length)
+        if (name := self._peers.pick(holders, question)) is None:
             return None
+        if (verified := await self._from_peer(name, question, anonymous, head, digest)) is None:
+            return None
+        body, transfer = verified
         small, spooled = (body, None) if isinstance(body, bytes) else (b"", body)
-        source = Source.PEER_VERIFIED
         return replace(
-            answer, head=head, chunks=at_once(small), source=source, peer=name, spooled=spooled
+            answer,
+            head=head,
+            chunks=at_once(small),
+            source=Source.PEER_VERIFIED,
+            peer=name if transfer.ending is Ending.COMPLETE else None,
+            spooled=spooled,
+            moved=transfer.moved,
         )
 
     async def _ask_for_head(self, route: Route, headers: Headers) -> UpstreamResponse | None:
@@ -126,46 +132,41 @@ class Verifier:
         return answer
 
     async def _from_peer(
-        self, name: str, fetch: Fetch, headers: Headers, head: Head, digest: Digest
-    ) -> bytes | SpoolFile | None:
+        self, name: str, question: Question, headers: Headers, head: Head, digest: Digest
+    ) -> tuple[bytes | SpoolFile, PeerTransfer] | None:
         """Return the verified body, or None. Whatever the peer does is reported to its `Trust`."""
-        peer, length = self._directory.peers[name], head.body_size
-        request = requests.without(headers, *requests.ADDRESSES)
-        request[EXPECT] = f"{digest} {length}"
-        max_wait = 2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S
-        question = Question(fetch.route, fetch.key, request, fetch.role, Accept.DIGEST)
-        if (answer := await self._peers.request(name, question, max_wait)) is None:
+        peer, route, length = self._directory.peers[name], question.route, head.body_size
+        max_wait = min(
+            2 * peer_link.PEER_WAIT_S + length / HASHED_BYTES_PER_S,
+            self._peers.allowed_s(route, length),
+        )
+        if (reply := await self._peers.request(name, question, max_wait)) is None:
             return None
-        response, _ = answer
-        promised = response.headers.get(EXPECT) == request[EXPECT]
-        began = self._clock()
+        response, transfer = reply.response, self._peers.transfer(peer, reply, route, head, headers)
+        promised = response.headers.get(EXPECT) == question.headers[EXPECT]
         try:
             if not _may_be_the_body(response, head, peer, promised=promised):
                 return None
-            body = await self._download(response, fetch.key, length, digest)
+            body = await self._download(transfer, route.key, length, digest)
         except _WrongBodyError:
-            if promised:
-                self._convict(name, fetch.route)
+            if promised and transfer.ending in (None, Ending.COMPLETE):  # It has sent every byte.
+                self._convict(name, route)
             else:
                 peer.trust.back_off(self._clock())
             return None
-        except FAILURES as error:
-            usual_minimum = MIN_BYTES_PER_S * (self._clock() - began)
-            if isinstance(error, TimeoutError) and response.content.total_bytes >= usual_minimum:
-                peer.trust.back_off(self._clock())  # It has only missed the stricter rate.
-            else:
-                self._peers.failed(peer)
+        except FAILURES:
+            self._peers.failed(peer)
             return None
         finally:
             response.release()
-        peer.trust.served()
-        return body
+        self._peers.note_ending(peer, transfer)
+        return None if body is None else (body, transfer)
 
     async def _download(
-        self, response: aiohttp.ClientResponse, key: CacheKey, length: int, digest: Digest
+        self, transfer: PeerTransfer, key: CacheKey, length: int, digest: Digest
     ) -> bytes | SpoolFile | None:
         """Return the right body, or None if our own disk cannot take it."""
-        async with contextlib.aclosing(_checked(response, length, digest)) as chunks:
+        async with contextlib.aclosing(_checked(transfer, length, digest)) as chunks:
             if length <= WINDOW_BYTES:
                 return b"".join([chunk async for chunk in chunks])
             if not self._has_space(length):
@@ -188,7 +189,7 @@ class Verifier:
         return self._peers.holders(key, stale=True) or self._peers.holders(key, part=key.outline)
 
     def _has_space(self, length: int) -> bool:
-        return length <= WINDOW_BYTES or self._store.spool.has_space(length)
+        return length <= WINDOW_BYTES or self._store.spool.can_reserve(length)
 
     def _convict(self, name: str, route: Route) -> None:
         self._events["wrong_bodies"] += 1
@@ -215,21 +216,16 @@ def _may_be_the_body(
     return False
 
 
-async def _checked(
-    response: aiohttp.ClientResponse, length: int, digest: Digest
-) -> AsyncGenerator[bytes]:
+async def _checked(transfer: PeerTransfer, length: int, digest: Digest) -> AsyncGenerator[bytes]:
     """Yield a peer's body. It is right only if this ends without an error."""
-    rate = max(MIN_BYTES_PER_S, length / (BODY_S + length / LARGE_BYTES_PER_S))
     hashed, received = hashlib.new(digest.algorithm), 0
-    async with contextlib.aclosing(at_minimum_rate(response, rate)) as chunks:
+    async with contextlib.aclosing(transfer.chunks()) as chunks:
         async for chunk in chunks:
             received += len(chunk)
             if received > length:
                 raise _WrongBodyError
             hashed.update(chunk)
             yield chunk
-    if received < length:
-        raise ConnectionError("the body broke off")
     if hashed.digest() != digest.value:
         raise _WrongBodyError
 

@@ -49,16 +49,21 @@ class Bypasser:
             route = structs.replace(route, rule=structs.replace(route.rule, ignore_set_cookie=None))
         if _expects_continue(request):
             headers = CIMultiDict(headers, Expect="100-continue")
+        invalidations = self._store.invalidations
         response = await self._origin.fetch(route, headers, request.method, await _body_of(request))
         if request.method not in _SAFE and response.head.status < 400:  # RFC 9111, 4.4
             changed = [route, *self._also_changed(request, route, response.head)]
             await self._invalidate([other for other in changed if not other.rule.immutable])
         elif request.method == "HEAD" and _may_update_the_store(route, headers):
             self._sources.marks.note_version(route, response.head)
-            self._update_from_head(route, headers, response)
+            # After an invalidation, an answer that was already on its way proves nothing.
+            may_renew = self._store.invalidations == invalidations
+            self._update_from_head(route, headers, response, may_renew=may_renew)
         return response
 
-    def _update_from_head(self, route: Route, headers: Headers, answer: UpstreamResponse) -> None:
+    def _update_from_head(
+        self, route: Route, headers: Headers, answer: UpstreamResponse, *, may_renew: bool
+    ) -> None:
         """The answer to a HEAD renews a stored response, or shows it outdated (RFC 9111, 4.3.5)."""
         store, head = self._store, answer.head
         entry = store.find(route.key, headers) or store.find_outline(route.key, headers)
@@ -68,7 +73,7 @@ class Bypasser:
         alike = head.status == entry.head.status and head.length in (None, entry.head.length)
         if renewed is None or not alike:
             self._store.remove_variant(entry)
-        elif head.has_validator:  # An equal length alone proves nothing.
+        elif may_renew and head.has_validator:  # An equal length alone proves nothing.
             self._store.refresh(replace(entry, head=renewed))
 
     def _also_changed(self, request: web.BaseRequest, route: Route, head: Head) -> list[Route]:

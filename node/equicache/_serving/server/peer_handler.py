@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import AsyncGenerator
 from functools import partial
 
 from aiohttp import web
@@ -29,6 +30,7 @@ from equicache._serving.upstream.peer_protocol import (
     BASE,
     EXPECT,
     GREETING,
+    LARGEST,
     NAME,
     PROOF,
     REFUSAL,
@@ -40,7 +42,7 @@ from equicache._serving.upstream.peer_protocol import (
     name_field,
     signature,
 )
-from equicache._serving.upstream.response import Body, no_body
+from equicache._serving.upstream.response import Body, Progress, no_body
 from equicache._serving.upstream.session import FAILURES
 
 PENDING_S = 0.25  # before a waiting peer is told "pending"; it would give up after PEER_WAIT_S
@@ -73,6 +75,10 @@ class _PeerRequest(Struct, frozen=True):
     headers: Headers  # by which a variant is chosen
     for_client: bool  # It counts as demand, which a prefetch does not.
     proof: str  # for the response
+
+    def is_too_large(self, size: int) -> bool:
+        text = self.raw.headers.get(LARGEST, "")
+        return text.isascii() and text.isdecimal() and len(text) <= 18 and size > int(text)
 
 
 class PeerHandler:
@@ -192,8 +198,10 @@ class PeerHandler:
                 ):
                     continue
                 if request.raw.method == "GET":
+                    if request.is_too_large(head.body_size):
+                        return Refusal.LARGE
                     self._count_upload(request, request.key, head.body_size)
-                body = partial(self._fetcher.read, fetch, reader)
+                body = partial(fetch.body.read, reader, _fallen_behind)
                 sent = await self._reply(request, head, body, arriving=True)
                 if head.length is None:  # Only now is its size known.
                     self._limit.spend(sent.size)
@@ -220,6 +228,8 @@ class PeerHandler:
             return None
         if SLICE in asked and not part:  # Our copy is of another version.
             return None
+        if request.is_too_large(entry.head.body_size if part is None else part):
+            return Refusal.LARGE
         # A download in slices is one request for the whole, however many it takes.
         is_demand = SLICE not in asked or asked["Range"].startswith("bytes=0-")
         self._count_upload(
@@ -265,6 +275,11 @@ class PeerHandler:
         self._limit.spend(size)
         if request.for_client and demand_for is not None:
             self._store.policy.served_peer(demand_for.fingerprint)
+
+
+def _fallen_behind(_: Progress) -> AsyncGenerator[bytes]:
+    """The peer then asks the origin itself."""
+    raise ConnectionError("the peer has fallen behind a fetch that is not being stored")
 
 
 def _suits(entry: CacheEntry, headers: Headers, accept: str | None, now: float) -> bool:

@@ -10,14 +10,17 @@ MAX_OBJECT_BYTES = 2**36
 
 
 class Spool:
-    """A folder for arriving bodies, and the one count of the bytes that they take."""
+    """A folder for arriving bodies, and the count of the bytes that they take."""
 
     def __init__(
         self, folder: Path, limit: int | None, on_fault: Callable[[str, OSError], None]
     ) -> None:
-        """`limit` is the most that all files together may claim, if there is one."""
+        """If there is a `limit`, it holds for the files that reserve space, and again for the rest.
+
+        A client that stops reading keeps its file's reservation, and must not stop all storing.
+        """
         self.folder, self.on_fault = folder, on_fault
-        self.used = 0  # Only `SpoolFile._claim` changes this.
+        self.used = self.reserved = 0  # Only `SpoolFile` changes these.
         self._limit = limit
 
     def has_space(self, size: int, *, claimed: int = 0) -> bool:
@@ -26,21 +29,25 @@ class Spool:
             return False
         return self._limit is None or self.used - claimed + size <= self._limit
 
+    def can_reserve(self, size: int) -> bool:
+        fits = self._limit is None or self.reserved + size <= self._limit
+        return fits and size <= MAX_OBJECT_BYTES
+
 
 class SpoolFile:
     """One body in the spool. It can be read while it is written, and until it is closed.
 
     The space that it claims by writing is free again once it leaves the spool's folder. Space that
-    it has reserved stays claimed until it is closed.
+    it has reserved stays so until it is closed, or is moved into the store.
     """
 
     def __init__(self, spool: Spool, name: str, *, reserve: int = 0) -> None:
-        """`name` is the object's, for the log. Ask `Spool.has_space` before reserving."""
+        """`name` is the object's, for the log. Ask `Spool.can_reserve` before reserving."""
         self._spool, self._name = spool, name
         self._writer: BodyWriter | None = None  # from the first write on
         self._in_folder = False
         self._reserved, self._claimed = reserve, 0
-        self._claim(reserve)
+        spool.reserved += reserve
 
     @property
     def size(self) -> int:
@@ -48,8 +55,8 @@ class SpoolFile:
 
     def write(self, data: bytes) -> bool:
         """Append to the file. Return False if the spool is full or the disk refuses."""
-        size = self.size + len(data)
-        if size > self._claimed and not self._spool.has_space(size, claimed=self._claimed):
+        unreserved = max(0, self.size + len(data) - self._reserved)
+        if unreserved and not self._spool.has_space(unreserved, claimed=self._claimed):
             return False
         try:
             if self._writer is None:
@@ -58,7 +65,7 @@ class SpoolFile:
         except OSError as error:
             self._spool.on_fault(f"cannot store {self._name}", error)
             return False
-        self._claim(max(size, self._reserved))
+        self._claim(unreserved)
         return True
 
     def read(self, offset: int) -> bytes:
@@ -75,6 +82,7 @@ class SpoolFile:
         assert self._writer is not None
         path = self._writer.path.rename(folder / self._writer.path.name)
         self._in_folder = False
+        self._end_reservation()
         return path
 
     def discard(self) -> None:
@@ -82,13 +90,17 @@ class SpoolFile:
         if self._writer and self._in_folder:
             delete(self._writer.path)
             self._in_folder = False
-        self._claim(self._reserved)
+        self._claim(0)
 
     def close(self) -> None:
-        self._reserved = 0
+        self._end_reservation()
         self.discard()
         if self._writer:
             self._writer.close()
+
+    def _end_reservation(self) -> None:
+        self._spool.reserved -= self._reserved
+        self._reserved = 0
 
     def _claim(self, size: int) -> None:
         self._spool.used += size - self._claimed

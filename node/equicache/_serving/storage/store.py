@@ -53,7 +53,7 @@ class Store:
         self.bodies = BodyReader(disk, self.remove_variant, self._has_file)
         spool_limit = policy.entry.capacity if policy.entry.in_bytes else None
         self.spool = Spool(disk.spool_folder, spool_limit, disk.fault)
-        self.evictions = 0
+        self.evictions = self.invalidations = 0
         self._may_be_overfull = False
         self._snapshot = SnapshotFile(folder / "learnt", policy, disk.worker)
 
@@ -241,6 +241,7 @@ class Store:
 
         Say whether all invalidations so far are on the disk.
         """
+        self.invalidations += 1
         stored = [key for key in dict.fromkeys(evict.keys) if key in self.policy.names]
         stored += dict.fromkeys(self.sliced.outlines_of(evict.keys, evict.prefixes))
         if evict.gap or (soft and not self._soft_purge_each(stored)):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
 from functools import partial
 from math import inf
@@ -12,6 +13,7 @@ import aiohttp
 import xxhash
 from msgspec.structs import replace
 
+from equicache._cache.peers.line import MIN_SAMPLE_BYTES, Line
 from equicache._serving.http import fields, requests, slices
 from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalidated
 from equicache._serving.http.fields import Headers
@@ -22,8 +24,15 @@ from equicache._serving.routing import messages, pointers, urls
 from equicache._serving.routing.route import Route
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.redirects import RedirectFollower, Reply
-from equicache._serving.upstream.response import Progress, UpstreamResponse, at_once, cut
-from equicache._serving.upstream.resume import resumed
+from equicache._serving.upstream.response import (
+    Moved,
+    Progress,
+    Stopwatch,
+    UpstreamResponse,
+    at_once,
+    cut,
+)
+from equicache._serving.upstream.resume import OtherVersionError, resumed
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.tokens import RegistryClient
 from equicache._serving.upstream.transport import Body, Transport
@@ -54,6 +63,7 @@ class OriginClient:
         self._now, self._meter = now, meter
         self._follower = RedirectFollower(transport, meter.note_unlisted)
         self._registries = RegistryClient(self._follower, meter.note_unlisted)
+        self._lines: defaultdict[str, Line] = defaultdict(Line)  # by upstream
         # For each upstream and kind of failure: when it was last logged, and how often since.
         self._logged: dict[tuple[str, str], tuple[float, int]] = {}
 
@@ -65,10 +75,12 @@ class OriginClient:
         body: Body = None,
         *,
         resume: bool = True,
+        moved: Moved | None = None,
     ) -> UpstreamResponse:
         """Return once the head has come. Raises one of FAILURES.
 
-        With `resume`, the rest of a body that breaks off is asked for, where that is safe.
+        With `resume`, the rest of a body that breaks off is asked for, where that is safe. `moved`
+        counts the request and its bytes.
         """
         sent_at = time.monotonic()
         try:
@@ -86,6 +98,10 @@ class OriginClient:
             self._failed(route, "status", f"it answered {reply.status}")
 
         at = self.arrival(sent_at)
+        if method in ("GET", "HEAD") and reply.status < 400:
+            self.line(route).note_round_trip(at.delay)
+        if moved is not None:
+            moved.origin_requests += 1
         head = self._read(route, reply.status, reply.headers, headers, at, lifetime)
         if reply.status == raw.status:
             head = _with_reason(head, raw)
@@ -93,7 +109,7 @@ class OriginClient:
             head = _after_redirects(route, head, reply)
         repeatable = headers if resume and method == "GET" and body is None else None
         if reply.body is None:
-            chunks = self._chunks(raw, route, head, repeatable)
+            chunks = self._chunks(raw, route, head, repeatable, moved)
         else:
             chunks = at_once(reply.body)
         try:
@@ -105,6 +121,9 @@ class OriginClient:
             raw.release()
             raise
         return UpstreamResponse(head, raw, reply.headers, chunks, at, redirect_lifetime=lifetime)
+
+    def line(self, route: Route) -> Line:
+        return self._lines[route.upstream.name]
 
     def arrival(self, sent_at: float) -> Arrival:
         return Arrival(self._now(), time.time(), time.monotonic() - sent_at)
@@ -135,21 +154,51 @@ class OriginClient:
         return replace(head, reason=old.reason, base_url=answer.head.base_url)
 
     def part_of(
-        self, route: Route, headers: Headers, head: Head, start: int, end: int | None
+        self,
+        route: Route,
+        headers: Headers,
+        head: Head,
+        start: int,
+        end: int | None,
+        moved: Moved | None = None,
     ) -> AsyncGenerator[bytes]:
         """Yield these bytes of the version that `head` is of, with or without ranges."""
-        ask = partial(self.fetch, route, resume=False)
+        ask = partial(self.fetch, route, resume=False, moved=moved)
         return resumed(ask, headers, head, route.digest, start, end)
 
     async def rest_of(
-        self, route: Route, headers: Headers, head: Head, had: Progress
+        self, route: Route, headers: Headers, head: Head, had: Progress, moved: Moved
     ) -> AsyncGenerator[bytes]:
-        """Yield the rest of a body that broke off elsewhere. `head` is the one that it came with.
+        """Yield the rest of a body that came from elsewhere so far, with `head`.
 
-        The origin's copy is read from where the reader began, since only equal bytes prove that it
-        is the same object.
+        Where the origin can confirm the version, only that rest is asked for. A digest in the name
+        is then for the caller to check.
         """
-        again = await self.fetch(route, headers)
+        first, end = slices.span_carried(head) or (0, head.length)
+        if slices.has_version(head, route.digest):
+            rest = self.part_of(route, headers, head, first + had.offset, end, moved)
+            try:
+                async with contextlib.aclosing(rest):
+                    async for chunk in rest:
+                        had.add(chunk)
+                        yield chunk
+            except OtherVersionError:
+                if not route.rule.immutable:  # Otherwise the validator may be another mirror's.
+                    raise
+            else:
+                return
+        async with contextlib.aclosing(self.reread(route, headers, head, had, moved)) as rest:
+            async for chunk in rest:
+                yield chunk
+
+    async def reread(
+        self, route: Route, headers: Headers, head: Head, had: Progress, moved: Moved
+    ) -> AsyncGenerator[bytes]:
+        """Yield such a rest by reading the origin's copy from where the reader began.
+
+        Equal bytes then prove that it is the same object.
+        """
+        again = await self.fetch(route, headers, moved=moved)
         try:
             # All offsets here count from the start of the whole object.
             first, length = head.fragment() or (0, head.length)
@@ -214,24 +263,35 @@ class OriginClient:
         return messages.read_response(route, status, shorter, request, at, self._default_ttl)
 
     async def _chunks(
-        self, response: aiohttp.ClientResponse, route: Route, head: Head, request: Headers | None
+        self,
+        response: aiohttp.ClientResponse,
+        route: Route,
+        head: Head,
+        request: Headers | None,
+        moved: Moved | None,
     ) -> AsyncGenerator[bytes]:
         """`request` is None if the body is not to be resumed."""
-        received = 0
+        received, stopwatch = 0, Stopwatch()
         try:
             while chunk := response.content.read_nowait() or await _next_chunk(response):
                 received += len(chunk)
+                if moved is not None:
+                    moved.from_origin += len(chunk)
+                stopwatch.pause()
                 yield chunk
+                stopwatch.resume()
         except FAILURES as error:
             self._failed(route, "body", f"its body broke off: {_cause(error)}")
             if request is None or not slices.has_version(head, route.digest):
                 raise
         else:
+            if received >= MIN_SAMPLE_BYTES:
+                self.line(route).note_transfer(received, stopwatch.seconds, time.monotonic())
             return
         response.close()
         first, end = slices.span_carried(head) or (0, head.length)
         async with contextlib.aclosing(
-            self.part_of(route, request, head, first + received, end)
+            self.part_of(route, request, head, first + received, end, moved)
         ) as rest:
             async for chunk in rest:
                 yield chunk

@@ -7,40 +7,48 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncGenerator
+from functools import partial
+from typing import NamedTuple
 
 import aiohttp
 from msgspec import Struct
 from msgspec.structs import replace
 from multidict import CIMultiDict
 
+from equicache._cache.peers import line
 from equicache._cache.peers.directory import STALE, Directory
-from equicache._cache.peers.peer import Peer, pick_holder
-from equicache._cache.peers.trust import TrustMode
-from equicache._serving.http import requests
+from equicache._cache.peers.line import largest_worth_taking
+from equicache._cache.peers.peer import SLOW_BELOW_BYTES, Peer, pick_holder
+from equicache._serving.http import ranges, requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey, slice_version
 from equicache._serving.metrics import Meter
 from equicache._serving.routing.route import Route
+from equicache._serving.storage.spool import MAX_OBJECT_BYTES
 from equicache._serving.upstream import legacy, peer_link
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.origin_client import OriginClient
-from equicache._serving.upstream.peer_link import PeerLink
+from equicache._serving.upstream.peer_link import ROUND_TRIPS, Patience
+from equicache._serving.upstream.peer_links import PeerLinks
 from equicache._serving.upstream.peer_protocol import (
     ACCEPT,
-    ARRIVING,
     BASE,
+    EXPECT,
+    LARGEST,
     REFUSAL,
     SLICE,
     Accept,
     Refusal,
     Role,
 )
+from equicache._serving.upstream.peer_transfer import Ending, PeerTransfer, Rest
 from equicache._serving.upstream.response import Progress, Source, UpstreamResponse, at_once
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.transport import ORIGIN_READ_S
 
-MIN_BYTES_PER_S = 2**18  # of a body from a peer's store
+MAX_HEAD_S = 10.0  # of waiting for a peer's head, however slow the origin is
+_UNKNOWN_ROUND_TRIP_S = 0.3
 _ASK_AGAIN_S = 0.05  # at least, between two requests while an answer is pending
 
 
@@ -53,31 +61,30 @@ class Question(Struct, frozen=True):
     role: Role
     accept: Accept
     method: str = "GET"
+    size: int = 0  # of all that the client wants, if that is known
+
+
+class Reply(NamedTuple):
+    """A peer's response, and how long its head took."""
+
+    response: aiohttp.ClientResponse
+    head_s: float
 
 
 class PeerClient:
     """Chooses a peer that lists an object, asks it, and checks what it hands over."""
 
     def __init__(
-        self, directory: Directory, origin: OriginClient, meter: Meter, trust_mode: TrustMode
+        self,
+        directory: Directory,
+        links: PeerLinks,
+        origin: OriginClient,
+        meter: Meter,
+        slowdown: float,
     ) -> None:
-        self._directory, self._origin, self._events = directory, origin, meter.events
-        self._trust_mode = trust_mode
+        self._directory, self._links, self._origin = directory, links, origin
+        self._events, self._slowdown = meter.events, slowdown
         self._clock = asyncio.get_running_loop().time
-        self._links: dict[str, PeerLink] = {}
-        self._retired: list[PeerLink] = []  # to peers that have gone or moved
-
-    async def close(self) -> None:
-        for link in (*self._links.values(), *self._retired):
-            await link.close()
-
-    async def keep_house(self) -> None:
-        """Close the links to peers that have gone or moved, once their last body has arrived."""
-        for name in self._links.keys() - self._directory.peers.keys():
-            self._retired.append(self._links.pop(name))
-        for link in [link for link in self._retired if link.idle]:
-            self._retired.remove(link)
-            await link.close()
 
     def holders(
         self, key: CacheKey, *, stale: bool = False, part: CacheKey | None = None
@@ -122,9 +129,12 @@ class PeerClient:
         return await _if_it_answers(await self._ask(names, question), headers, accept)
 
     async def get_slice(
-        self, route: Route, key: CacheKey, request: Headers
+        self, route: Route, key: CacheKey, request: Headers, size: int
     ) -> UpstreamResponse | None:
-        """Ask one peer that has a slice, is fetching it, or has the whole. Nothing is checked."""
+        """Ask one peer that has a slice, is fetching it, or has the whole. Nothing is checked.
+
+        The peer must be fast enough for `size` bytes, since one client waits for all its slices.
+        """
         whole, headers = route.key, CIMultiDict(request)
         headers[SLICE] = slice_version(key.name)
         if names := self.holders(whole, part=key):
@@ -139,65 +149,114 @@ class PeerClient:
             )
         if not names:
             return None
-        return await self._ask(names, Question(route, listed, headers, Role.MISS, accept))
+        return await self._ask(
+            names, Question(route, listed, headers, Role.MISS, accept, size=size)
+        )
 
     def _who_lists(self, key: CacheKey, accept: Accept) -> list[str]:
         if accept is Accept.ARRIVING:
             return self._directory.fetchers(key.fingerprint, key.name, self._clock())
         return self.holders(key, stale=accept is Accept.STALE)
 
-    async def _ask(self, names: list[str], question: Question) -> UpstreamResponse | None:
-        route, anonymous = question.route, question.headers
-        name = pick_holder(names, question.listed.fingerprint)
-        peer, sent = self._directory.peers[name], requests.without(anonymous, *requests.ADDRESSES)
-        max_wait = ORIGIN_READ_S if question.accept is Accept.ARRIVING else 0.0
-        if (answer := await self.request(name, replace(question, headers=sent), max_wait)) is None:
+    def pick(self, names: list[str], question: Question) -> str | None:
+        """Return the peer to ask, or None if all are too slow. It is one of the fastest."""
+        origin, peers = self._origin.line(question.route), self._directory.peers
+        for peer in (peers[name] for name in names):
+            peer.largest = largest_worth_taking(peer.line, origin, self._slowdown, time.monotonic())
+        best = max(peers[name].largest for name in names)
+        if best < max(1, question.size):
+            self._passed_over(pick_holder(names, question.listed.fingerprint), question)
             return None
-        response, sent_at = answer
-        arrival = self._origin.arrival(sent_at)
-        head = self._origin.head_from_peer(route, response, sent, arrival)
-        if not route.upstream.is_origin:
-            head = replace(head, base_url=response.headers.get(BASE))
-        chunks = at_once(b"")
-        if question.method == "GET":
-            try:
-                own_body = self._own_body(name, response, head, route)
-            except WrongDigestError:
-                self.failed(peer)
-                response.release()
-                return None
-            for_origin = requests.without(anonymous, SLICE)
-            chunks = self._body(peer, response, own_body, head, route, for_origin)
-        return UpstreamResponse(
-            head, response, response.headers, chunks, arrival, Source.PEER, name
+        enough = question.size or min(best, SLOW_BELOW_BYTES)
+        fast_enough = [name for name in names if peers[name].largest >= enough]
+        return pick_holder(fast_enough, question.listed.fingerprint)
+
+    def allowed_s(self, route: Route, size: int) -> float:
+        """Return how long a peer may take for so many bytes."""
+        origin_s = self._origin.line(route).seconds_for(size, time.monotonic())
+        return line.allowed_s(origin_s, self._slowdown)
+
+    def transfer(
+        self, peer: Peer, reply: Reply, route: Route, head: Head, headers: Headers
+    ) -> PeerTransfer:
+        """`head` and `headers` say what to ask of the origin, if that has to take over."""
+        response, head_s = reply
+        rest = partial(self._origin.rest_of, route, headers, head)
+        origin, slowdown = self._origin.line(route), self._slowdown
+        return PeerTransfer(
+            response, head.length, peer, origin, rest, slowdown=slowdown, head_s=head_s
         )
 
-    async def request(
-        self, name: str, question: Question, max_wait: float
-    ) -> tuple[aiohttp.ClientResponse, float] | None:
-        """Return a peer's response, and when it was asked for; None if it refuses or fails.
+    async def _ask(self, names: list[str], question: Question) -> UpstreamResponse | None:
+        route, anonymous = question.route, question.headers
+        question = replace(question, headers=requests.without(anonymous, *requests.ADDRESSES))
+        if (name := self.pick(names, question)) is None:
+            return None
+        peer = self._directory.peers[name]
+        max_wait = ORIGIN_READ_S if question.accept is Accept.ARRIVING else 0.0
+        if (reply := await self.request(name, question, max_wait)) is None:
+            return None
+        raw, arrival = reply.response, self._origin.arrival(time.monotonic() - reply.head_s)
+        head = self._origin.head_from_peer(route, raw, question.headers, arrival)
+        if not route.upstream.is_origin:
+            head = replace(head, base_url=raw.headers.get(BASE))
+        response = UpstreamResponse(
+            head, raw, raw.headers, at_once(b""), arrival, Source.PEER, name
+        )
+        if question.method == "HEAD":
+            return response
+        if head.body_size > peer.largest:  # The earlier releases do not know LARGEST.
+            raw.close()
+            self._passed_over(name, question)
+            return None
+        for_origin = requests.without(anonymous, SLICE)
+        transfer = self.transfer(peer, reply, route, head, for_origin)
+        try:
+            chunks = checked(route, head, transfer.chunks(), partial(self._wrong, peer, transfer))
+        except WrongDigestError:
+            raw.release()
+            return None
+        reread = partial(self._origin.reread, route, for_origin, head)
+        response.chunks, response.moved = self._body(peer, transfer, chunks, reread), transfer.moved
+        return response
+
+    async def request(self, name: str, question: Question, max_wait: float) -> Reply | None:
+        """Return a peer's response, or None if it refuses or fails.
 
         While it answers "pending", it is asked again for up to `max_wait` seconds.
         """
-        peer, target = self._directory.peers[name], question.route.peer_target
+        peer, route = self._directory.peers[name], question.route
         outgoing = CIMultiDict(question.headers)
         outgoing[ACCEPT] = question.accept.value
+        if peer.largest < MAX_OBJECT_BYTES:
+            outgoing[LARGEST] = str(int(peer.largest))
+        patience = self._patience(peer, route)
         give_up, waited = self._clock() + max_wait, False
         while True:
             sent_at, response = time.monotonic(), None
-            if link := self._link(name, peer):
-                response = await link.send(question.method, target, outgoing, question.role)
+            if link := self._links.link(name, peer):
+                method, role = question.method, question.role
+                response = await link.send(method, route.peer_target, outgoing, role, patience)
             if response is None:
                 self.failed(peer)
                 return None
             if (refusal := response.headers.get(REFUSAL)) is None:
-                return response, sent_at
+                return Reply(response, time.monotonic() - sent_at)
             response.release()
+            if refusal == Refusal.LARGE:
+                self._passed_over(name, question)
             if refusal != Refusal.PENDING or self._clock() >= give_up:
                 self._refused(peer, question, refusal, waited=waited)
                 return None
             waited = True
             await asyncio.sleep(sent_at + _ASK_AGAIN_S - time.monotonic())
+
+    def note_ending(self, peer: Peer, transfer: PeerTransfer) -> None:
+        if transfer.ending is Ending.COMPLETE:
+            peer.trust.served()
+        # A body that the peer is still fetching may fail at the origin.
+        elif transfer.ending is Ending.FAILED and not transfer.is_arriving:
+            self.failed(peer)
 
     def failed(self, peer: Peer) -> None:
         self._events["peer_failures"] += 1
@@ -208,7 +267,8 @@ class PeerClient:
         if refusal == Refusal.ABSENT and legacy.may_deny(question.method, key):
             return
         if refusal not in list(Refusal):
-            self.failed(peer)
+            self._events["peer_failures"] += 1
+            peer.trust.answered_wrongly(now)
             return
         # A peer that has kept a client waiting for nothing is skipped, but not accused.
         if refusal == Refusal.PENDING or (waited and accept is Accept.DIGEST):
@@ -221,89 +281,48 @@ class PeerClient:
             peer.denied(key.fingerprint, now)
             peer.set(key.fingerprint ^ STALE, False)
 
-    def _link(self, name: str, peer: Peer) -> PeerLink | None:
-        if peer.summary is None or self._directory.peers.get(name) is not peer:
-            return None
-        link, greet = self._links.get(name), legacy.must_greet(peer, self._trust_mode)
-        if link is not None and link.suits(peer.summary, greet=greet):
-            return link
-        if link is not None:
-            self._retired.append(link)
-        self._links[name] = PeerLink(name, peer.summary, greet=greet)
-        return self._links[name]
+    def _patience(self, peer: Peer, route: Route) -> Patience:
+        """In all, a peer that does not answer costs a client little more than a slow one may."""
+        round_trip_s = peer.line.round_trip_s
+        if round_trip_s is None:
+            round_trip_s = _UNKNOWN_ROUND_TRIP_S
+        allowed_s, wait_s = self.allowed_s(route, 0), peer_link.PEER_WAIT_S
+        return Patience(wait_s + ROUND_TRIPS * round_trip_s, wait_s + min(allowed_s, MAX_HEAD_S))
 
-    def _own_body(
-        self, name: str, response: aiohttp.ClientResponse, head: Head, route: Route
-    ) -> AsyncGenerator[bytes]:
-        """Return what the peer sends. It raises one of FAILURES if it is late or wrong."""
-        if ARRIVING in response.headers:
-            chunks = self._at_origins_pace(name, response)
+    def _passed_over(self, name: str, question: Question) -> None:
+        if question.method == "GET":
+            asked = ranges.parse(question.headers.get("Range", ""))
+            start = (asked[0].first or 0) if asked else 0
+            headers = requests.without(question.headers, EXPECT)
+            self._links.passed_over(name, question.route.peer_target, headers, start)
+
+    def _wrong(self, peer: Peer, transfer: PeerTransfer) -> None:
+        """A body has the wrong digest. That is surely the peer's fault only if it sent all."""
+        self._events.update(["wrong_bodies", "peer_failures"])
+        if transfer.ending in (None, Ending.COMPLETE) and not transfer.is_arriving:
+            peer.trust.answered_wrongly(self._clock())
         else:
-            chunks = at_minimum_rate(response, MIN_BYTES_PER_S)
-        return checked(route, head, chunks, lambda: self._events.update(["wrong_bodies"]))
+            peer.trust.failed(self._clock())
 
     async def _body(
-        self,
-        peer: Peer,
-        response: aiohttp.ClientResponse,
-        chunks: AsyncGenerator[bytes],
-        head: Head,
-        route: Route,
-        headers: Headers,
+        self, peer: Peer, transfer: PeerTransfer, chunks: AsyncGenerator[bytes], reread: Rest
     ) -> AsyncGenerator[bytes]:
-        """Yield a peer's body. If the peer fails, the origin supplies the rest."""
-        had, arriving = Progress(0), ARRIVING in response.headers
+        """Yield the checked `chunks`. If only the last one is wrong, the origin mends it."""
+        had = Progress(0)
         try:
-            async for chunk in chunks:
-                had.add(chunk)
-                yield chunk
+            async with contextlib.aclosing(chunks):
+                async for chunk in chunks:
+                    had.add(chunk)
+                    yield chunk
+        except WrongDigestError:
+            async with contextlib.aclosing(reread(had, transfer.moved)) as rest:
+                async for chunk in rest:
+                    yield chunk
         except FAILURES:
-            response.close()
-            if not arriving:  # A body that the peer is still fetching may fail at the origin.
-                self.failed(peer)
+            self.note_ending(peer, transfer)
+            raise
         else:
-            peer.trust.served()
-            return
-        async with contextlib.aclosing(self._origin.rest_of(route, headers, head, had)) as rest:
-            async for chunk in rest:
-                yield chunk
-
-    async def _at_origins_pace(
-        self, name: str, response: aiohttp.ClientResponse
-    ) -> AsyncGenerator[bytes]:
-        """Yield a body that the peer is still fetching.
-
-        It may pause for as long as the origin may, unless the peer leaves the group meanwhile.
-        """
-        give_up = self._clock() + ORIGIN_READ_S
-        while True:
-            try:
-                async with asyncio.timeout(peer_link.PEER_WAIT_S):
-                    chunk = await response.content.readany()
-            except TimeoutError:
-                if self._clock() > give_up or name not in self._directory.peers:
-                    raise
-                continue
-            if not chunk:
-                return
-            yield chunk
-            give_up = self._clock() + ORIGIN_READ_S
-
-
-async def at_minimum_rate(
-    response: aiohttp.ClientResponse, bytes_per_s: float
-) -> AsyncGenerator[bytes]:
-    """Yield a peer's body, and raise TimeoutError if it stalls or falls behind this rate."""
-    longest_pause = peer_link.PEER_WAIT_S
-    credit_s = 2 * longest_pause  # Waiting uses this up, and each byte adds to it.
-    while True:
-        started = time.monotonic()
-        async with asyncio.timeout(min(credit_s, longest_pause)):
-            chunk = await response.content.readany()
-        if not chunk:
-            return
-        credit_s += len(chunk) / bytes_per_s - (time.monotonic() - started)
-        yield chunk
+            self.note_ending(peer, transfer)
 
 
 async def _if_it_answers(

@@ -9,7 +9,7 @@ import functools
 import re
 import secrets
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
@@ -35,10 +35,19 @@ from equicache._serving.upstream.session import (
 )
 from equicache._wire.messages import StoreSummary
 
-PEER_WAIT_S = 0.5  # to connect, for the proof, for the headers, and for each piece of the body
+# Connecting, the proof and the response's head each get this long, and so many round trips more.
+PEER_WAIT_S, ROUND_TRIPS = 0.5, 3
+KEEP_ALIVE_S = 60.0  # It is longer than between two probes, and shorter than the holder waits.
 _ADDRESS = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\]):[0-9]{1,5}", re.ASCII)
 # The timeout of the request under way. aiohttp has no other way to hand it to the connector.
-_timeout: ContextVar[asyncio.Timeout] = ContextVar("timeout")
+_timeout: ContextVar[tuple[asyncio.Timeout, "Patience", float]] = ContextVar("timeout")
+
+
+class Patience(NamedTuple):
+    """How long a request may take until its response's head."""
+
+    step_s: float
+    total_s: float
 
 
 class PeerLink:
@@ -48,6 +57,7 @@ class PeerLink:
         self._name, self._key, self._secure = name, summary.key, summary.secure
         self._address = summary.secure.address if summary.secure else summary.address
         self._settings = _settings(summary, greet)
+        self.last_failure = ""  # for the log
         self._session = new_session(aiohttp.ClientTimeout(), _Connector(self if greet else None))
         # Only the announced certificate is accepted, whoever has signed it.
         self._tls: Any = aiohttp.Fingerprint(summary.secure.certificate) if summary.secure else True
@@ -65,25 +75,28 @@ class PeerLink:
         return not connector._acquired
 
     async def send(
-        self, method: str, target: str, headers: Headers, role: Role
+        self, method: str, target: str, headers: Headers, role: Role, patience: Patience
     ) -> aiohttp.ClientResponse | None:
         """Return the peer's answer, if it comes in time and proves that it is the peer's."""
         if not _ADDRESS.fullmatch(self._address):
+            self.last_failure = "its address is not HOST:PORT"
             return None
         nonce, outgoing = secrets.token_hex(8), outgoing_headers(headers)
         outgoing[ASKER] = asker_field(self._key, role, nonce, target)
         try:
-            async with asyncio.timeout(PEER_WAIT_S) as timeout:
-                _timeout.set(timeout)
+            async with asyncio.timeout(min(patience)) as timeout:
+                _timeout.set((timeout, patience, asyncio.get_running_loop().time()))
                 url = url_of("https" if self._secure else "http", self._address, target)
                 response = await self._session.request(
                     method, url, headers=outgoing, allow_redirects=False, ssl=self._tls
                 )
-        except FAILURES:
+        except FAILURES as error:
+            self.last_failure = f"{self._address}: {_cause(error)}"
             return None
         if is_signed(response.headers.get(PROOF, ""), self._key, Role.REPLY, nonce, target):
             return response
         response.close()
+        self.last_failure = f"{self._address}: the answer is not the member's"
         return None
 
     async def greet(self, connection: ResponseHandler) -> bool:
@@ -131,7 +144,7 @@ class _Connector(aiohttp.TCPConnector):
     """Greets the peer on each new connection, before aiohttp sends a request on it."""
 
     def __init__(self, greeter: PeerLink | None) -> None:
-        super().__init__(limit=MAX_CONNECTIONS)
+        super().__init__(limit=MAX_CONNECTIONS, keepalive_timeout=KEEP_ALIVE_S)
         self._factory: Any = functools.partial(_OneAnswerEach, loop=self._loop)
         self._greeter = greeter
 
@@ -156,9 +169,21 @@ class _Connector(aiohttp.TCPConnector):
 
 
 def _restart_timeout() -> None:
-    """Connecting, the greeting and the request each have PEER_WAIT_S of their own."""
-    if not (timeout := _timeout.get()).expired():
-        timeout.reschedule(asyncio.get_running_loop().time() + PEER_WAIT_S)
+    """Connecting, the greeting and the request each have a wait of their own."""
+    timeout, patience, began = _timeout.get()
+    if not timeout.expired():
+        now = asyncio.get_running_loop().time()
+        timeout.reschedule(min(now + patience.step_s, began + patience.total_s))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if isinstance(error, aiohttp.ServerFingerprintMismatch):
+        return "its certificate is not the one that it announced"
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return f"cannot connect: {error.os_error}"
+    return " ".join(str(error).split())[:200] or type(error).__name__
 
 
 def _remote_address(connection: ResponseHandler) -> object:

@@ -11,6 +11,7 @@ ASKER = "Equicache-Peer"  # a Role, a nonce, and their signature with the target
 ACCEPT = "Equicache-Accept"  # an Accept
 EXPECT = "Equicache-Expect"  # a digest and a length; a holder repeats it to promise that body
 SLICE = "Equicache-Slice"  # the version whose slice the request's Range lies in
+LARGEST = "Equicache-Largest"  # the most bytes for which the holder is fast enough
 # In a response
 PROOF = "Equicache-Proof"  # the holder's signature of the same nonce and target
 NAME = "Equicache-Name"  # the holder's name, in answer to the greeting
@@ -41,6 +42,7 @@ class Refusal(StrEnum):
 
     ABSENT = "absent"
     UNSUITABLE = "unsuitable"  # It has the object, but not a copy that the asker would take.
+    LARGE = "large"  # The body has more bytes than LARGEST.
     BUSY = "busy"  # Its upload limit is used up.
     PENDING = "pending"  # It is waiting for the origin or working out a digest: ask again.
 

@@ -1,6 +1,7 @@
 """A response from the origin or a peer, whose body is still to be read."""
 
 import contextlib
+import time
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -50,6 +51,7 @@ class UpstreamResponse:
     redirect_lifetime: int | None = None  # See `redirects.Reply`.
     is_opening: bool = False  # It answers `slices.opening_range`, and not the client's own range.
     shows_outline: bool = False  # The object is to be had in slices. The body is at most one.
+    moved: "Moved | None" = None  # of a peer's body, so far
 
     async def close(self) -> None:
         await self.chunks.aclose()
@@ -84,6 +86,32 @@ def cut(chunk: bytes, offset: int, start: int, end: int | None) -> bytes:
     return chunk[max(0, start - offset) : None if end is None else max(0, end - offset)]
 
 
+class Moved:
+    """The bytes of one body that a peer has sent, and what was asked of the origin beside it."""
+
+    def __init__(self) -> None:
+        self.from_peer = self.from_origin = self.origin_requests = 0
+
+
+class Stopwatch:
+    """Times a body, without the waits for its own readers."""
+
+    _LONGEST_WORK_S = 0.005  # for one chunk. The rest of a longer pause is such a wait.
+
+    def __init__(self) -> None:
+        self._started = self._paused_at = time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def pause(self) -> None:
+        self._paused_at = time.monotonic()
+
+    def resume(self) -> None:
+        self._started += max(0.0, time.monotonic() - self._paused_at - self._LONGEST_WORK_S)
+
+
 class Progress:
     """Which bytes of a body a reader has had, so that another source can go on from there."""
 
@@ -94,3 +122,8 @@ class Progress:
     def add(self, chunk: bytes) -> None:
         self.digest.update(chunk)
         self.offset += len(chunk)
+
+    def copy(self) -> "Progress":
+        other = Progress(self.start)
+        other.offset, other.digest = self.offset, self.digest.copy()
+        return other
