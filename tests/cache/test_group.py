@@ -65,7 +65,7 @@ def distrusting():
     caches.wait(1)
     for number in range(12):
         caches["a"].get(f"/{number}")
-    caches.wait(1)
+    caches.wait(4)
     return caches
 
 

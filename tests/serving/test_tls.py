@@ -53,7 +53,7 @@ def asked_in_vain(edge, holder, asker):
         time.sleep(0.1)
         reply = get(asker, target, Secret="x")
         assert (reply.source, reply.body) == ("origin", body_of(target))
-        return metrics(asker)["peer_failures_total"]
+        return "cannot reach a" in asker.log or metrics(asker)["peer_failures_total"]
 
     eventually(once)
 

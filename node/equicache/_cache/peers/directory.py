@@ -101,13 +101,12 @@ class Directory:
         entry = key if part is None else part
         if stale:
             entry ^= STALE
-        entries = np.array([entry], dtype=np.uint64)
         found = []
         for peer_name, peer in self._usable(key, name, now, stale).items():
             assert peer.summary is not None
             if peer.summary.stored.codec != "exact" and entry not in peer.edits:
                 peer.trust.looked_up(self._rules.false_positive_rate)
-            if peer.holds(entries)[0]:
+            if peer.holds_one(entry):
                 found.append(peer_name)
         return found
 

@@ -82,6 +82,14 @@ class Peer:
         in_summary = contains(self.summary.stored, keys).tolist()
         return np.array([*map(self.edits.get, keys.tolist(), in_summary)], dtype=np.bool_)
 
+    def holds_one(self, key: int) -> bool:
+        """Like `holds`, but quicker. Each miss asks this several times."""
+        if (edit := self.edits.get(key)) is not None:
+            return edit
+        if self.summary is None or self.summary.stored.count == 0:
+            return False
+        return bool(contains(self.summary.stored, np.array([key], dtype=np.uint64))[0])
+
     def denied(self, key: int, now: float) -> None:
         """It lacked an object that it seemed to list."""
         self.set(key, False)

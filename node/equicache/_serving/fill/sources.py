@@ -92,11 +92,16 @@ class Sources:
         route, own, wants_all = fetch.route, fetch.to_validate, requests.wants_all(fetch.headers)
         collapse = collapse and route.is_shared and wants_all
         lent = None  # a peer's copy that the origin must confirm
+        peer_has_slices = self._takes_outline(fetch) and bool(
+            self._peers.holders(fetch.key, part=fetch.key.outline)
+        )
         if route.is_shared and self._trust_mode is TrustMode.ORIGIN:
             if verified := await self._verifier.obtain(fetch):
                 return verified
         elif self._trusts_peers(route):
-            lent = await self._ask_peers(fetch, cleanup, collapse=collapse)
+            lent = await self._ask_peers(
+                fetch, cleanup, collapse=collapse, has_slices=peer_has_slices
+            )
             if lent is not None and lent.head.satisfies(fetch.headers, lent.arrival.now):
                 return lent
 
@@ -108,7 +113,7 @@ class Sources:
                 lent = await self._from_peer(fetch, Accept.STALE, cleanup, fetch.headers)
         if lent is not None:
             return await self._origin.validate_lent(fetch, lent, cleanup)
-        wanted = self._opening_at_origin(fetch)
+        wanted = self._opening_at_origin(fetch, peer_has_slices=peer_has_slices)
         if own is None:
             return await self._origin.obtain(fetch, None, wanted, cleanup)
         answer = await self._origin.validate(fetch, own.head, wanted, cleanup)
@@ -134,7 +139,7 @@ class Sources:
         return await self._origin.send(route, request, cleanup)
 
     async def _ask_peers(
-        self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool
+        self, fetch: Fetch, cleanup: AsyncExitStack, *, collapse: bool, has_slices: bool
     ) -> UpstreamResponse | None:
         """Return a fresh copy, a fetch under way, which may be stale, or a fresh outline."""
         key, own = fetch.key, fetch.to_validate
@@ -149,7 +154,7 @@ class Sources:
             return response
         if collapse and (response := await self._arriving_copy(fetch, cleanup)):
             return response
-        if takes_fresh and not has_large_copy:
+        if takes_fresh and has_slices and not has_large_copy:
             return await self._fresh_outline(fetch, cleanup)
         return None
 
@@ -174,8 +179,6 @@ class Sources:
         self, fetch: Fetch, cleanup: AsyncExitStack
     ) -> UpstreamResponse | None:
         route = fetch.route
-        if not self._takes_outline(fetch):
-            return None
         response = await self._peers.head(route, fetch.headers, Accept.FRESH, of_outline=True)
         if response is None:
             return None
@@ -238,16 +241,15 @@ class Sources:
             return None
         return slices.opening_range(fetch.headers)
 
-    def _opening_at_origin(self, fetch: Fetch) -> str | None:
+    def _opening_at_origin(self, fetch: Fetch, *, peer_has_slices: bool) -> str | None:
         """Like `_opening`, but if the slices may be here or at a peer, ask only for one byte."""
         key, own, wanted = fetch.key, fetch.to_validate, self._opening(fetch)
         if fetch.has_cookie or not self.marks.may_slice(key):
             return None
         if own is not None:
             return slices.PROBE_RANGE if own.key.is_outline else wanted
-        if not self._takes_outline(fetch):
-            return wanted
-        holders = partial(self._peers.holders, key)
-        if holders(part=key.outline) or (wanted and (holders() or holders(stale=True))):
+        if peer_has_slices:
+            return slices.PROBE_RANGE
+        if wanted and self._takes_slices(fetch.route) and self.is_at_peers(fetch.route):
             return slices.PROBE_RANGE
         return wanted

@@ -38,7 +38,7 @@ class SpoolFile:
     """One body in the spool. It can be read while it is written, and until it is closed.
 
     The space that it claims by writing is free again once it leaves the spool's folder. Space that
-    it has reserved stays so until it is closed, or is moved into the store.
+    it has reserved stays so until it is closed.
     """
 
     def __init__(self, spool: Spool, name: str, *, reserve: int = 0) -> None:
@@ -82,7 +82,6 @@ class SpoolFile:
         assert self._writer is not None
         path = self._writer.path.rename(folder / self._writer.path.name)
         self._in_folder = False
-        self._end_reservation()
         return path
 
     def discard(self) -> None:
@@ -93,14 +92,11 @@ class SpoolFile:
         self._claim(0)
 
     def close(self) -> None:
-        self._end_reservation()
+        self._spool.reserved -= self._reserved
+        self._reserved = 0
         self.discard()
         if self._writer:
             self._writer.close()
-
-    def _end_reservation(self) -> None:
-        self._spool.reserved -= self._reserved
-        self._reserved = 0
 
     def _claim(self, size: int) -> None:
         self._spool.used += size - self._claimed
