@@ -13,6 +13,7 @@ import typer
 from equicache._cli import live, node_command, study
 from equicache._cli.output import printable, start_logging
 from equicache._model.errors import EquicacheError, InputError
+from equicache._runtime import open_files
 
 app = typer.Typer(
     add_completion=False,
@@ -54,6 +55,7 @@ def main() -> None:
             own, sys.stdout.encoding, sys.stdout.errors, line_buffering=True
         )
     start_logging()
+    open_files.raise_limit()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         app(prog_name="equicache")

@@ -25,11 +25,13 @@ from amqtt.session import Session
 
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
+from equicache._runtime import open_files
 from equicache._runtime.loop import new_loop
 from equicache._wire.topics import member_may
 
 OPERATOR_ACCOUNT = "operator"
 MAX_CONNECTIONS = 8192
+OPEN_FILES = MAX_CONNECTIONS + 64  # with a margin for the process's own
 MAX_BACKLOG = 2**28  # bytes per client
 _MODULE = "equicache._runtime.broker"
 
@@ -172,6 +174,7 @@ async def serve(
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     ready(listening.getsockname()[1])
+    open_files.warn_if_limit_below(OPEN_FILES)
     await stop.wait()
 
 
@@ -181,6 +184,8 @@ def _exit_with_launcher() -> None:
 
 
 if __name__ == "__main__":
+    open_files.raise_limit()  # A caller from Python has not done so.
+    logging.disable(logging.WARNING)  # A run seldom needs all the connections that it warns about.
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     new_loop().run_until_complete(serve("127.0.0.1", 0, None, lambda port: print(port, flush=True)))
     os._exit(0)

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from equicache._model.errors import InputError
 from equicache._protocols.machine import Action, Machine, Refused, SaveDemand, SavePlacement
+from equicache._runtime import open_files
 from equicache._runtime.address import Broker
 from equicache._runtime.alone import LocalLink
 from equicache._runtime.reconnecting import BrokerLink
@@ -18,6 +19,9 @@ from equicache._wire.endpoint import Endpoint, Send
 from equicache._wire.messages import Ack
 
 log = logging.getLogger("equicache")
+
+# A miss takes two sockets and perhaps a file, and 4,096 can be under way. The rest is for hits.
+SERVING_OPEN_FILES = 16_384
 
 
 class Service(Protocol):
@@ -60,6 +64,8 @@ class Daemon:
     async def run(self, service: Service | None) -> None:
         """Return after SIGTERM or SIGINT; raise InputError if the group refuses this node."""
         self._service = service
+        if service is not None:
+            open_files.warn_if_limit_below(SERVING_OPEN_FILES)
         jobs = service.jobs() if service else []
         await until_one_ends(self.link.run(), self._stop.wait(), *jobs)
         if self._refusal is not None:

@@ -19,6 +19,7 @@ from equicache._catalogue import rulebook
 from equicache._model.errors import EquicacheError
 from equicache._model.routing import router
 from equicache._protocols.group.member import Member, Memory
+from equicache._runtime import open_files
 from equicache._runtime.loop import new_loop, run_loop
 from equicache._runtime.mqtt import Link
 from equicache._runtime.plan import NodePlan, Plan
@@ -53,6 +54,7 @@ def _node(plan: Plan, node: NodePlan) -> None:
 
 
 def main() -> None:
+    open_files.raise_limit()  # Each node takes two pipes here.
     new_loop().close()  # Import the loop before the fork, too.
     line = sys.stdin.buffer.readline()
     if not line:
