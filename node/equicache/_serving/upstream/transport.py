@@ -14,6 +14,7 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.hops import Via
 from equicache._serving.http.origin import Origin
 from equicache._serving.routing.upstream import Place, Upstream, describe_ca_error
+from equicache._serving.upstream.dns import Connector, Resolver
 from equicache._serving.upstream.session import (
     MAX_CONNECTIONS,
     new_session,
@@ -61,12 +62,14 @@ class Transport:
 
     def __init__(self, certificates: Certificates, proxy: str | None, via: Via) -> None:
         self._certificates, self._proxy, self._via = certificates, proxy, via
-        self._keep_alive = _session(force_close=False)
-        self._single_use = _session(force_close=True)
+        self._resolver = Resolver()
+        self._keep_alive = _session(self._resolver, reuse=True)
+        self._single_use = _session(self._resolver, reuse=False)
 
     async def close(self) -> None:
         await self._keep_alive.close()
         await self._single_use.close()
+        await self._resolver.close()
 
     async def send(
         self, upstream: Upstream, place: Place, method: str, headers: Headers, body: Body = None
@@ -122,10 +125,10 @@ async def _continue_after_a_while(
         timer.cancel()
 
 
-def _session(*, force_close: bool) -> aiohttp.ClientSession:
+def _session(resolver: Resolver, *, reuse: bool) -> aiohttp.ClientSession:
     timeout = aiohttp.ClientTimeout(connect=ORIGIN_CONNECT_S, sock_read=ORIGIN_READ_S)
-    connector = aiohttp.TCPConnector(
-        limit=MAX_CONNECTIONS_IN_ALL, limit_per_host=MAX_CONNECTIONS, force_close=force_close
+    connector = Connector(
+        resolver, limit=MAX_CONNECTIONS_IN_ALL, per_host=MAX_CONNECTIONS, reuse=reuse
     )
     session = new_session(timeout, connector)
     session._retry_connection = False  # `Transport.send` retries, on a new connection.
