@@ -25,6 +25,7 @@ from amqtt.session import Session
 
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
+from equicache._model.listening import to_bind
 from equicache._runtime import open_files
 from equicache._runtime.loop import new_loop
 from equicache._wire.topics import member_may
@@ -161,13 +162,15 @@ async def serve(
     plugins: dict[str, Any] = {f"{_MODULE}.Passwords": {"directory": str(credentials or "")}}
     if credentials is not None:
         plugins[f"{_MODULE}.AccessRules"] = {}
-    bind = join_address(host, port)
+    bind_host, bind_port = to_bind(host, port)
+    bind = f"{bind_host or ''}:{bind_port}"  # amqtt would look an address up with its brackets.
     listener = {"type": "tcp", "bind": bind, "max_connections": MAX_CONNECTIONS}
     broker = _Broker({"listeners": {"default": listener}, "plugins": plugins})
     try:
         await broker.start()
     except BrokerError as error:
-        raise GroupError(f"cannot listen on {bind}: {error.__cause__ or error}") from None
+        cause = error.__cause__ or error
+        raise GroupError(f"cannot listen on {join_address(host, port)}: {cause}") from None
     listening: socket.socket = next(iter(broker._servers["default"].instance.sockets))
     stop = asyncio.Event()
     if sys.platform != "win32":

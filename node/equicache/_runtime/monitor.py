@@ -10,6 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from equicache._model.errors import GroupError
+from equicache._model.hosts import join_address
+from equicache._model.listening import to_bind
 from equicache._protocols.group.member import Member
 from equicache._wire.endpoint import Traffic
 
@@ -98,9 +100,10 @@ async def monitoring(
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, host, port).start()
+            await web.TCPSite(runner, *to_bind(host, port)).start()
         except OSError as error:
-            raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+            address = join_address(host, port)
+            raise GroupError(f"cannot listen on {address}: {error.strerror}") from None
         yield
     finally:
         await runner.cleanup()
