@@ -2,6 +2,9 @@
 
 Everything travels at QoS 0: brokers drop queued messages at any QoS, so the protocols recover
 lost ones themselves.
+
+Some private parts of aiomqtt and paho-mqtt have no public equivalent. pyproject.toml lists them,
+and bounds both versions.
 """
 
 import asyncio
@@ -18,10 +21,12 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from equicache._model.errors import GroupError
+from equicache._model.strict_tls import explain_strict_refusal
 from equicache._runtime.address import Broker
 from equicache._runtime.handshake import tls_hint
 
 _BURST = 64  # packets read at one wake-up, so that neither they nor other work can starve
+_KEEPALIVE_CHECK_S = 1.0
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 _QUIET = logging.Logger("equicache.mqtt", logging.CRITICAL)
 
@@ -69,11 +74,17 @@ class Connection(aiomqtt.Client):
         self.reached = self.subscribed = False
         self._inbox: list[Callable[[], None]] = []
         self._pings: deque[Callable[[], None] | None] = deque()
-        self._failure: asyncio.Future[Exception] = self._loop.create_future()
+        self._event_loop = asyncio.get_running_loop()
+        self._keepalive_timer: asyncio.TimerHandle | None = None
+        self._failure: asyncio.Future[Exception] = self._event_loop.create_future()
         paho: Any = self._client
         self._paho = paho
         paho.connect_timeout = timeout_s
         paho.on_publish = None
+        paho.on_message = self._message_arrived
+        paho.on_socket_open = self._socket_opened
+        paho.on_socket_register_write = self._write_wanted
+        paho.on_disconnect = self._connection_ended
         # Every ping is noted, the keepalive's too, since replies can only be told apart by order.
         self._send_ping = paho._send_pingreq
         self._handle_pong = paho._handle_pingresp
@@ -93,16 +104,16 @@ class Connection(aiomqtt.Client):
         if self._paho.socket() is not None:
             self.guarded(self._paho.loop_write)
         if (sock := self._paho.socket()) is not None and self._paho.want_write():
-            self._loop.add_writer(sock.fileno(), self.flush)
+            self._event_loop.add_writer(sock.fileno(), self.flush)
 
     async def lost(self) -> None:
         """Raise the first failure of the connection, or of a callback."""
         raise await asyncio.shield(self._failure)
 
     async def listen(self, filters: Sequence[str]) -> None:
-        started = self._loop.time()
+        started = self._event_loop.time()
         codes: Any = await self.subscribe([(topic, 0) for topic in filters])
-        self.lag = self._loop.time() - started
+        self.lag = self._event_loop.time() - started
         self.subscribed = True
         for topic, code in zip(filters, codes, strict=False):
             if code.is_failure:
@@ -111,6 +122,8 @@ class Connection(aiomqtt.Client):
     def close(self) -> None:
         """After a failed handshake or a timed-out goodbye, the library leaves the socket open."""
         self.receiver = None
+        if self._keepalive_timer is not None:
+            self._keepalive_timer.cancel()
         with contextlib.suppress(Exception):
             self._paho._sock_close()
         if self._connected.done() and not self._connected.cancelled():
@@ -132,7 +145,7 @@ class Connection(aiomqtt.Client):
                 break
         sock = paho.socket()
         if isinstance(sock, ssl.SSLSocket) and sock.pending():
-            self._loop.call_soon(self._read)
+            self._event_loop.call_soon(self._read)
         elif sock is not None and paho._in_packet["command"] and self.receiver is not None:
             # A packet is partly read, so the link is alive. Cancel the keepalive's timeout, since
             # the reply to its ping may be queued behind that packet.
@@ -155,28 +168,36 @@ class Connection(aiomqtt.Client):
             self._inbox.append(then)
         return self._handle_pong()
 
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+    def _message_arrived(self, client: Any, userdata: Any, message: Any) -> None:
         if (receiver := self.receiver) is not None:
             self._paho._ping_t = 0  # The link is alive, so cancel the keepalive's timeout.
             self._inbox.append(lambda: receiver.arrived(message.topic, message.payload))
 
-    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+    def _socket_opened(self, client: Any, userdata: Any, sock: Any) -> None:
         def watch() -> None:
             if self._paho.socket() is sock:
-                self._loop.add_reader(sock.fileno(), self._read)
-                self._misc_task = self._loop.create_task(self._misc_loop(), name="mqtt-keepalive")
+                self._event_loop.add_reader(sock.fileno(), self._read)
+                self._keep_alive()
 
         self.reached = True
         self._from_any_thread(watch)
 
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+    def _write_wanted(self, client: Any, userdata: Any, sock: Any) -> None:
         self._from_any_thread(self.flush)
 
     def _from_any_thread(self, call: Callable[[], None]) -> None:
         with contextlib.suppress(RuntimeError):  # The connecting thread may outlive the loop.
-            self._loop.call_soon_threadsafe(call)
+            self._event_loop.call_soon_threadsafe(call)
 
-    def _on_disconnect(
+    def _keep_alive(self) -> None:
+        """Let the library send its pings, and drop the connection if they go unanswered."""
+        self.guarded(self._paho.loop_misc)
+        if self._paho.socket() is not None:
+            self._keepalive_timer = self._event_loop.call_later(
+                _KEEPALIVE_CHECK_S, self._keep_alive
+            )
+
+    def _connection_ended(
         self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
     ) -> None:
         closed = aiomqtt.MqttError("the connection was closed")
@@ -229,4 +250,7 @@ def _explain(broker: Broker, connection: Connection, error: Exception) -> str:
             f"; it may not allow a keepalive of {broker.keepalive} s: "
             "set EQUICACHE_KEEPALIVE to its max_keepalive or less"
         )
+    # aiomqtt keeps only the text of a TLS error, but raises its own while handling that one.
+    if refusal := explain_strict_refusal(error.__context__):
+        text += f"; {refusal}; see --ca-file"
     return text

@@ -1,6 +1,8 @@
 """Sets of fingerprints, as Bloom filters or exact lists."""
 
+import io
 import math
+import struct
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -73,7 +75,8 @@ def summarise(keys: Keys, rules: SummaryRules, salt: int) -> Summary:
         bloom = _pybloom(bytes(size), probes)
         for key in (keys ^ np.uint64(salt)).tolist():
             bloom.add(key, skip_check=True)
-        return Summary("pybloom", len(keys), bloom.bitarray.tobytes(), probes, salt)
+        data = bloom.bitarray.tobytes().ljust(size, b"\0")
+        return Summary("pybloom", len(keys), data, probes, salt)
     table = np.zeros(8 * size, dtype=np.bool_)
     for multiplier in _multipliers(salt, probes):
         table[_positions(keys, multiplier, len(table))] = True
@@ -153,8 +156,8 @@ def _pybloom(data: bytes, probes: int) -> Any:
     """Return a pybloom-live filter over `data`, sized by those bytes and by no claimed count."""
     from pybloom_live import BloomFilter
 
-    bloom = BloomFilter(capacity=1)
-    bloom._setup(0.5, probes, 8 * len(data) // probes, capacity=2**63, count=0)
-    bloom.bitarray.clear()
-    bloom.bitarray.frombytes(data)
-    return bloom
+    bits_per_probe = 8 * len(data) // probes
+    error_rate, capacity, count = 0.5, 2**63, 0  # None of these affects which bits a key has.
+    header = struct.pack(BloomFilter.FILE_FMT, error_rate, probes, bits_per_probe, capacity, count)
+    used = math.ceil(probes * bits_per_probe / 8)  # The library refuses spare bytes.
+    return BloomFilter.fromfile(io.BytesIO(header + data[:used]))
