@@ -21,6 +21,7 @@ from equicache._cache.peers.trust import TrustMode
 from equicache._cache.traffic import TrafficCounts
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address
+from equicache._model.listening import to_bind
 from equicache._protocols.machine import Action, Evict, Prefetch
 from equicache._serving.access_log import AccessLog
 from equicache._serving.fill import prefetch
@@ -168,10 +169,12 @@ class Service:
         options, directory, certificate = self._options, self._node.directory, self._certificate
         host, port = options.listen
         tls = certificate.context if certificate else None
+        site = web.TCPSite(runner, *to_bind(host, port), backlog=_BACKLOG, ssl_context=tls)
         try:
-            await web.TCPSite(runner, host, port, backlog=_BACKLOG, ssl_context=tls).start()
+            await site.start()
         except OSError as error:
-            raise GroupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+            address = join_address(host, port)
+            raise GroupError(f"cannot listen on {address}: {error.strerror}") from None
         port = runner.addresses[0][1]  # The system chooses one if 0 was given.
         if options.upload_limit != 0:  # Without an address, peers do not count on this node.
             public = socket.gethostname() if host in ("0.0.0.0", "::") else host

@@ -12,6 +12,7 @@ import aiohttp
 import xxhash
 from msgspec.structs import replace
 
+from equicache._model.strict_tls import explain_strict_refusal
 from equicache._serving.http import fields, requests, slices
 from equicache._serving.http.cacheability import USUAL_REASONS, Arrival, revalidated
 from equicache._serving.http.fields import Headers
@@ -311,6 +312,7 @@ def _cause(error: Exception) -> str:
     """Describe a failure for the log."""
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         why = getattr(error.certificate_error, "verify_message", error.certificate_error)
+        why = explain_strict_refusal(error.certificate_error) or why
         return f"its TLS certificate was not accepted: {why}"
     if isinstance(error, aiohttp.ClientProxyConnectionError):
         return f"cannot connect to --outbound-proxy: {error.os_error}"
