@@ -30,7 +30,10 @@ _SERVER.set_forkserver_preload(
 def can_fork(env):
     """What the interpreter reads at its start needs a start of its own."""
     own = os.environ
-    return all((env or own).get(name) == own.get(name) for name in ("PYTHONPATH", "PYTHONHASHSEED"))
+    return all(
+        (env or own).get(name) == own.get(name)
+        for name in ("PYTHONPATH", "PYTHONHASHSEED", "LD_PRELOAD")
+    )
 
 
 class Forked:
