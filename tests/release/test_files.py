@@ -14,8 +14,8 @@ import equicache
 from equicache._cache.peers.history import History
 from equicache._serving.http.key import CacheKey
 from equicache._serving.storage import legacy
+from equicache._serving.storage.database import Database
 from equicache._serving.storage.disk_store import DiskStore
-from equicache._serving.storage.index import Index
 from support import release
 from support.processes import cli, eventually, metrics, settled
 from support.web import body_of, get
@@ -99,8 +99,9 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch
 
         try:
             for owner, name in (
-                (Index, "_run"),
-                (Index, "checkpoint"),
+                (Database, "run"),
+                (Database, "sync"),
+                (Database, "checkpoint"),
                 (Path, "rename"),
                 (Path, "unlink"),
             ):

@@ -7,7 +7,7 @@ refuses for now stays pending, and is tried again until it is done.
 import asyncio
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
@@ -18,11 +18,11 @@ from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.key import CacheKey
 from equicache._serving.storage import body_file, legacy, recovery
 from equicache._serving.storage.clock import Clock
+from equicache._serving.storage.database import BrokenIndexError
 from equicache._serving.storage.index import (
     BODIES_FOLDER,
     INDEX_FILE,
     SPOOL_FOLDER,
-    BrokenIndexError,
     Catalogue,
     Index,
 )
@@ -48,6 +48,7 @@ class DiskStore:
         self.folder, self.origin, self._history = folder, origin, history
         self.spool_folder, self.bodies = folder / SPOOL_FOLDER, folder / BODIES_FOLDER
         self.worker = ThreadPoolExecutor(1, "store")  # for writes that would block the event loop
+        self._syncer = ThreadPoolExecutor(1, "sync")  # A slow sync must not hold those up.
         self.faults = 0
         self.clock = Clock()
         self.ledger_totals: LedgerTotals | None = None
@@ -57,7 +58,8 @@ class DiskStore:
         self._pending_runs: list[Run] = []  # invalidations, to be saved once those rows are gone
         self._last_saved: object = None  # what the state was then
         self._saved_at = self._rebuild_at = 0.0
-        self._broken = self._unsynced = False
+        self._broken = False
+        self._unsynced = True  # A kill may have come between an invalidation and its sync.
 
     def open(self) -> tuple[Catalogue, tuple[int, list[Run]]]:
         """Return the objects, and the horizon and runs of the invalidations."""
@@ -80,11 +82,18 @@ class DiskStore:
 
     def close(self) -> None:
         self.worker.shutdown()
+        self._syncer.shutdown()
         try:
+            self.index.database.release()
             self._delete_pending(len(self._pending))
             self._save_state_if_due()
         except OSError as error:
             self.fault("cannot save the store", error)
+        if self._unsynced:  # Closing syncs nothing while another program has the index open.
+            try:
+                self.index.database.sync()
+            except OSError as error:
+                self.fault("cannot sync the store", error)
         self.index.close()
 
     def fault(self, what: str, error: OSError) -> None:
@@ -114,6 +123,7 @@ class DiskStore:
     ) -> None:
         """Add an entry in place of other variants and objects. Raises OSError."""
         fingerprint = entry.key.fingerprint
+        self.index.database.require_space()
         with self.index.transaction():
             self.index.delete_objects(evicted)
             if fingerprint in self._pending:  # Later, that deletion would take the new row too.
@@ -157,19 +167,34 @@ class DiskStore:
         try:
             if self._broken and time.monotonic() >= self._rebuild_at:
                 self._rebuild()
-            # A checkpoint comes first: it frees the write-ahead log, even on a full disk.
-            if self._unsynced or self._pending or self.index.log_is_long():
-                self._unsynced = False
-                self._last_saved = None  # This forces a commit below, which truncates the log.
-                await asyncio.wrap_future(self.worker.submit(self.index.checkpoint))
-            self._save_state_if_due()
+            database = self.index.database
+            await self._sync_if_due()
+            if database.needs_checkpoint():
+                self._unsynced |= database.holding  # What was synced in the backlog moves now.
+                database.hold()
+                # If this fails or is cancelled, the backlog is held until the next call or `close`.
+                await self._in_thread(database.checkpoint)
+                database.release()
             while self._pending or self._pending_runs:
                 self._delete_pending(BATCH)
                 await asyncio.sleep(0)
-            self.index.shrink(keep=_SPARE_BYTES, most=_SHRINK_BYTES)
+            if database.has_space():
+                self._save_state_if_due()
+                self.index.shrink(keep=_SPARE_BYTES, most=_SHRINK_BYTES)
         except OSError as error:
-            self._unsynced = True
             self.fault("cannot write to the store", error)
+
+    async def _sync_if_due(self) -> None:
+        if self._unsynced:
+            self._unsynced = False  # An invalidation during the sync sets it again.
+            try:
+                await self._in_thread(self.index.database.sync)
+            except BaseException:
+                self._unsynced = True
+                raise
+
+    async def _in_thread(self, work: Callable[[], None]) -> None:
+        await asyncio.wrap_future(self._syncer.submit(work))
 
     def _load(self, *, rebuilt: bool = False) -> tuple[Catalogue, tuple[int, list[Run]]]:
         self.index = index = Index(self.folder / INDEX_FILE, self.origin)

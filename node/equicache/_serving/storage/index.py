@@ -1,10 +1,6 @@
-"""The store's SQLite database: every response's row, and what a node knows about each origin.
-
-SQLite's errors leave here as OSError, and as BrokenIndexError if the file is proven damaged.
-"""
+"""The store's SQLite database: every response's row, and what a node knows about each origin."""
 
 import contextlib
-import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
@@ -18,15 +14,16 @@ from equicache._model.arrays import Bools, fingerprints
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.key import CacheKey
 from equicache._serving.storage import body_file, rows
+from equicache._serving.storage.backlog import Kind
+from equicache._serving.storage.database import BrokenIndexError, Database, TooLongError
 from equicache._serving.storage.rows import SMALL_BODY
 
 INDEX_FILE, BODIES_FOLDER, SPOOL_FOLDER = "index.sqlite", "bodies", "drafts"
 ROW = "id, target, file, checksum, description, body"
 _LENDABLE, _UNVERIFIED = 1, 2  # the bits of `flags`
-_HIGHEST_VERSION = 99  # A higher number in the file's header is damage, and no later release.
 _PAGE = 4096
 _FILE_OVERHEAD = 2 * _PAGE  # a footer, and the rest of the last block
-_LOG_BYTES = 2**20  # of the write-ahead log, before a checkpoint is due
+_KEYS_PER_QUERY = 2**60  # A start lists the objects in 16 ranges of their keys.
 _SCHEMA = f"""
 PRAGMA page_size = {_PAGE};
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -45,19 +42,6 @@ CREATE INDEX by_expiry ON responses (expires);
 PRAGMA user_version = {body_file.STORE_VERSION};
 COMMIT;
 """
-# A commit survives a kill at once, and a power cut after `checkpoint`, which a thread can do.
-_SETTINGS = f"""
-PRAGMA synchronous = NORMAL;
-PRAGMA wal_autocheckpoint = 16384;
-PRAGMA journal_size_limit = {_LOG_BYTES // 2};
-PRAGMA temp_store = MEMORY;
-PRAGMA cell_size_check = ON;
-PRAGMA secure_delete = OFF;
-"""
-
-
-class BrokenIndexError(body_file.DamageError):
-    """The database file is proven damaged, and must be rebuilt."""
 
 
 class Catalogue(NamedTuple):
@@ -85,35 +69,29 @@ class Index:
         self.path, self._origin = path, origin
         self.bodies, self._spool = path.with_name(BODIES_FOLDER), path.with_name(SPOOL_FOLDER)
         self._leaving: list[str] = []  # the files whose rows this transaction deletes
-        self.last_id = 0
-        self._origins: dict[str, int] = {}
         self._file_bytes = 0  # `catalogue` counts them.
-        with _translated():
-            self._db = self._connect()
-            self._syncer = self._connect()
+        self.database = Database(path, _SCHEMA)
+        self._run, self._backlog = self.database.run, self.database.backlog
         try:
-            self._prepare()
+            self._origins: dict[str, int] = dict(self._run("SELECT name, id FROM origins"))
+            self._own = self._id_of(origin)
+            self.last_id: int = self._run("SELECT coalesce(max(id), 0) FROM responses")[0][0]
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
-        for connection in (self._syncer, self._db):
-            with contextlib.suppress(sqlite3.Error):
-                connection.close()
+        self.database.close()
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         file_bytes = self._file_bytes
-        self._run("BEGIN IMMEDIATE")
         self._leaving = []
         try:
-            yield
-            self._run("COMMIT")
+            with self.database.transaction():
+                yield
         except BaseException:
             self._file_bytes = file_bytes
-            with contextlib.suppress(sqlite3.Error):
-                self._db.rollback()
             for name in self._leaving:
                 with contextlib.suppress(OSError):
                     (self._spool / name).rename(self.bodies / name)
@@ -125,21 +103,19 @@ class Index:
 
     def catalogue(self, soft_purged_to: int) -> Catalogue:
         """List this origin's objects. Rows up to the id `soft_purged_to` count as expired."""
-        # Each column comes as one long text, which takes half the time of reading many rows. No
-        # name has a line break. The size and the two flags share a number.
-        [(joined_names, flagged, seconds)] = self._run(
-            "SELECT group_concat(target, char(10)), group_concat(4 * size + flags),"
-            " group_concat(CAST(expires AS INTEGER) * (id > ?))"
-            " FROM responses INDEXED BY by_key WHERE origin = ?",
-            soft_purged_to,
-            self._own,
-        )
-        names = joined_names.split("\n") if joined_names else []
+        names: list[str] = []
+        flagged: list[str] = []
+        seconds: list[str] = []
+        for low in range(-(2**63), 2**63, _KEYS_PER_QUERY):
+            for texts in self._columns(low, low + _KEYS_PER_QUERY - 1, soft_purged_to):
+                names += texts[0].split("\n")
+                flagged.append(texts[1])
+                seconds.append(texts[2])
         keys = fingerprints(names).view(np.int64)
         try:
             flags, expires = (
-                np.array(msgspec.json.decode(f"[{text or ''}]", type=list[int]), np.int64)
-                for text in (flagged, seconds)
+                np.array(msgspec.json.decode(f"[{','.join(texts)}]", type=list[int]), np.int64)
+                for texts in (flagged, seconds)
             )
             # The index is in the order of the keys, which a damaged name would upset.
             if not len(keys) == len(flags) == len(expires) or (keys[1:] < keys[:-1]).any():
@@ -167,8 +143,13 @@ class Index:
         """Return an object's entries, the latest first, and the ids of its damaged rows."""
         origin = origin or self._origin
         entries, damaged = [], []
-        query = f"SELECT {ROW} FROM responses WHERE origin = ? AND key = ?"
-        for row in self._run(query, self._id_of(origin), _signed(key.fingerprint)):
+        place = (self._id_of(origin), _signed(key.fingerprint))
+        found = self._select(ROW, "origin = ? AND key = ?", *place)
+        for held in self._backlog.rows_of(*place):
+            found.append(
+                (held.id, held.target, held.file, held.checksum, held.description, held.body)
+            )
+        for row in found:
             try:
                 entries.append(rows.unpack(origin, row))
             except body_file.DamageError:
@@ -183,8 +164,8 @@ class Index:
             self.last_id = entry.id = self.last_id + 1
         key = _signed(entry.key.fingerprint)
         flags = (_LENDABLE if entry.lendable else 0) | (_UNVERIFIED if entry.unverified else 0)
-        self._run(
-            "INSERT INTO responses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        self.database.change(
+            Kind.ADD_ROW,
             *(entry.id, self._id_of(origin), key, entry.size, entry.head.expires, flags),
             *(entry.key.name, entry.file, *rows.pack(origin, entry), entry.body),
         )
@@ -194,25 +175,31 @@ class Index:
     def delete(self, ids: Iterable[int], *, sparing: str | None = None) -> None:
         """Delete these rows, and their files but the one named."""
         for id_ in ids:
-            self._delete(
-                self._run("SELECT id, file, size FROM responses WHERE id = ?", id_), sparing
-            )
+            found = self._select("id, file, size", "id = ?", id_)
+            if held := self._backlog.added.get(id_):
+                found.append((held.id, held.file, held.size))
+            self._delete(found, sparing)
 
     def delete_objects(self, keys: Iterable[int]) -> None:
-        query = "SELECT id, file, size FROM responses WHERE origin = ? AND key = ?"
-        for key in keys:
-            self._delete(self._run(query, self._own, _signed(key)), None)
+        for key in map(_signed, keys):
+            found = self._select("id, file, size", "origin = ? AND key = ?", self._own, key)
+            found += [(row.id, row.file, row.size) for row in self._backlog.rows_of(self._own, key)]
+            self._delete(found, None)
 
     def expiring(self, after: tuple[float, int], until: float, most: int) -> list[Any]:
         """Return `expires, id, target` of rows that expire by `until`, in that order.
 
         `after` is the expiry and id of the last row that the caller has seen.
         """
-        return self._run(
+        found = self._run(
             "SELECT expires, id, target FROM responses INDEXED BY by_expiry"
             " WHERE (expires, id) > (?, ?) AND expires <= ? ORDER BY expires, id LIMIT ?",
             *(*after, until, most),
         )
+        for row in self._backlog.added.values():
+            if (row.expires, row.id) > after and row.expires <= until:
+                found.append((row.expires, row.id, row.target))
+        return sorted(found)[:most] if self._backlog.added else found
 
     def foreign_rows(self) -> list[tuple[int, int]]:
         """Return the id and size of each response from another origin."""
@@ -227,17 +214,15 @@ class Index:
         return [data for (data,) in self._run(query, self._own, kind)]
 
     def add_note(self, kind: str, data: bytes, origin: str | None = None) -> None:
-        self._run(
-            "INSERT INTO notes VALUES (?, ?, ?)", self._id_of(origin or self._origin), kind, data
-        )
+        self.database.change(Kind.ADD_NOTE, self._id_of(origin or self._origin), kind, data)
 
     def clear_notes(self, kind: str) -> None:
-        self._run("DELETE FROM notes WHERE origin = ? AND kind = ?", self._own, kind)
+        self.database.change(Kind.CLEAR_NOTES, self._own, kind)
 
     # The file
 
     def footprint(self) -> int:
-        """Return the bytes that rows and files take, once the free pages are given back."""
+        """Return the bytes that rows and files take, without free pages and the backlog."""
         pages: int = self._run("PRAGMA page_count")[0][0] - self._run("PRAGMA freelist_count")[0][0]
         return pages * _PAGE + self._file_bytes
 
@@ -245,31 +230,36 @@ class Index:
         """Give back up to `most` bytes of free pages, beyond the `keep` that will soon be used."""
         spare = self._run("PRAGMA freelist_count")[0][0] - keep // _PAGE
         if spare > 0:
-            with _translated():  # Only a script runs this pragma to its end.
-                self._db.executescript(f"PRAGMA incremental_vacuum({min(spare, most // _PAGE)})")
+            # Only a script runs this pragma to its end.
+            self.database.run_script(f"PRAGMA incremental_vacuum({min(spare, most // _PAGE)})")
 
-    def log_is_long(self) -> bool:
-        return self.path.with_name(f"{self.path.name}-wal").stat().st_size > _LOG_BYTES
+    def _columns(self, low: int, high: int, soft_purged_to: int) -> Iterator[list[str]]:
+        """Yield the names, flagged sizes and expiries of the rows with keys from `low` to `high`.
 
-    def checkpoint(self) -> bool:
-        """Sync all commits to the disk, and say whether that worked. It may run in a thread."""
-        with _translated():
-            _, logged, written = self._syncer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-        return bool(written == logged >= 0)
+        Each column comes as one long text, which takes half the time of reading many rows. No name
+        has a line break. The size and the two flags share a number.
+        """
+        try:
+            [texts] = self._run(
+                "SELECT group_concat(target, char(10)), group_concat(4 * size + flags),"
+                " group_concat(CAST(expires AS INTEGER) * (id > ?))"
+                " FROM responses INDEXED BY by_key WHERE origin = ? AND key BETWEEN ? AND ?",
+                *(soft_purged_to, self._own, low, high),
+            )
+        except TooLongError:  # SQLite allows a text 10**9 bytes.
+            if low == high:
+                raise BrokenIndexError("its list of objects is damaged") from None
+            middle = (low + high) // 2
+            yield from self._columns(low, middle, soft_purged_to)
+            yield from self._columns(middle + 1, high, soft_purged_to)
+        else:
+            if any(texts):
+                yield [text or "" for text in texts]
 
-    def _prepare(self) -> None:
-        version = self._run("PRAGMA user_version")[0][0]
-        if body_file.STORE_VERSION < version <= _HIGHEST_VERSION:
-            raise body_file.too_new(self.path, version)
-        with _translated():
-            self._db.executescript(_SETTINGS + ("" if version else _SCHEMA))
-            self._syncer.execute("SELECT 1 FROM origins").fetchall()  # It opens its files now.
-        self._origins = dict(self._run("SELECT name, id FROM origins"))
-        self._own = self._id_of(self._origin)
-        self.last_id = self._run("SELECT coalesce(max(id), 0) FROM responses")[0][0]
-
-    def _connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(self.path, timeout=1, isolation_level=None, check_same_thread=False)
+    def _select(self, columns: str, condition: str, *values: object) -> list[Any]:
+        """Return the rows that the backlog has not deleted. The first column must be the id."""
+        found = self._run(f"SELECT {columns} FROM responses WHERE {condition}", *values)
+        return [row for row in found if row[0] not in self._backlog.deleted]
 
     def _id_of(self, origin: str) -> int:
         if origin not in self._origins:
@@ -289,13 +279,7 @@ class Index:
                         self._leaving.append(file)
                     except OSError:
                         body_file.delete(self.bodies / file)
-            self._run("DELETE FROM responses WHERE id = ?", id_)
-
-    def _run(self, statement: str, *values: object) -> list[Any]:
-        try:
-            return self._db.execute(statement, values).fetchall()
-        except (sqlite3.Error, UnicodeDecodeError) as error:
-            raise _as_os_error(error) from None
+            self.database.change(Kind.DELETE_ROW, id_)
 
 
 def _on_disk(sizes: Sequence[int]) -> int:
@@ -305,20 +289,3 @@ def _on_disk(sizes: Sequence[int]) -> int:
 def _signed(key: int) -> int:
     """SQLite's integers are signed, so return the one with the same 64 bits."""
     return key - 2**64 if key >= 2**63 else key
-
-
-@contextlib.contextmanager
-def _translated() -> Iterator[None]:
-    """Turn SQLite's errors into OSError."""
-    try:
-        yield
-    except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise _as_os_error(error) from None
-
-
-def _as_os_error(error: Exception) -> OSError:
-    # Our statements are fixed, so one that SQLite cannot run shows a damaged schema. An error
-    # without a code is text that is not UTF-8.
-    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-    broken = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-    return (BrokenIndexError if broken else OSError)(f"the index: {str(error)[:200]}")

@@ -54,8 +54,8 @@ def migrate(folder: Path, index: Index, now: float, on_fault: OnFault, *, late: 
                     entry.head = mark_soft_purged(entry.head)
                 done.append((path, _insert_if_latest(index, origin, entry)))
                 batch_bytes += len(entry.body or b"")
-        if not index.checkpoint():
-            raise OSError("another program is reading the index")
+        index.database.sync()
+        index.database.checkpoint()
         for path, entry in done:
             if entry.file == path.name:
                 path.rename(index.bodies / path.name)

@@ -68,6 +68,8 @@ def _readable(db: sqlite3.Connection, table: str, columns: str) -> Iterator[Any]
         stride += 1 + stride // 8
 
 
-def _delete_database(path: Path, endings: tuple[str, ...] = ("", "-wal", "-shm")) -> None:
+def _delete_database(
+    path: Path, endings: tuple[str, ...] = ("", "-wal", "-shm", "-backlog")
+) -> None:
     for ending in endings:
         body_file.delete(path.with_name(path.name + ending))
