@@ -83,7 +83,8 @@ class Store:
         await self._save_policy()
         await self.disk.keep_house()
         try:
-            while self._relist_expiring() or self._may_be_overfull:
+            database = self.disk.index.database
+            while self._relist_expiring() or (self._may_be_overfull and not database.holding):
                 if self._may_be_overfull:
                     self._may_be_overfull = self._trim()
                 await asyncio.sleep(0)
@@ -298,6 +299,8 @@ class Store:
     def _trim(self) -> bool:
         """Take one step towards the limits that the policy does not see. Say if one was needed."""
         evictor, index = self.policy.evictor, self.disk.index
+        if index.database.holding:  # The footprint is not known until the checkpoint has ended.
+            return True
         overfull = False
         if evictor.in_bytes:
             on_disk = index.footprint() + self._snapshot.size + self._folder_bytes
