@@ -9,6 +9,7 @@ from equicache._cache.peers.trust import Trust
 from equicache._cache.policy.forecast import TRACKED_LIMITS, Forecast
 from equicache._cache.policy.ledger import LOCAL, ORIGIN, PEER, Bill, Ledger
 from equicache._cache.policy.policy import Policy
+from equicache._cache.policy.snapshot import Holdings
 from equicache._model.arrays import fingerprint
 from equicache._model.demand import Demand
 from equicache._model.rules import Costs, Entry
@@ -175,3 +176,45 @@ def test_a_range_of_a_stale_copy_saves_nothing():
     serve(policy, "x", 100, ORIGIN, now=0, lifetime=10)
     serve(policy, "x", 100, LOCAL, now=20, lifetime=10, part=5, source_alone=LOCAL)
     assert (policy.ledger.cost, policy.ledger.cost_alone) == (10, 10)
+
+
+def restarted(policy):
+    names, again = list(policy.stored), policy_with(policy.entry.capacity, in_bytes=True)
+    keys, sizes = [*map(fingerprint, names)], list(policy.stored.values())
+    again.restore(Holdings(names, keys, sizes, [np.inf] * len(names)), policy.snapshot())
+    return again
+
+
+@pytest.mark.parametrize("restart_at", [None, 0, 100], ids="restart at {}".format)
+@pytest.mark.parametrize("order", ["rounds", "random"])
+@pytest.mark.parametrize("scale", [1, 10])
+def test_a_scan_of_smaller_objects_does_not_flush_the_hot_ones(scale, order, restart_at):
+    policy = policy_with(scale * 2**20, in_bytes=True)
+    hot = [f"hot {number}" for number in range(30 * scale)]
+    requests = hot * 30
+    if order == "random":
+        random.Random(0).shuffle(requests)
+    for name in requests:
+        ask(policy, name, 20 * 1024)
+    for number in range(250 * scale):
+        if number == restart_at:
+            policy = restarted(policy)
+        ask(policy, f"scan {number}", 10 * 1024)
+    assert len(policy.stored.keys() & hot) >= 0.9 * len(hot)
+
+
+def test_after_a_scan_a_new_working_set_still_displaces_the_old_one():
+    policy, rng = policy_with(40), random.Random(0)
+    for _ in range(900):
+        ask(policy, f"old {rng.randrange(30)}")
+    for number in range(250):
+        ask(policy, f"scan {number}")
+    sources = [ask(policy, f"new {rng.randrange(30)}") for _ in range(600)]
+    assert set(sources[300:]) == {LOCAL}
+
+
+def test_a_snapshot_has_the_waits_that_ended_since_the_last_fit():
+    forecast = Forecast(50)
+    for number in range(900):
+        forecast.note(number % 30)
+    assert forecast.snapshot().history.sum() == pytest.approx(870, rel=0.05)

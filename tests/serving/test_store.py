@@ -193,3 +193,13 @@ def test_a_clock_that_steps_back_extends_no_lifetime(edge):
         node = edge.node("a", env=env)
         assert get(node, "/long").source == source
     assert edge.origin.bodies["/long"] == 1
+
+
+def test_objects_asked_for_in_no_order_outlast_a_restart_and_a_scan_of_smaller_ones(edge):
+    hot, node = {f"/hot/{n}": 20 * 1024 for n in range(30)}, edge.node("a", capacity="1MiB")
+    for target in random.Random(0).sample([*hot] * 30, 900):
+        fill(edge, node, {target: hot[target]})
+    node.stop(signal.SIGTERM)
+    node = edge.node("a", capacity="1MiB")
+    fill(edge, node, {f"/scan/{n}": 10 * 1024 for n in range(250)})
+    assert fill(edge, node, hot).count("local") >= 27

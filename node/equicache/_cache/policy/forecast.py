@@ -17,6 +17,7 @@ import numpy as np
 
 from equicache._cache.policy import life_table
 from equicache._cache.policy.life_table import AGES, CLASSES, LAST_AGE, LONGEST_WAIT, class_of
+from equicache._cache.policy.scans import ScanDetector
 from equicache._cache.policy.snapshot import ForecastSnapshot
 from equicache._model.arrays import Floats
 
@@ -26,6 +27,8 @@ TRACKED_PER_SLOT = 64  # objects with a record, for each one that fits in the ca
 TRACKED_LIMITS = (4096, 1_500_000)  # the least and the most records, whatever the capacity
 REFIT = 2048  # requests between fits, once the first ones have passed
 _EARLY_REFIT = 32  # requests between the first fits
+_REVIEWS_PER_TURNOVER = 4  # for signs of a scan
+_SHORTEST_REVIEW = 16  # requests
 _MIN_SLOTS = 8
 # The table reacts slowly to a burst of requests. So each object also has a moving average of its
 # waits, and its rate is at least a share of the rate that this average implies.
@@ -38,6 +41,7 @@ _SWEEP = 2048  # records that are looked at, to forget a quarter of them
 # unknown or not being timed. `_ROW_AT[int(2 * count)]` is where the row for a count begins.
 _TOP_COUNT = 512
 _ROW_AT = [AGES * (1 + class_of(halves / 2 + 0.25)) for halves in range(2 * _TOP_COUNT)]
+_SEEN_ONCE = slice(_ROW_AT[2], _ROW_AT[2] + AGES)  # the row for a count of 1
 _POSITIONS = np.arange((1 + CLASSES) * AGES, dtype=np.float64)
 
 
@@ -65,6 +69,10 @@ class Forecast:
         self._history = np.zeros((CLASSES, AGES))  # all ended waits, with exponential decay
         self._rates = np.zeros(len(_POSITIONS))
         self._fitted_at = 0
+        self._scans = ScanDetector()
+        self._reviewed_at = 0
+        self._reviewed_returns = 0  # the part of `_ended[_SEEN_ONCE]` that a review has seen
+        self._only_overheard = 0  # requests since the last review that made no record
         self.resize(slots)
         self._fit()
 
@@ -87,7 +95,8 @@ class Forecast:
         count = np.array(self._count)
         count[self._vacant] = 0
         columns = (np.array(self._key), np.array(self._last), count, np.array(self._gap))
-        return ForecastSnapshot(self.clock, self._history.copy(), *columns, np.array(self._row))
+        history = self._history + self._newly_ended()
+        return ForecastSnapshot(self.clock, history, *columns, np.array(self._row))
 
     def restore(self, snapshot: ForecastSnapshot) -> None:
         """Begin where an earlier forecast left off."""
@@ -106,6 +115,11 @@ class Forecast:
         self.clock = self._fitted_at = self._overheard_since = snapshot.clock
         self._history = snapshot.history.copy()
         self._fit()
+        # A scan may be under way, so review the latest turnover again.
+        self._reviewed_at = max(0, self.clock - int(self._slots))
+        is_new = (snapshot.row == _SEEN_ONCE.start) & (snapshot.last > self._reviewed_at)
+        self._scans.newcomers = int(is_new.sum())
+        self._review()
 
     def note(self, key: int, timed: bool = True) -> None:
         """Count a request.
@@ -137,8 +151,8 @@ class Forecast:
             self._row[record] = _ROW_AT[int(2 * count)]
         else:
             self._row[record] = _ROW_AT[-1]
-        if now >= self._fit_at:
-            self._fit()
+        if now >= self._review_at:
+            self._review()
 
     def note_at_peer(self, key: int) -> None:
         """Count a request that was made at a peer, where the next ones may go unseen.
@@ -150,8 +164,9 @@ class Forecast:
             return
         self.clock += 1
         self._overheard[key] = self._overheard.get(key, 0) + 1
-        if self.clock >= self._fit_at:
-            self._fit()
+        self._only_overheard += 1
+        if self.clock >= self._review_at:
+            self._review()
 
     def resume_timing(self, key: int) -> None:
         """Undo `timed=False`: the object's next request will be seen after all."""
@@ -180,6 +195,7 @@ class Forecast:
 
     def _track(self, key: int) -> int:
         """Give an object a record, and return it."""
+        self._scans.newcomers += 1
         if not self._vacant and len(self._key) > self._limit:
             self._forget()
         if self._vacant:
@@ -208,6 +224,38 @@ class Forecast:
             self._row[record] = 0
             self._vacant.append(record)
 
+    def _review(self) -> None:
+        """Look for a scan, and fit the table if that is due."""
+        elapsed, returns = self.clock - self._reviewed_at, sum(self._ended[_SEEN_ONCE])
+        self._scans.review(
+            turnovers=elapsed / self._slots,
+            requests=elapsed - self._only_overheard,
+            returns=returns - self._reviewed_returns,
+            overdue=self._overdue_returns,
+        )
+        self._reviewed_at, self._reviewed_returns, self._only_overheard = self.clock, returns, 0
+        if self.clock >= self._fit_at:
+            self._fit()
+        else:
+            self._follow_scans()
+
+    def _overdue_returns(self) -> float:
+        """Return the requests expected since the last review, for objects still seen only once."""
+        stride = 1 + len(self._key) // _FIT_SAMPLE
+        seen_once = np.frombuffer(self._row, np.int16)[::stride] == _SEEN_ONCE.start
+        waits = self.clock - np.frombuffer(self._last, np.int64)[::stride][seen_once]
+        elapsed = self.clock - self._reviewed_at
+        return stride * life_table.expected_requests(self._seen_once_rates, waits, elapsed)
+
+    def _follow_scans(self) -> None:
+        """Discount the objects that were seen once, and set the time of the next review."""
+        self._rates[_SEEN_ONCE] = self._seen_once_rates * self._scans.discount
+        interval = max(self._slots // _REVIEWS_PER_TURNOVER, _SHORTEST_REVIEW)
+        self._review_at = min(self.clock + int(interval), self._fit_at)
+
+    def _newly_ended(self) -> Floats:
+        return np.array(self._ended[AGES:], np.float64).reshape(CLASSES, AGES)
+
     def _fit(self) -> None:
         """Age the counts, add the waits that have ended, and work out the rates anew."""
         now, slots = self.clock, self._slots
@@ -219,8 +267,9 @@ class Forecast:
             self._overheard = {}
             self._overheard_since = now
         self._history *= 0.5 ** ((now - self._fitted_at) / (TABLE_HALF_LIFE * slots))
-        self._history += np.array(self._ended[AGES:]).reshape(CLASSES, AGES)
+        self._history += self._newly_ended()
         self._ended = [0] * len(self._ended)
+        self._reviewed_returns = 0
         self._fitted_at = now
         self._fit_at = now + min(max(now // 2, _EARLY_REFIT), REFIT)
         stride = 1 + len(self._key) // _FIT_SAMPLE
@@ -232,3 +281,5 @@ class Forecast:
         # Within a class, the rate is taken to grow with the square root of the count. So divide by
         # that of the class here; `rate` and `rates` multiply by that of the object.
         self._rates[AGES:] = (rates / np.sqrt(life_table.COUNTS)).ravel()
+        self._seen_once_rates = self._rates[_SEEN_ONCE].copy()  # without a discount
+        self._follow_scans()

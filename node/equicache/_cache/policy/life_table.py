@@ -62,6 +62,13 @@ def fit(ended: Floats, waiting: Ints, memory: float) -> Floats:
     return fitted
 
 
+def expected_requests(rates: Floats, waits: Ints, latest: int) -> float:
+    """Return the requests that one class's rates predict for the `latest` part of these waits."""
+    so_far = np.append(0, (rates * _WIDTH).cumsum())  # at the start of each age
+    ends = waits + 1
+    return float((np.interp(ends, _EDGES, so_far) - np.interp(ends - latest, _EDGES, so_far)).sum())
+
+
 def _smoothed(table: Floats) -> Floats:
     wide = table.copy()
     wide[:, 1:] += _NEXT_AGE_WEIGHT * table[:, :-1]
