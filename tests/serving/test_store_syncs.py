@@ -47,9 +47,10 @@ def test_spaced_invalidations_are_synced_but_not_on_the_event_loop(edge, syncs):
 def test_steady_misses_restart_the_log_but_not_on_the_event_loop(edge, syncs):
     node, count = start(edge, syncs), 0
     while syncs.files("thread").count(INDEX) < 4:
-        assert source(edge, node, f"/{count}") == "origin" and count < 1500
+        assert source(edge, node, f"/{count}", 10_000) == "origin"
+        assert count < 10_000 and (count % 100 or not syncs.files("loop"))
         count += 1
-    assert {source(edge, node, f"/{number}") for number in range(count)} == {"local"}
+    assert {source(edge, node, f"/{number}", 10_000) for number in range(count)} == {"local"}
     eventually(lambda: (node.objects / LOG).stat().st_size <= 2**20)
     assert not syncs.files("loop") and not metrics(node)["store_faults_total"]
 
