@@ -184,7 +184,8 @@ def test_a_short_fault_between_two_slices_goes_unnoticed(one, fault):
 def test_an_origin_that_refuses_all_slices_is_soon_asked_for_the_range_itself(one):
     large = Large(one.origin, SIZE)
     one.answer(
-        large.target, lambda r: r.reply(b"", 503) if "If-Range" in r.headers else large.answer(r)
+        large.target,
+        lambda r: r.reply(b"", 503, ranges=False) if "If-Range" in r.headers else large.answer(r),
     )
     read(one.front, large, 1, 2 * SLICE)
     assert sum("If-Range" in asked for asked in large.requests) == 1

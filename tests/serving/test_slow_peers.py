@@ -6,10 +6,10 @@ import ssl
 import threading
 
 import pytest
-from support.line import Line
 
 from support.certificates import certificate
 from support.large import SLICE, Large, span
+from support.line import Line
 from support.processes import cli, eventually, free_port, metrics, settled
 from support.web import begin, connect, get
 
@@ -108,6 +108,52 @@ def test_a_slow_peer_finishes_a_body_that_has_changed_at_the_origin(far, validat
     assert metrics(far.b)["peer_failures_total"] == 0
 
 
+def test_a_change_that_only_the_overlap_shows_is_not_spliced_in(far):
+    far = far()
+    [large] = far.at_the_peer(600_000, validator=None)
+    old, far.line.rate, carried = large.body, MBIT, far.line.carried
+    new = old[:200_000] + bytes(400_000)
+
+    def answers_late(request):
+        eventually(lambda: far.line.carried - carried > 250_000)
+        request.reply(new)
+
+    assert get(far.b, far.edge.answer(large.target, answers_late)).body in (old, new)
+
+
+def test_a_rescue_that_fails_is_tried_again_and_each_request_is_charged(far):
+    far = far(rules="")
+    [large] = far.at_the_peer(20_000_000)
+    far.line.rate, cost = MBIT, far.cost()
+    far.edge.answer(
+        large.target,
+        lambda r: large.answer(r) if len(large.requests) > 5 else r.reply(b"", 503, ranges=False),
+    )
+    assert get(far.b, large.target).body == large.body
+    eventually(lambda: far.cost() == cost + PEER + 5 * ORIGIN)
+
+
+def test_a_pause_in_one_body_does_not_make_the_origin_count_as_slow(far):
+    far, release = far(), threading.Event()
+    [large] = far.at_the_peer(600_000)
+
+    def pauses(request):
+        request.head(Content_Length=2000)
+        request.wfile.write(bytes(1000))
+        release.wait(60)
+        request.wfile.write(bytes(1000))
+
+    first = begin(far.a, far.edge.answer("/pauses", pauses)).getresponse()
+    far.edge.told(far.a, far.b)
+    second = begin(far.b, "/pauses").getresponse()
+    eventually(lambda: far.edge.origin.count("/pauses") == 2)
+    threading.Event().wait(0.5)
+    release.set()
+    assert first.read() == second.read()
+    far.line.rate = MBIT
+    assert get(far.b, large.target).body == large.body and large.sent > 0
+
+
 def test_a_slow_peer_is_used_if_the_origin_is_slower(far):
     far = far()
     first, second = far.at_the_peer(2_500_000, 1_500_000)
@@ -123,6 +169,23 @@ def test_with_inf_a_slow_peer_is_always_used(far):
     [large] = far.at_the_peer(300_000)
     far.line.rate = MBIT
     assert get(far.b, large.target).body == large.body and large.sent == 0
+
+
+def test_slices_go_to_an_origin_of_unknown_pace_once_they_take_too_long(far):
+    far = far()
+    [large] = far.at_the_peer(30 * SLICE)
+    far.line.rate = 4 * SLICE
+    assert get(far.b, large.target, Range=span(0, large.size)).body == large.body
+    assert large.sent > large.size / 2
+
+
+def test_slices_count_the_round_trips_to_a_distant_peer(far):
+    far = far()
+    far.line.delay = 0.15
+    [large] = far.at_the_peer(40 * SLICE)
+    eventually(lambda: far.shown()["condition"] == "distant")
+    assert get(far.b, large.target, Range=span(0, large.size)).body == large.body
+    assert large.sent > large.size / 2
 
 
 def test_slices_are_judged_by_all_that_the_client_wants(far):
@@ -195,14 +258,22 @@ def test_a_peer_out_of_reach_is_named_as_that_and_used_once_it_is_back(edge):
     edge.told(edge.node("a"), b)
 
 
-def test_a_peer_that_was_slow_is_measured_again_in_the_background(far, monkeypatch):
+@pytest.mark.parametrize("asked", [{}, {"Range": span(0, 5_000_000)}], ids=["whole", "slices"])
+def test_a_peer_that_was_slow_is_measured_again_in_the_background(far, monkeypatch, asked):
     monkeypatch.setitem(TRUE_WAITS, "PACE_PROBE_S", "0.5")
     far = far()
     [first] = far.at_the_peer(20_000_000)
     far.line.rate = MBIT
     get(far.b, first.target)
     far.line.rate = None
-    eventually(lambda: get(far.b, far.at_the_peer(5_000_000)[0].target).source == "peer")
+
+    def is_used():
+        large = Large(far.edge.origin, 5_000_000)
+        get(far.a, large.target, **asked)
+        far.edge.told(far.a, far.b)
+        return get(far.b, large.target).source == "peer"
+
+    eventually(is_used)
 
 
 def test_a_peer_that_falls_behind_makes_its_holder_fetch_nothing(edge):

@@ -121,6 +121,11 @@ def trickling(request, status, headers, body):
         time.sleep(0.2)
 
 
+def unterminated(request, status, headers, body):
+    send(request, status, headers | {"Content-Length": None, "Transfer-Encoding": "chunked"}, b"")
+    request.wfile.write(b"%x\r\n%s\r\n" % (len(body), body))
+
+
 def cut_short(request, status, headers, body):
     send(request, status, headers | {"Content-Length": None, "Connection": "close"}, body[:-1])
     request.close_connection = True
@@ -149,6 +154,7 @@ def wrong_headers(request, status, headers, body):
         (cut_short, 900, "origin", False),
         (relabelled, 900, "origin", False),
         (without_accepting, 900, "origin", False),
+        (unterminated, 900, "peer", False),
         (wrong_headers, 900, "peer", False),
     ],
 )

@@ -26,6 +26,7 @@ from equicache._wire.topics import OPERATOR
 
 CHECK_S = 0.5  # between reviews of the members and their trust
 PERMANENT_CHECK_S = 5.0  # between checks for permanent objects that are missing
+NO_REAL_LIMIT_BYTES = 2**50  # `status` shows a larger limit on what is taken from a peer as none.
 
 
 class _ServingHooks(MemberHooks):
@@ -101,7 +102,7 @@ class _ServingHooks(MemberHooks):
 
 
 def _line_of(peer: Peer) -> m.PeerLine:
-    largest = None if peer.largest >= 2**53 else int(peer.largest)
+    largest = int(peer.largest) if peer.largest < NO_REAL_LIMIT_BYTES else None
     return m.PeerLine(peer.condition, peer.line.round_trip_s, peer.line.bytes_per_s, largest)
 
 

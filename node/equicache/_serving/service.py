@@ -93,7 +93,7 @@ class Service:
         accounting = Accounting(node.policy)
         self._links = PeerLinks(directory, node.trust_mode, accounting.charge_probe)
         peers = PeerClient(directory, self._links, origin, meter, options.peer_slowdown)
-        verifier = Verifier(store, origin, peers, directory, node.verifications, meter)
+        verifier = Verifier(store, origin, peers, directory, node.verifications, accounting, meter)
         sources = Sources(
             origin, peers, verifier, node.trust_mode, directory, node.policy.prices, wake
         )

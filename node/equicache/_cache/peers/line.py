@@ -33,9 +33,10 @@ class Line:
     def recent_pace(self, now: float) -> float | None:
         return self.bytes_per_s if now < self._paced_at + FORGET_S else None
 
-    def seconds_for(self, size: int, now: float) -> float:
-        """Return how long a request for so many bytes takes, at best if the pace is unknown."""
-        return (self.round_trip_s or 0.0) + size / (self.recent_pace(now) or FASTEST_BYTES_PER_S)
+    def seconds_for(self, size: int, now: float, round_trips: int = 1) -> float:
+        """Return how long so many bytes take, at best if the pace is unknown."""
+        pace = self.recent_pace(now) or FASTEST_BYTES_PER_S
+        return round_trips * (self.round_trip_s or 0.0) + size / pace
 
 
 def allowed_s(origin_s: float, slowdown: float) -> float:

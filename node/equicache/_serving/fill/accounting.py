@@ -11,7 +11,7 @@ from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey
 from equicache._serving.http.rules import FOR_EVER
-from equicache._serving.upstream.response import Moved
+from equicache._serving.upstream.response import ByteCounts
 
 
 class Accounting:
@@ -24,7 +24,7 @@ class Accounting:
     def __init__(self, policy: Policy) -> None:
         self._policy, self._ledger = policy, policy.ledger
         self._open_bills: dict[Fetch | SliceFetch, Bill] = {}
-        self._moved: dict[Fetch | SliceFetch, Moved] = {}
+        self._counts_of: dict[Fetch | SliceFetch, ByteCounts] = {}
 
     def charge_hit(self, entry: CacheEntry, size: int, now: float, part: int | None = None) -> None:
         """A client has been answered from the store: with `part`, by a range of so many bytes.
@@ -57,26 +57,32 @@ class Accounting:
 
     def charge_fetch(self, fetch: Fetch | SliceFetch) -> None:
         """A fetch has ended, in whatever way. It has no bill if its response did not count."""
-        moved = self._moved.pop(fetch, None)
+        counts = self._counts_of.pop(fetch, None)
         if (bill := self._open_bills.pop(fetch, None)) is None:
             return
-        if moved is None or not moved.origin_requests:
+        if counts is None or not counts.origin_requests:
             self._ledger.settle(bill)
             return
         # The origin was asked too. Each of the two is paid for what it has sent.
         per_byte = self._policy.prices.costs.per == "byte"
         self._ledger.cancel(bill)
-        self._ledger.charge(replace(bill, units=moved.from_peer) if per_byte else bill)
-        units = moved.from_origin if per_byte else moved.origin_requests
-        self._ledger.charge(Bill(ORIGIN, units, cost_alone=0.0, prefetch=True))
+        self._ledger.charge(replace(bill, units=counts.from_peer) if per_byte else bill)
+        self._charge_rescue(counts)
 
-    def follow(self, fetch: Fetch | SliceFetch, moved: Moved | None) -> None:
+    def charge_wasted(self, counts: ByteCounts) -> None:
+        """A body could not be verified, so it is fetched again."""
+        if counts.from_peer:
+            self.charge_probe(counts.from_peer)
+        if counts.origin_requests:
+            self._charge_rescue(counts)
+
+    def note_transfer(self, fetch: Fetch | SliceFetch, counts: ByteCounts | None) -> None:
         """A peer sends this fetch's body, and the origin may come to send a part of it."""
-        if moved is not None:
-            self._moved[fetch] = moved
+        if counts is not None:
+            self._counts_of[fetch] = counts
 
     def charge_probe(self, size: int) -> None:
-        """Measuring a peer's pace has taken so many bytes. Alone there would be no need."""
+        """A peer has sent so many bytes for no client, such as to measure its pace."""
         self._ledger.charge(Bill(PEER, self._policy.prices.units(size), 0.0, prefetch=True))
 
     def cut_short(self, fetch: Fetch, received: int) -> None:
@@ -151,6 +157,11 @@ class Accounting:
                 key, size, source, now, lifetime, part=part, source_alone=source_alone
             )
         self._open(fetch, bill)
+
+    def _charge_rescue(self, counts: ByteCounts) -> None:
+        per_byte = self._policy.prices.costs.per == "byte"
+        units = counts.from_origin if per_byte else counts.origin_requests
+        self._ledger.charge(Bill(ORIGIN, units, cost_alone=0.0, prefetch=True))
 
     def _open(self, fetch: Fetch | SliceFetch, bill: Bill) -> None:
         self._open_bills[fetch] = bill

@@ -36,7 +36,7 @@ from equicache._serving.routing.messages import expected_digest
 from equicache._serving.routing.route import Route
 from equicache._serving.storage.store import Store
 from equicache._serving.upstream.origin_client import OriginClient
-from equicache._serving.upstream.response import Moved, Progress, Source, UpstreamResponse
+from equicache._serving.upstream.response import ByteCounts, Progress, Source, UpstreamResponse
 from equicache._serving.upstream.session import FAILURES
 
 
@@ -111,18 +111,18 @@ class Fetcher:
         return fetch.body.read(reader, partial(self._rest_from_origin, fetch), start, end)
 
     async def _rest_from_origin(self, fetch: Fetch, had: Progress) -> AsyncGenerator[bytes]:
-        route, head, moved = fetch.route, fetch.head, Moved()
+        route, head, counts = fetch.route, fetch.head, ByteCounts()
         assert head is not None
         # A range would escape the check of a digest.
         read = self._origin.reread if expected_digest(route, head) else self._origin.rest_of
-        rest = read(route, requests.for_everyone(fetch.headers), head, had, moved)
+        rest = read(route, requests.for_everyone(fetch.headers), head, had, counts)
         try:
             async with contextlib.aclosing(rest):
                 async for chunk in rest:
                     yield chunk
         finally:
-            if moved.origin_requests and head.shareable:
-                self._accounting.charge_unstored(moved.from_origin, ORIGIN, is_prefetch=True)
+            if counts.origin_requests and head.shareable:
+                self._accounting.charge_unstored(counts.from_origin, ORIGIN, is_prefetch=True)
 
     async def _run(self, fetch: Fetch) -> None:
         ending: Outcome
@@ -149,7 +149,7 @@ class Fetcher:
         if answer.shows_outline:
             return self._take_outline(fetch, answer, cleanup)
         outcome = self._take_head(fetch, answer)
-        self._accounting.follow(fetch, answer.moved)
+        self._accounting.note_transfer(fetch, answer.counts)
         fetch.body.begin(storing=outcome.handling.use is Use.STORE, spooled=answer.spooled)
         fetch.receive(outcome)
         chunks = answer.chunks

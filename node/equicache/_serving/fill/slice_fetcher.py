@@ -159,7 +159,7 @@ class SliceFetcher:
             from_peer=from_peer,
             is_prefetch=is_prefetch,
         )
-        self.accounting.follow(fetch, response.moved)
+        self.accounting.note_transfer(fetch, response.counts)
         fetch.begin(response.peer)
         async for chunk in response.chunks:
             start += len(chunk)

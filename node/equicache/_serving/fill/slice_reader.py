@@ -14,11 +14,11 @@ from equicache._serving.http import slices
 from equicache._serving.http.entry import CacheEntry
 from equicache._serving.http.ranges import Span
 from equicache._serving.http.rules import FOR_EVER
+from equicache._serving.http.slices import READ_AHEAD
 from equicache._serving.upstream.response import Progress
 from equicache._serving.upstream.resume import OtherVersionError
 from equicache._serving.upstream.session import FAILURES
 
-READ_AHEAD = 2  # slices that are fetched while another is being sent
 MAX_LOOKED_UP = 4096  # missing slices, before a response begins
 
 

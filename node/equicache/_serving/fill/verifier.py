@@ -18,6 +18,7 @@ from multidict import CIMultiDict
 from equicache._cache.peers.directory import CONVICTION, Directory
 from equicache._cache.peers.peer import Peer
 from equicache._cache.peers.verification import Digest, VerificationCounts
+from equicache._serving.fill.accounting import Accounting
 from equicache._serving.fill.buffer import WINDOW_BYTES
 from equicache._serving.fill.fetch import Fetch, Validated
 from equicache._serving.http import fields, requests
@@ -61,8 +62,10 @@ class Verifier:
         peers: PeerClient,
         directory: Directory,
         counts: VerificationCounts,
+        accounting: Accounting,
         meter: Meter,
     ) -> None:
+        self._accounting = accounting
         self._store, self._origin, self._peers = store, origin, peers
         self._directory, self._counts, self._events = directory, counts, meter.events
         self._clock = asyncio.get_running_loop().time
@@ -116,7 +119,7 @@ class Verifier:
             source=Source.PEER_VERIFIED,
             peer=name if transfer.ending is Ending.COMPLETE else None,
             spooled=spooled,
-            moved=transfer.moved,
+            counts=transfer.counts,
         )
 
     async def _ask_for_head(self, route: Route, headers: Headers) -> UpstreamResponse | None:
@@ -144,6 +147,7 @@ class Verifier:
             return None
         response, transfer = reply.response, self._peers.transfer(peer, reply, route, head, headers)
         promised = response.headers.get(EXPECT) == question.headers[EXPECT]
+        body = None
         try:
             if not _may_be_the_body(response, head, peer, promised=promised):
                 return None
@@ -159,6 +163,8 @@ class Verifier:
             return None
         finally:
             response.release()
+            if body is None:
+                self._accounting.charge_wasted(transfer.counts)
         self._peers.note_ending(peer, transfer)
         return None if body is None else (body, transfer)
 

@@ -22,6 +22,7 @@ from equicache._serving.http.ranges import Span
 from equicache._serving.http.rules import FOR_EVER
 
 SLICE_BYTES = 2**21  # Stores and peers depend on this.
+READ_AHEAD = 2  # slices that are fetched while another is being sent
 PROBE_RANGE = "bytes=0-0"  # Unlike a HEAD, this shows whether the origin serves ranges.
 SMALL_RANGE = 2**16
 _ANY_LENGTH = 10**19  # more than a range can name

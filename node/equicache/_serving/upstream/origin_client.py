@@ -26,7 +26,7 @@ from equicache._serving.routing.route import Route
 from equicache._serving.upstream.digest_check import WrongDigestError, checked
 from equicache._serving.upstream.redirects import RedirectFollower, Reply
 from equicache._serving.upstream.response import (
-    Moved,
+    ByteCounts,
     Progress,
     Stopwatch,
     UpstreamResponse,
@@ -76,14 +76,16 @@ class OriginClient:
         body: Body = None,
         *,
         resume: bool = True,
-        moved: Moved | None = None,
+        counts: ByteCounts | None = None,
     ) -> UpstreamResponse:
         """Return once the head has come. Raises one of FAILURES.
 
-        With `resume`, the rest of a body that breaks off is asked for, where that is safe. `moved`
+        With `resume`, the rest of a body that breaks off is asked for, where that is safe. `counts`
         counts the request and its bytes.
         """
         sent_at = time.monotonic()
+        if counts is not None:
+            counts.origin_requests += 1
         try:
             reply = await self._send(route, method, headers, body)
         except FAILURES as error:
@@ -101,8 +103,6 @@ class OriginClient:
         at = self.arrival(sent_at)
         if method in ("GET", "HEAD") and reply.status < 400:
             self.line(route).note_round_trip(at.delay)
-        if moved is not None:
-            moved.origin_requests += 1
         head = self._read(route, reply.status, reply.headers, headers, at, lifetime)
         if reply.status == raw.status:
             head = _with_reason(head, raw)
@@ -110,7 +110,7 @@ class OriginClient:
             head = _after_redirects(route, head, reply)
         repeatable = headers if resume and method == "GET" and body is None else None
         if reply.body is None:
-            chunks = self._chunks(raw, route, head, repeatable, moved)
+            chunks = self._chunks(raw, route, head, repeatable, counts)
         else:
             chunks = at_once(reply.body)
         try:
@@ -161,14 +161,14 @@ class OriginClient:
         head: Head,
         start: int,
         end: int | None,
-        moved: Moved | None = None,
+        counts: ByteCounts | None = None,
     ) -> AsyncGenerator[bytes]:
         """Yield these bytes of the version that `head` is of, with or without ranges."""
-        ask = partial(self.fetch, route, resume=False, moved=moved)
+        ask = partial(self.fetch, route, resume=False, counts=counts)
         return resumed(ask, headers, head, route.digest, start, end)
 
     async def rest_of(
-        self, route: Route, headers: Headers, head: Head, had: Progress, moved: Moved
+        self, route: Route, headers: Headers, head: Head, had: Progress, counts: ByteCounts
     ) -> AsyncGenerator[bytes]:
         """Yield the rest of a body that came from elsewhere so far, with `head`.
 
@@ -177,7 +177,7 @@ class OriginClient:
         """
         first, end = slices.span_carried(head) or (0, head.length)
         if slices.has_version(head, route.digest):
-            rest = self.part_of(route, headers, head, first + had.offset, end, moved)
+            rest = self.part_of(route, headers, head, first + had.offset, end, counts)
             try:
                 async with contextlib.aclosing(rest):
                     async for chunk in rest:
@@ -188,18 +188,18 @@ class OriginClient:
                     raise
             else:
                 return
-        async with contextlib.aclosing(self.reread(route, headers, head, had, moved)) as rest:
+        async with contextlib.aclosing(self.reread(route, headers, head, had, counts)) as rest:
             async for chunk in rest:
                 yield chunk
 
     async def reread(
-        self, route: Route, headers: Headers, head: Head, had: Progress, moved: Moved
+        self, route: Route, headers: Headers, head: Head, had: Progress, counts: ByteCounts
     ) -> AsyncGenerator[bytes]:
         """Yield such a rest by reading the origin's copy from where the reader began.
 
         Equal bytes then prove that it is the same object.
         """
-        again = await self.fetch(route, headers, moved=moved)
+        again = await self.fetch(route, headers, counts=counts)
         try:
             # All offsets here count from the start of the whole object.
             first, length = head.fragment() or (0, head.length)
@@ -208,7 +208,7 @@ class OriginClient:
             end = None if head.length is None else first + head.length
             other_length = None not in (length, length_now) and length != length_now
             if other_length or offset > start or not _same_object(route, head, again.head):
-                raise ValueError("the origin's object is another")
+                raise OtherVersionError
             repeated = xxhash.xxh3_128()  # of the bytes that the reader already has
             last = b""  # It completes the object, so it waits until the origin's body has ended.
             async for chunk in again.chunks:
@@ -216,7 +216,7 @@ class OriginClient:
                 rest = cut(chunk, offset, resume, end)
                 offset += len(chunk)
                 if offset >= resume and repeated.digest() != had.digest.digest():
-                    raise ValueError("the origin's object is another")
+                    raise OtherVersionError
                 if length is not None and offset > length:
                     raise ValueError("the origin's object is longer")
                 if offset == length:
@@ -269,15 +269,15 @@ class OriginClient:
         route: Route,
         head: Head,
         request: Headers | None,
-        moved: Moved | None,
+        counts: ByteCounts | None,
     ) -> AsyncGenerator[bytes]:
         """`request` is None if the body is not to be resumed."""
         received, stopwatch = 0, Stopwatch()
         try:
             while chunk := response.content.read_nowait() or await _next_chunk(response):
                 received += len(chunk)
-                if moved is not None:
-                    moved.from_origin += len(chunk)
+                if counts is not None:
+                    counts.from_origin += len(chunk)
                 stopwatch.pause()
                 yield chunk
                 stopwatch.resume()
@@ -292,7 +292,7 @@ class OriginClient:
         response.close()
         first, end = slices.span_carried(head) or (0, head.length)
         async with contextlib.aclosing(
-            self.part_of(route, request, head, first + received, end, moved)
+            self.part_of(route, request, head, first + received, end, counts)
         ) as rest:
             async for chunk in rest:
                 yield chunk

@@ -5,6 +5,7 @@ What a peer does is reported to its `Trust`, which decides for how long it is sk
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import AsyncGenerator
 from functools import partial
@@ -19,10 +20,11 @@ from equicache._cache.peers import line
 from equicache._cache.peers.directory import STALE, Directory
 from equicache._cache.peers.line import largest_worth_taking
 from equicache._cache.peers.peer import SLOW_BELOW_BYTES, Peer, pick_holder
-from equicache._serving.http import ranges, requests
+from equicache._serving.http import requests
 from equicache._serving.http.fields import Headers
 from equicache._serving.http.head import Head
 from equicache._serving.http.key import CacheKey, slice_version
+from equicache._serving.http.slices import READ_AHEAD, SLICE_BYTES
 from equicache._serving.metrics import Meter
 from equicache._serving.routing.route import Route
 from equicache._serving.storage.spool import MAX_OBJECT_BYTES
@@ -48,6 +50,7 @@ from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.transport import ORIGIN_READ_S
 
 MAX_HEAD_S = 10.0  # of waiting for a peer's head, however slow the origin is
+MEASURE_ORIGIN_S = 10.0  # between two slices that are left to an origin of unknown pace
 _UNKNOWN_ROUND_TRIP_S = 0.3
 _ASK_AGAIN_S = 0.05  # at least, between two requests while an answer is pending
 
@@ -84,6 +87,7 @@ class PeerClient:
     ) -> None:
         self._directory, self._links, self._origin = directory, links, origin
         self._events, self._slowdown = meter.events, slowdown
+        self._measure_origin_at = 0.0
         self._clock = asyncio.get_running_loop().time
 
     def holders(
@@ -167,9 +171,12 @@ class PeerClient:
         if best < max(1, question.size):
             self._passed_over(pick_holder(names, question.listed.fingerprint), question)
             return None
-        enough = question.size or min(best, SLOW_BELOW_BYTES)
+        enough = question.size if question.size else min(best, SLOW_BELOW_BYTES)
         fast_enough = [name for name in names if peers[name].largest >= enough]
-        return pick_holder(fast_enough, question.listed.fingerprint)
+        chosen = pick_holder(fast_enough, question.listed.fingerprint)
+        if SLICE in question.headers and self._leaves_slice_to_origin(question, chosen):
+            return None
+        return chosen
 
     def allowed_s(self, route: Route, size: int) -> float:
         """Return how long a peer may take for so many bytes."""
@@ -212,12 +219,17 @@ class PeerClient:
         for_origin = requests.without(anonymous, SLICE)
         transfer = self.transfer(peer, reply, route, head, for_origin)
         try:
-            chunks = checked(route, head, transfer.chunks(), partial(self._wrong, peer, transfer))
+            chunks = checked(
+                route, head, transfer.chunks(), partial(self._on_wrong_digest, peer, transfer)
+            )
         except WrongDigestError:
             raw.release()
             return None
         reread = partial(self._origin.reread, route, for_origin, head)
-        response.chunks, response.moved = self._body(peer, transfer, chunks, reread), transfer.moved
+        response.chunks, response.counts = (
+            self._body(peer, transfer, chunks, reread),
+            transfer.counts,
+        )
         return response
 
     async def request(self, name: str, question: Question, max_wait: float) -> Reply | None:
@@ -281,6 +293,25 @@ class PeerClient:
             peer.denied(key.fingerprint, now)
             peer.set(key.fingerprint ^ STALE, False)
 
+    def _leaves_slice_to_origin(self, question: Question, name: str) -> bool:
+        """Whether a response in slices, with its many round trips, would take too long.
+
+        A slice is over too soon for a rescue. So if the origin's pace is unknown, one slice now and
+        then is left to it, as a measure.
+        """
+        now, size, origin = time.monotonic(), question.size, self._origin.line(question.route)
+        trips = math.ceil(size / (SLICE_BYTES * (1 + READ_AHEAD)))
+        peer_s = self._directory.peers[name].line.seconds_for(size, now, trips)
+        if peer_s <= line.allowed_s(origin.seconds_for(size, now, trips), self._slowdown):
+            return False
+        if origin.recent_pace(now) is not None:
+            self._passed_over(name, question)
+            return True
+        if now < self._measure_origin_at:
+            return False
+        self._measure_origin_at = now + MEASURE_ORIGIN_S
+        return True
+
     def _patience(self, peer: Peer, route: Route) -> Patience:
         """In all, a peer that does not answer costs a client little more than a slow one may."""
         round_trip_s = peer.line.round_trip_s
@@ -290,13 +321,12 @@ class PeerClient:
         return Patience(wait_s + ROUND_TRIPS * round_trip_s, wait_s + min(allowed_s, MAX_HEAD_S))
 
     def _passed_over(self, name: str, question: Question) -> None:
-        if question.method == "GET":
-            asked = ranges.parse(question.headers.get("Range", ""))
-            start = (asked[0].first or 0) if asked else 0
+        if question.method == "GET" and question.accept is not Accept.ARRIVING:
             headers = requests.without(question.headers, EXPECT)
-            self._links.passed_over(name, question.route.peer_target, headers, start)
+            headers[ACCEPT] = Accept.FRESH if question.accept is Accept.FRESH else Accept.STALE
+            self._links.passed_over(name, question.route.peer_target, headers)
 
-    def _wrong(self, peer: Peer, transfer: PeerTransfer) -> None:
+    def _on_wrong_digest(self, peer: Peer, transfer: PeerTransfer) -> None:
         """A body has the wrong digest. That is surely the peer's fault only if it sent all."""
         self._events.update(["wrong_bodies", "peer_failures"])
         if transfer.ending in (None, Ending.COMPLETE) and not transfer.is_arriving:
@@ -315,7 +345,7 @@ class PeerClient:
                     had.add(chunk)
                     yield chunk
         except WrongDigestError:
-            async with contextlib.aclosing(reread(had, transfer.moved)) as rest:
+            async with contextlib.aclosing(reread(had, transfer.counts)) as rest:
                 async for chunk in rest:
                     yield chunk
         except FAILURES:

@@ -84,7 +84,7 @@ class PeerLink:
         nonce, outgoing = secrets.token_hex(8), outgoing_headers(headers)
         outgoing[ASKER] = asker_field(self._key, role, nonce, target)
         try:
-            async with asyncio.timeout(min(patience)) as timeout:
+            async with asyncio.timeout(min(patience.step_s, patience.total_s)) as timeout:
                 _timeout.set((timeout, patience, asyncio.get_running_loop().time()))
                 url = url_of("https" if self._secure else "http", self._address, target)
                 response = await self._session.request(

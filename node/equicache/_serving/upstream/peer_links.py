@@ -17,7 +17,7 @@ from equicache._serving.http.fields import Headers
 from equicache._serving.http.ranges import range_header
 from equicache._serving.upstream import legacy
 from equicache._serving.upstream.peer_link import Patience, PeerLink
-from equicache._serving.upstream.peer_protocol import ACCEPT, GREETING, Accept, Role
+from equicache._serving.upstream.peer_protocol import GREETING, SLICE, Role
 from equicache._serving.upstream.session import FAILURES
 
 log = logging.getLogger("equicache")
@@ -27,7 +27,7 @@ FIRST_RETRY_S = 0.5  # after one has failed. It doubles up to PROBE_S.
 PATIENCE = Patience(step_s=5.0, total_s=10.0)
 # A peer that is passed over has its pace measured again this often, for at most so long.
 PACE_PROBE_S, PACE_PROBE_LASTS_S = 30.0, 2.0
-# That takes what it last sent in four seconds, within these limits.
+# The probe asks for four seconds' worth of bytes at its last pace, within these limits.
 PACE_PROBE_BYTES = 2**18, 2**23
 
 
@@ -88,7 +88,7 @@ class PeerLinks:
             probed = self._current[name] = _Probed(peer, PeerLink(name, peer.summary, greet=greet))
         return probed.link
 
-    def passed_over(self, name: str, target: str, request: Headers, start: int) -> None:
+    def passed_over(self, name: str, target: str, request: Headers) -> None:
         """A peer was too slow for this request. Now and then, see by its object if it still is."""
         if (probed := self._current.get(name)) is None or name not in self._directory.peers:
             return
@@ -100,7 +100,8 @@ class PeerLinks:
             peer, (least, most) = self._directory.peers[name], PACE_PROBE_BYTES
             size = int(min(most, max(least, 4 * (peer.line.bytes_per_s or 0))))
             headers = CIMultiDict(request)
-            headers.update({"Range": range_header(start, start + size), ACCEPT: Accept.FRESH})
+            if SLICE not in headers:  # A slice is asked for as it is.
+                headers["Range"] = range_header(0, size)
             self._spawn(self._measure_pace(peer, probed.link, target, headers))
 
     def _spawn(self, job: Coroutine[None, None, None]) -> None:

@@ -18,19 +18,23 @@ from equicache._cache.peers import line
 from equicache._cache.peers.line import MIN_SAMPLE_BYTES, MIN_SAMPLE_S, Line
 from equicache._cache.peers.peer import Peer
 from equicache._serving.upstream.peer_protocol import ARRIVING
-from equicache._serving.upstream.rescue import Rescue
-from equicache._serving.upstream.response import Moved, Progress, Stopwatch
+from equicache._serving.upstream.rescue import POLL_S, Rescue, Sample
+from equicache._serving.upstream.response import ByteCounts, Progress, Stopwatch
+from equicache._serving.upstream.resume import OtherVersionError
 from equicache._serving.upstream.session import FAILURES
 from equicache._serving.upstream.transport import ORIGIN_READ_S
 
-MAX_RESCUES = 3  # that are tried while the peer is still sending
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 8.0  # between two rescues. It doubles each time.
+# The origin's pace may have changed. It is tested if a stored body would take this much longer.
+RETEST_S = 5.0
 # Whatever `--peer-slowdown` says, a stored body must keep this pace after its first seconds.
 FLOOR_BYTES_PER_S, FLOOR_AFTER_S = 2**14, 5.0
 _UNKNOWN_REST_BYTES = 2**20  # at least, of a body without a length
-_POLL_S = 0.05
+_SAMPLE_BYTES = 2**14  # The origin's pace in a rescue counts beyond it only from so many bytes on.
+_END_WAIT_S = 1.0
 _PACE_WINDOW_S = 1.0
 
-Rest = Callable[[Progress, Moved], AsyncGenerator[bytes]]  # from the origin
+Rest = Callable[[Progress, ByteCounts], AsyncGenerator[bytes]]  # from the origin
 
 
 class Ending(Enum):
@@ -56,13 +60,14 @@ class PeerTransfer:
         head_s: float,
     ) -> None:
         """`head_s` is how long the peer took for its head."""
-        self.moved, self.had = Moved(), Progress(0)
+        self.counts, self.had = ByteCounts(), Progress(0)
         self.ending: Ending | None = None
         self.is_arriving = ARRIVING in response.headers  # The peer is still fetching it itself.
         self._response, self._length, self._peer = response, length, peer
         self._origin, self._rest, self._slowdown, self._head_s = origin, rest, slowdown, head_s
         self._rescue: Rescue | None = None
-        self._rescues = 0
+        self._tested: Line | None = None  # the origin, as the last rescue has found it
+        self._next_rescue_s, self._pause_s = 0.0, FIRST_PAUSE_S
         self._marks = deque([(0.0, 0)])  # seconds and bytes, over the last _PACE_WINDOW_S
 
     async def chunks(self) -> AsyncGenerator[bytes]:
@@ -72,7 +77,7 @@ class PeerTransfer:
             while self.ending is None:
                 if chunk := await self._read():
                     self.had.add(chunk)
-                    self.moved.from_peer += len(chunk)
+                    self.counts.from_peer += len(chunk)
                     stopwatch.pause()
                     yield chunk
                     stopwatch.resume()
@@ -83,7 +88,7 @@ class PeerTransfer:
             if self.ending is Ending.COMPLETE:
                 return
             self._response.close()
-            if self._rescue is None or self._rescue.has_failed:
+            if self._rescue is None or self._rescue.error is not None:
                 self._rescue = self._start_rescue()
             async with contextlib.aclosing(self._rescue.take_over()) as rest:
                 async for chunk in rest:
@@ -99,7 +104,7 @@ class PeerTransfer:
             if chunk := content.read_nowait():
                 return chunk
             if not content.at_eof():
-                async with asyncio.timeout(_POLL_S):
+                async with asyncio.timeout(POLL_S):
                     return await content.readany()
         except TimeoutError:
             return b""
@@ -114,22 +119,43 @@ class PeerTransfer:
         self._marks.append((seconds, self.had.offset))
         while seconds - self._marks[1][0] >= _PACE_WINDOW_S:
             self._marks.popleft()
-        rescue = self._rescue
+        silent_s = seconds - last_byte_s
         if self.had.offset == self._length:
-            return
-        if seconds - last_byte_s > ORIGIN_READ_S:
+            if silent_s > _END_WAIT_S:  # It has sent all, but not the end of a chunked body.
+                self._response.close()
+                self.ending = Ending.COMPLETE
+        elif silent_s > ORIGIN_READ_S:
             self.ending = Ending.FAILED
-        elif rescue is None:
-            if self._rescues < MAX_RESCUES and self._is_behind(seconds):
-                self._rescue = self._start_rescue()
-        elif rescue.has_failed:  # The object has changed, or the origin is down.
-            self._rescues = MAX_RESCUES
-            await self._drop_rescue()
-        elif rescue.measure(self._origin) or rescue.is_complete:
-            if not rescue.is_complete and not self._is_behind(seconds):
-                await self._drop_rescue()
-            elif rescue.is_ahead:
+        elif self._rescue is not None:
+            await self._follow(self._rescue, seconds)
+        elif seconds >= self._next_rescue_s and self._is_behind(seconds):
+            self._rescue, self._tested = self._start_rescue(), None
+
+    async def _follow(self, rescue: Rescue, seconds: float) -> None:
+        """Leave the peer, or drop the rescue, once the origin has shown its pace."""
+        if self._tested is None and (sample := rescue.sample(self._origin.round_trip_s or 0.0)):
+            self._take_sample(sample, is_complete=rescue.is_complete)
+        if rescue.error is None and self._tested is None:
+            return
+        if rescue.error is None and (rescue.is_complete or self._is_behind(seconds)):
+            if rescue.is_ahead():
                 self.ending = Ending.OVERTAKEN if self._pace > 0 else Ending.FAILED
+            if rescue.error is None:
+                return
+        has_changed = isinstance(rescue.error, OtherVersionError)
+        self._next_rescue_s = inf if has_changed else seconds + self._pause_s
+        self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
+        await self._drop_rescue()
+
+    def _take_sample(self, sample: Sample, *, is_complete: bool) -> None:
+        now, pace = time.monotonic(), sample.size / sample.seconds
+        self._tested = Line()
+        self._tested.round_trip_s = self._origin.round_trip_s
+        if sample.size or not is_complete:  # A rest that came at once shows no pace.
+            self._tested.set_pace(pace, now)
+        # A body that the peer is still fetching may be slow for reasons of its own.
+        if sample.size >= _SAMPLE_BYTES and not self.is_arriving:
+            self._origin.set_pace(pace, now)
 
     @property
     def _pace(self) -> float:
@@ -146,22 +172,26 @@ class PeerTransfer:
         had = self.had.offset
         left = max(had, _UNKNOWN_REST_BYTES) if self._length is None else self._length - had
         peer_s = left / pace if pace > 0 else inf
-        origin_s = partial(self._origin.seconds_for, now=time.monotonic())
+        may_retest = self._tested is None and not self.is_arriving and self._slowdown < inf
+        if may_retest and peer_s > RETEST_S:
+            return True
+        origin_s = partial((self._tested or self._origin).seconds_for, now=time.monotonic())
         allowed_s = line.allowed_s(origin_s(had + left), self._slowdown)
         return spent_s + peer_s > allowed_s and peer_s > origin_s(left) + MIN_SAMPLE_S
 
     def _note_pace(self, seconds: float) -> None:
         if self.is_arriving:  # Its own origin may have set the pace.
             return
-        size, now = self.moved.from_peer, time.monotonic()
+        size, now = self.counts.from_peer, time.monotonic()
         if self.ending is Ending.OVERTAKEN:
             self._peer.line.set_pace(self._pace, now)
         elif self.ending is Ending.COMPLETE and size >= MIN_SAMPLE_BYTES:
             self._peer.line.note_transfer(size, seconds, now)
+        limit = line.largest_worth_taking(self._peer.line, self._origin, self._slowdown, now)
+        self._peer.largest = limit
 
     def _start_rescue(self) -> Rescue:
-        self._rescues += 1
-        return Rescue(self._rest(self.had.copy(), self.moved), self.had, self.moved)
+        return Rescue(self._rest(self.had.copy(), self.counts), self.had, self.counts)
 
     async def _drop_rescue(self) -> None:
         rescue, self._rescue = self._rescue, None

@@ -51,7 +51,7 @@ class UpstreamResponse:
     redirect_lifetime: int | None = None  # See `redirects.Reply`.
     is_opening: bool = False  # It answers `slices.opening_range`, and not the client's own range.
     shows_outline: bool = False  # The object is to be had in slices. The body is at most one.
-    moved: "Moved | None" = None  # of a peer's body, so far
+    counts: "ByteCounts | None" = None  # of a peer's body, so far
 
     async def close(self) -> None:
         await self.chunks.aclose()
@@ -86,7 +86,7 @@ def cut(chunk: bytes, offset: int, start: int, end: int | None) -> bytes:
     return chunk[max(0, start - offset) : None if end is None else max(0, end - offset)]
 
 
-class Moved:
+class ByteCounts:
     """The bytes of one body that a peer has sent, and what was asked of the origin beside it."""
 
     def __init__(self) -> None:
