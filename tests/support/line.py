@@ -7,6 +7,8 @@ import struct
 import threading
 import time
 
+from support.processes import eventually, free_port, listening, metrics
+
 BUFFER_BYTES = 2**15  # of each socket, and of the line beyond what is on its way
 WINDOW_BYTES = 2**22  # the most that one connection has on its way, as with Linux's defaults
 SEGMENT_BYTES = 1460  # Loopback's own 64 KiB would not fit in such small buffers.
@@ -21,7 +23,8 @@ class Line:
     each way, and can be changed at any time. A new connection costs a round trip. `carried` counts
     the bytes that were delivered to the side that connected.
 
-    The sender's own kernel may still hold some hundred kB that the line has not taken.
+    Two things differ from a real line. `connect` returns at once, so its round trip is added to the
+    first exchange. And a sender's kernel may hold several hundred kB that the line has not taken.
     """
 
     def __init__(self, port, delay=0.0, rate=None):
@@ -123,6 +126,19 @@ class Line:
         if rate:
             return min(WINDOW_BYTES, BUFFER_BYTES + rate * (delay + PIECE_S))
         return WINDOW_BYTES if delay else BUFFER_BYTES
+
+
+def node_behind_line(edge, name, *arguments, **options):
+    """Start a node that its peers reach through its `line`, which the caller must close."""
+    port = free_port()
+    line = Line(port)
+    addresses = ["--listen", f"127.0.0.1:{port}", "--advertise", line.address]
+    node = edge.node(
+        name, *addresses, *arguments, wait=False, **options
+    )  # The last --listen counts.
+    node.port, node.line = port, line
+    eventually(lambda: listening(port) and metrics(node), "the node's start")
+    return node
 
 
 class _Transit:
