@@ -1,0 +1,1 @@
+"""Three real nodes under traffic and faults, with every response checked against a model."""
