@@ -8,6 +8,7 @@ from benchmarks import (
     busy,
     cpu,
     downloads,
+    lines,
     live,
     negotiation,
     pact,
@@ -51,6 +52,7 @@ PARTS = {
     "upstreams-memory": downloads.memory,
     "ranges": ranges.ranges,
     "ranges-memory": ranges.memory,
+    "lines": lines.lines,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():
