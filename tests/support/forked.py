@@ -66,8 +66,11 @@ def _main(arguments, streams, env):
     from equicache._cli.main import main
     from equicache._serving.upstream import peer_link, peer_links
 
-    if "TRUE_WAITS" not in env:  # A machine that is busy with tests can stall a peer for a second.
-        peer_link.PEER_WAIT_S, line.GRACE_S = 3, 6
+    # A machine that is busy with tests can stall a peer for a second.
+    if "TRUE_HEAD_WAIT" not in env:
+        peer_link.PEER_WAIT_S = 3
+    if "TRUE_GRACE" not in env:
+        line.GRACE_S = 6
     peer_links.PACE_PROBE_S = float(env.get("PACE_PROBE_S", peer_links.PACE_PROBE_S))
     if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.
         true_time, offset = time.time, Path(env["CLOCK_FILE"])

@@ -30,7 +30,7 @@ RETEST_S = 5.0
 # Whatever `--peer-slowdown` says, a stored body must keep this pace after its first seconds.
 FLOOR_BYTES_PER_S, FLOOR_AFTER_S = 2**14, 5.0
 _UNKNOWN_REST_BYTES = 2**20  # at least, of a body without a length
-_SAMPLE_BYTES = 2**14  # The origin's pace in a rescue counts beyond it only from so many bytes on.
+_SAMPLE_BYTES = 2**14  # A rescue's measure of the origin is remembered from so many bytes on.
 _END_WAIT_S = 1.0
 _PACE_WINDOW_S = 1.0
 

@@ -103,6 +103,6 @@ class Rescue:
                 self._lead.appendleft(chunk[behind:])
 
     def _note_first_bytes(self) -> None:
-        """An origin without ranges sends bytes that `rest` skips, so `counts` is the count."""
+        """An origin without ranges sends bytes that `rest` skips, so go by `counts`."""
         if self._first is None and self._counts.from_origin > self._before:
             self._first = time.monotonic(), self._counts.from_origin
