@@ -36,7 +36,8 @@ from equicache._serving.upstream.session import (
 from equicache._wire.messages import StoreSummary
 
 # Connecting, the proof and the response's head each get this long, and so many round trips more.
-PEER_WAIT_S, ROUND_TRIPS = 0.5, 3
+PEER_WAIT_S = 0.5
+ROUND_TRIPS = 3
 KEEP_ALIVE_S = 60.0  # It is longer than between two probes, and shorter than the holder waits.
 _ADDRESS = re.compile(r"([\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\]):[0-9]{1,5}", re.ASCII)
 # The timeout of the request under way. aiohttp has no other way to hand it to the connector.
