@@ -188,6 +188,7 @@ def test_an_origin_that_refuses_all_slices_is_soon_asked_for_the_range_itself(on
         lambda r: r.reply(b"", 503, ranges=False) if "If-Range" in r.headers else large.answer(r),
     )
     read(one.front, large, 1, 2 * SLICE)
+    eventually(lambda: is_stored(one.front, large, SIZE - 1), "the prefetch of the whole")
     assert sum("If-Range" in asked for asked in large.requests) == 1
 
 

@@ -56,6 +56,8 @@ def _has_slice(fetcher: SliceFetcher, fetch: Fetch, offset: int) -> Version | No
     outline = fetcher.store.find_outline(fetch.key, fetch.headers)
     if outline is None or fetch.head is None or not fetch.body.storing:
         return None
+    if not fetcher.sources.marks.may_slice(fetch.key):  # The origin may refuse the other slices.
+        return None
     version = Version(
         fetch.route, requests.for_everyone(fetch.headers), outline, fetch.head.body_size
     )
