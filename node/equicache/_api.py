@@ -23,6 +23,7 @@ from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.survey import Survey
 from equicache._reports.assemble import placements_of, run_result, status_result
+from equicache._reports.steps.assemble import add_steps
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.simulation import simulate_group
 
@@ -65,17 +66,26 @@ def load_scenario(
     )
 
 
-def run(scenario: Scenario, *, broker: str | None = None, timeout: float | None = None) -> Result:
-    """Negotiate with one process per node, on the embedded broker unless `broker` is a URL."""
+def run(
+    scenario: Scenario,
+    *,
+    broker: str | None = None,
+    timeout: float | None = None,
+    explain: bool = False,
+) -> Result:
+    """Negotiate with one process per node, on the embedded broker unless `broker` is a URL.
+
+    With `explain`, the result has the negotiation's `steps`.
+    """
     if not isinstance(broker, str | None):
         raise InputError(f"the broker must be a URL, not {reprlib.repr(broker)}")
     address = None if broker is None else parse_broker(broker, "operator")
-    return play(_setup_of(scenario), broker=address, timeout=timeout)[0]
+    return play(_setup_of(scenario), broker=address, timeout=timeout, explain=explain)[0]
 
 
-def simulate(scenario: Scenario) -> Result:
+def simulate(scenario: Scenario, *, explain: bool = False) -> Result:
     """Run the same protocol code in this process, on a simulated network."""
-    return play(_setup_of(scenario), simulated=True)[0]
+    return play(_setup_of(scenario), simulated=True, explain=explain)[0]
 
 
 def verify(scenario: Scenario, result: Result) -> Verdict:
@@ -122,6 +132,7 @@ def play(
     simulated: bool = False,
     broker: Broker | None = None,
     timeout: float | None = None,
+    explain: bool = False,
     progress: Callable[[str], None] = lambda _: None,
 ) -> tuple[Result, Verdict]:
     """Play the game, or solve it centrally, and verify the result."""
@@ -129,20 +140,26 @@ def play(
         raise InputError(f"the timeout must be above 0, not {timeout!r}")
     parts = PROTOCOLS[setup.rules.protocol]
     if parts.solve is not None:
+        if explain:
+            log.warning("%s is solved centrally, so there are no steps", setup.rules.protocol)
         result = parts.solve(setup)
         return result, verify_result(setup, result)[0]
     prepared: dict[str, Demand] = {}
     if simulated:
-        reports, traffic = simulate_group(setup, progress=progress, timeout=timeout)
+        reports, traffic = simulate_group(
+            setup, progress=progress, timeout=timeout, explain=explain
+        )
     else:
         from equicache._runtime.launcher import launch
 
         preparing = threading.Thread(target=_prepare, args=(setup, prepared), daemon=True)
-        reports, traffic = launch(setup, broker, timeout, progress, preparing.start)
+        reports, traffic = launch(setup, broker, timeout, progress, preparing.start, explain)
     progress("verifying")
     findings = audit(setup, placements_of(reports), prepared)
     result = run_result(parts.view, setup, reports, traffic, findings)
-    for caution in parts.view.cautions(result, setup):
+    if explain:
+        add_steps(result, reports)
+    for caution in parts.view.all_cautions(result, setup):
         log.warning("%s", caution)
     return result, verify_result(setup, result, findings)[0]
 

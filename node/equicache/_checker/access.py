@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class Access(NamedTuple):
     at_peers: Ints  # the objects that a peer supplies
 
 
+class Supply(NamedTuple):
+    """What it costs one node not to hold each object, before any placement is known."""
+
+    alone: Floats  # if no peer has it
+    sources: list[tuple[list[str], Floats]]  # some peers, and the cost if one of them has it
+
+
 class CopyCounts:
     """How many copies of each object the group holds."""
 
@@ -59,18 +66,17 @@ class CopyCounts:
 
 
 AccessCosts = Callable[[Setup, Observer, CopyCounts], Access]
+SupplyOf = Callable[[Setup, str, Demand], Supply]
+
+
+def weighted_rate(demand: Demand) -> Floats:
+    return demand.rate if demand.weight is None else demand.rate * demand.weight
 
 
 def among_peers(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
     """Price the replication game, in which any peer that holds an object supplies it."""
     _, demand, rate, held = observer
-    group = setup.rules.costs
-    prices: list[float | Floats] = [group.local, group.remote, group.origin]
-    for source, own in enumerate(() if demand.costs is None else demand.costs):
-        prices[source] = np.where(own >= 0, own, prices[source])  # NaN keeps the group's cost.
-    local, remote, origin = prices
-    if group.per == "byte":
-        rate = rate * np.maximum(demand.sizes(), 0)
+    rate, local, remote, origin = _prices(setup, demand, rate)
     miss_alone = rate * (origin - local)
     objects, copies = counts.held(demand)
     own_copies = held[objects]  # 1 or 0
@@ -79,6 +85,20 @@ def among_peers(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
     miss_in_group[at_peers] = rate[at_peers] * np.broadcast_to(remote - local, rate.shape)[at_peers]
     base = float(np.sum(rate * local)) if np.any(local) else 0.0
     return Access(base, miss_alone, miss_in_group, at_peers)
+
+
+def _prices(
+    setup: Setup, demand: Demand, rate: Floats
+) -> tuple[Floats, float | Floats, float | Floats, float | Floats]:
+    """Return the units that are asked for, and a unit's local, remote and origin cost."""
+    group = setup.rules.costs
+    prices: list[float | Floats] = [group.local, group.remote, group.origin]
+    for source, own in enumerate(() if demand.costs is None else demand.costs):
+        prices[source] = np.where(own >= 0, own, prices[source])  # NaN keeps the group's cost.
+    local, remote, origin = prices
+    if group.per == "byte":
+        rate = rate * np.maximum(demand.sizes(), 0)
+    return rate, local, remote, origin
 
 
 def along_paths(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
@@ -99,3 +119,26 @@ def along_paths(setup: Setup, observer: Observer, counts: CopyCounts) -> Access:
                 travelling = travelling[~found]
         miss_alone[objects] = rate[objects] * distance
     return Access(0.0, miss_alone, miss_in_group, at_peers.nonzero()[0])
+
+
+def supply_among_peers(setup: Setup, node: str, demand: Demand) -> Supply:
+    rate, local, remote, origin = _prices(setup, demand, weighted_rate(demand))
+    peers = [entry.name for entry in setup.entries if entry.name != node]
+    return Supply(rate * (origin - local), [(peers, rate * (remote - local))])
+
+
+def supply_along_paths(setup: Setup, node: str, demand: Demand) -> Supply:
+    network, rate = routes(setup.rules.graph), weighted_rate(demand)
+    caches = {entry.name for entry in setup.entries}
+    alone = np.zeros(len(demand))
+    from_peer: dict[str, Floats] = {}  # infinite for an object whose path avoids that peer
+    for path, objects in network.of(node, demand).items():
+        distance = 0.0
+        for asker, asked in pairwise(path):
+            distance += network.cost[asker, asked]
+            if asked in caches and asked != path[-1]:
+                if asked not in from_peer:
+                    from_peer[asked] = np.full(len(demand), np.inf)
+                from_peer[asked][objects] = rate[objects] * distance
+        alone[objects] = rate[objects] * distance
+    return Supply(alone, [([peer], price) for peer, price in from_peer.items()])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equicache._checker.access import AccessCosts, CopyCounts, Observer, Placements
+from equicache._checker.access import AccessCosts, CopyCounts, Observer, Placements, weighted_rate
 from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry
@@ -57,7 +57,7 @@ def _examine(
     mine = demand.known(placements[entry.name])
     held = np.zeros(len(demand), dtype=np.bool_)
     held[mine] = True
-    rate = demand.rate if demand.weight is None else demand.rate * demand.weight
+    rate = weighted_rate(demand)
     observer = Observer(entry.name, demand, rate, held)
     base, miss_alone, miss_in_group, at_peers = access(setup, observer, counts)
 
@@ -85,8 +85,8 @@ def _examine(
         values[permanent] = 0
         values[blacklisted] = 0
 
-    best_alone, bound_alone = _best(miss_alone, size, free_capacity)
-    best, bound = _best(miss_in_group, size, free_capacity)
+    best_alone, bound_alone = best_choice(miss_alone, size, free_capacity)
+    best, bound = best_choice(miss_in_group, size, free_capacity)
     add = best[~held[best]]
     drop = mine[~np.isin(mine, np.concatenate([best, permanent]))]
     saving = float(miss_in_group[add].sum() - miss_in_group[drop].sum())
@@ -114,7 +114,7 @@ def _examine(
     )
 
 
-def _best(value: Floats, size: Ints | None, capacity: int) -> tuple[Ints, float]:
+def best_choice(value: Floats, size: Ints | None, capacity: int) -> tuple[Ints, float]:
     """Return the best objects found that fit, and an upper bound on the value of any choice."""
     if size is None:
         best = _most_valuable(value, capacity)

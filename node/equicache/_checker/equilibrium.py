@@ -48,7 +48,7 @@ def check(
 
 
 def _untrue_history(result: Result, findings: Mapping[str, Finding]) -> Iterator[str]:
-    """The turns cannot be replayed, but the order, rounds and epsilon must be consistent."""
+    """Even without the steps, the order, rounds and epsilon must be consistent."""
     if result.order and sorted(result.order) != sorted(result.nodes):
         yield "the order does not list each node once"
     if result.moves is not None and result.rounds not in (None, len(result.moves)):

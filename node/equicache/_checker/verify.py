@@ -6,9 +6,18 @@ from typing import NamedTuple
 from msgspec.structs import asdict
 
 from equicache._checker import d2d, graph, pact, psephos
-from equicache._checker.access import AccessCosts, Placements, along_paths, among_peers
+from equicache._checker.access import (
+    AccessCosts,
+    Placements,
+    SupplyOf,
+    along_paths,
+    among_peers,
+    supply_along_paths,
+    supply_among_peers,
+)
 from equicache._checker.audit import Finding, examine_all
 from equicache._checker.claims import Objections
+from equicache._checker.steps import replay
 from equicache._model.demand import Demand
 from equicache._model.result import Result, Verdict
 from equicache._model.rules import Protocol
@@ -20,12 +29,13 @@ class _Check(NamedTuple):
 
     claims: Callable[[Setup, Result, Mapping[str, Finding]], Objections]
     access: AccessCosts | None = None  # given where the game has best responses to audit
+    supply: SupplyOf | None = None  # likewise, to replay its turns
 
 
 # The checker's own table: it must not see the catalogue, which leads to the solvers.
 _CHECKS: dict[Protocol, _Check] = {
-    "tsls": _Check(pact.check, among_peers),
-    "graph": _Check(graph.check, along_paths),
+    "tsls": _Check(pact.check, among_peers, supply_among_peers),
+    "graph": _Check(graph.check, along_paths, supply_along_paths),
     "psephos": _Check(psephos.check),
     "d2d": _Check(d2d.check),
 }
@@ -60,10 +70,15 @@ def verify_result(
     if mismatches := list(_mismatches(setup, result)):
         return Verdict(holds=False, problems=mismatches), []
     placements = {name: node.placement or [] for name, node in result.nodes.items()}
-    check = _CHECKS[setup.rules.protocol].claims
-    problems, admitted, recomputed, bounded = check(
+    check = _CHECKS[setup.rules.protocol]
+    problems, admitted, recomputed, bounded = check.claims(
         setup, result, findings or audit(setup, placements)
     )
+    if result.steps is not None:
+        replayed = replay.check(setup, result, check.supply)
+        problems += [problem for problem in replayed.problems if problem not in problems]
+        recomputed = {*recomputed, *replayed.recomputed}
+        bounded = {*bounded, *replayed.bounded}
     if not result.settled:
         problems.insert(0, "the game did not settle")
     elif result.ending not in (None, "settled"):
@@ -89,6 +104,8 @@ def _figures(result: Result) -> set[str]:
         names |= {f"nodes.{name}" for name, value in asdict(node).items() if value is not None}
     if result.pact:
         names = names - {"pact"} | {"pact.agreed", "pact.attempts"}
+    if result.steps:
+        names.add("steps.bytes")
     return names - _NOT_FIGURES
 
 

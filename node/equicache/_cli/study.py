@@ -1,12 +1,14 @@
 """The commands that work on files: run, verify, demand and compare."""
 
 import contextlib
+import logging
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 from typing import Annotated
 
+from rich.text import Text
 from typer import Argument, Exit, Option
 
 from equicache._api import compare_setup, play
@@ -23,7 +25,10 @@ from equicache._model.demand import Demand
 from equicache._model.errors import InputError
 from equicache._reports import page, summary
 from equicache._reports.compared import sweeps
+from equicache._reports.steps import story
 from equicache._runtime.address import parse_broker
+
+log = logging.getLogger("equicache")
 
 
 def run(
@@ -39,6 +44,9 @@ def run(
     ] = None,
     simulate: Annotated[
         bool, Option("--simulate", help="Use one process and a simulated network.")
+    ] = False,
+    explain: Annotated[
+        bool, Option("--explain", help="Tell the negotiation step by step.")
     ] = False,
     timeout: Annotated[
         float | None, Option(metavar="SECONDS", help="Give up after this long.")
@@ -67,7 +75,12 @@ def run(
         output.protect(setup.files)
         update("solving")
         result, verdict = play(
-            setup, simulated=simulate, broker=address, timeout=timeout, progress=update
+            setup,
+            simulated=simulate,
+            broker=address,
+            timeout=timeout,
+            explain=explain,
+            progress=update,
         )
     parts = PROTOCOLS[result.protocol]
     if parts.solve:
@@ -80,11 +93,15 @@ def run(
         checks = [f"Check: {problem}" for problem in verdict.problems[:10]]
     else:
         checks = [
-            *summary.coverage_notes(verdict),
+            *summary.coverage_notes(result, verdict),
             "Verified from the input and the placements alone.",
         ]
     output.save(result.to_json, lambda: page.run_page(result, parts.view, setup, mode, checks))
-    lines = [*summary.facts(result), parts.view.conclusion(result), *checks]
+    lines = [*summary.facts(result), parts.view.run_conclusion(result, setup), *checks]
+    for chapter in story.tell(result, setup):
+        output.console.print(Text(chapter.title, "bold"))
+        indented = (f"  {line}" for line in chapter.lines)
+        output.console.print(render([], [chapter.rule, *indented, ""]))
     output.console.print(render([parts.view.grid(result)], lines))
     raise Exit(0 if verdict.holds else 1)
 
@@ -110,12 +127,16 @@ def verify(
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         verdict, admitted = verify_result(setup, claims)
+    for caution in summary.idle_cautions(setup):
+        log.warning("%s", caution)
     view = PROTOCOLS[claims.protocol].view
-    last = f"Verified. {view.conclusion(claims)}" if verdict.holds else "The result does not hold."
-    print(
-        *map(printable, [*verdict.problems, *admitted, *summary.coverage_notes(verdict), last]),
-        sep="\n",
+    last = (
+        f"Verified. {view.run_conclusion(claims, setup)}"
+        if verdict.holds
+        else "The result does not hold."
     )
+    notes = summary.coverage_notes(claims, verdict)
+    print(*map(printable, [*verdict.problems, *admitted, *notes, last]), sep="\n")
     raise Exit(0 if verdict.holds else 1)
 
 

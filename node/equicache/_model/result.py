@@ -12,6 +12,7 @@ from equicache._model.rules import Protocol
 
 RESULT_VERSION = 1
 Ending = Literal["settled", "cycle", "limit", "negotiating"]
+StepPhase = Literal["DT", "0", "1", "pact"]
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added, removed
 
@@ -74,6 +75,36 @@ class PeerLine(_Json, kw_only=True):
     largest: Count | None = None
 
 
+class Step(_Json, kw_only=True):
+    """One thing that a node did in a negotiation. Applied in order, steps give the placements."""
+
+    phase: StepPhase
+    node: str
+    # In phase DT
+    capacity: Count | None = None
+    rate: float | None = None
+    turn: Count | None = None  # its place in the order, from 1
+    # In the other phases
+    round: Count | None = None
+    attempt: Count | None = None  # of the pact
+    evicted: list[str] | None = None
+    inserted: list[str] | None = None
+    bytes: Count | None = None  # of the filters or lists that announced them
+    saving: float | None = None
+    retreat: bool = False  # The only move allowed was one back to a safe placement.
+    merged: Count | None = None  # It is the net effect of this many turns.
+
+
+class VoteCounts(_Json, kw_only=True):
+    """What a PSEPHOS user told and heard, and where that left its votes."""
+
+    contacts: Count
+    reports_sent: Count
+    reports_received: Count
+    reshuffles: Count
+    highest_votes: dict[str, float]  # at the end
+
+
 class NodeResult(_Json, kw_only=True):
     """One node's placement and figures. Each game fills in its own fields."""
 
@@ -93,6 +124,7 @@ class NodeResult(_Json, kw_only=True):
     delay_observed: float | None = None
     pending: Count | None = None
     changes: Changes | None = None
+    voting: VoteCounts | None = None
     distribution: dict[str, float] | None = None
     utility: float | None = None
     utility_simulated: float | None = None
@@ -121,6 +153,7 @@ class Result(_Json, kw_only=True):
     order: list[str] | None = None
     nodes: dict[str, NodeResult]
     wire: Wire | None = None
+    steps: list[Step] | None = None
     # status
     unanswered: list[str] | None = None
     left_out: dict[str, str] | None = None

@@ -39,6 +39,11 @@ class Setup:
             return Demand.empty()
         return source.generate() if isinstance(source, Zipf) else source
 
+    def has_demand(self) -> bool:
+        """Say whether any node requests anything."""
+        sources = self.sources.values()
+        return any(s.rate > 0 if isinstance(s, Zipf) else s.rate.any() for s in sources)
+
     def rate_table(self, *, weighted: bool = False) -> tuple[list[str], Floats]:
         """Return all objects, and the rates with shape (entries, objects)."""
         demands = [self.demand(entry.name) for entry in self.entries]

@@ -10,6 +10,7 @@ import xxhash
 from equicache._model.demand import Demand
 from equicache._model.rules import Entry, Rules, SummaryRules
 from equicache._protocols.machine import Action, Retry
+from equicache._protocols.recorder import Recorder
 from equicache._wire.messages import MAX_AWAITED, GameBody, Outcome, OwedMessage, Wait
 from equicache._wire.summaries import Summary, for_group
 
@@ -36,6 +37,7 @@ class GameContext:
     outbox: list[Action]
     certify: bool = False  # whether to work out one's own cost and regret at the end
     lag: float = 0.0  # seconds for a round trip to the broker
+    recorder: Recorder | None = None  # present if the operator wants the steps
 
     @property
     def entry(self) -> Entry:

@@ -32,6 +32,10 @@ thead th, td {{ overflow-wrap: normal; }}
 th:first-child {{ text-align: left; min-width: var(--names); }}
 tbody th {{ font-weight: 400; }} thead th {{ position: sticky; top: 0; background: #fff; }}
 svg {{ display: block; width: 100%; max-width: 34rem; font-size: 13px; }}
+.frames {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr));
+  gap: 1rem 2rem; margin-top: .6rem; }}
+figure {{ margin: 0; }} figcaption {{ font-size: .9rem; }} .frames svg {{ font-size: 13px; }}
+ul {{ margin: .25rem 0; padding-left: 1.2rem; }}
 .rule {{ stroke: #e3e3e3; }}
 .halo {{ paint-order: stroke; stroke: #fff; stroke-width: 5px; stroke-linejoin: round; }}
 .legend span {{ display: inline-block; margin-right: 1rem; }}

@@ -8,18 +8,23 @@ from equicache._model.setup import Setup
 from equicache._reports import summary, traffic
 from equicache._reports.compared import sweeps
 from equicache._reports.layout import document, paragraphs, table
+from equicache._reports.steps import page as steps
 from equicache._reports.view import ComparedView, View
 from equicache._wire.messages import Terms
 
 
 def run_page(result: Result, view: View, setup: Setup, mode: str, checks: Sequence[str]) -> str:
     top = [
-        paragraphs([view.conclusion(result)], "verdict"),
-        paragraphs(view.cautions(result, setup), "caution"),
+        paragraphs([view.run_conclusion(result, setup)], "verdict"),
+        paragraphs(view.all_cautions(result, setup), "caution"),
         paragraphs([_terms(view, setup, f"{mode}; {view.settings(setup.rules)}")]),
         paragraphs([*summary.facts(result), *checks], "aside"),
     ]
-    sections = [*map(table, view.grids(result)), *view.sections(result, setup)]
+    sections = [
+        *map(table, view.grids(result)),
+        *steps.sections(result, setup),
+        *view.sections(result, setup),
+    ]
     return document(_subject(setup), view.headline(result), top, sections)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from equicache._model.result import Result, Verdict
+from equicache._model.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,23 @@ def less_or_more(share: float) -> str:
     return f"{abs(share):.1%} {'less' if share > 0 else 'more'} than"
 
 
-def coverage_notes(verdict: Verdict) -> list[str]:
-    """Name the figures that `verify` could not work out again."""
+def coverage_notes(result: Result, verdict: Verdict) -> list[str]:
+    """Say what `verify` replayed, and name the figures that it could not work out again."""
     lists = (("Only bounded", verdict.bounded), ("Not checked", verdict.unchecked))
-    return [f"{title}: {', '.join(names)}" for title, names in lists if names]
+    notes = [f"{title}: {', '.join(names)}" for title, names in lists if names]
+    if result.steps and verdict.holds:
+        notes.insert(0, f"Replayed all {len(result.steps):,} steps.")
+    return notes
+
+
+def idle_cautions(setup: Setup) -> list[str]:
+    """Without demand every placement is an equilibrium, so the verdict would mislead."""
+    if setup.has_demand():
+        return []
+    return [
+        f"Nothing was decided, as no node in {setup.label} has any demand. Give it a [demand] "
+        "table, or start long-lived nodes from it and use inject."
+    ]
 
 
 def facts(result: Result) -> list[str]:

@@ -8,7 +8,7 @@ from equicache._model.result import Comparison, Result
 from equicache._model.rules import Costs, Rules
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import ledgers, lines, traffic
+from equicache._reports import ledgers, lines, summary, traffic
 from equicache._reports.summary import Grid
 
 
@@ -37,6 +37,12 @@ class View:
             *lines.grids(result),
             self.grid(result),
         ]
+
+    def all_cautions(self, result: Result, setup: Setup) -> list[str]:
+        return [*summary.idle_cautions(setup), *self.cautions(result, setup)]
+
+    def run_conclusion(self, result: Result, setup: Setup) -> str:
+        return self.conclusion(result) if setup.has_demand() else "Nothing was decided."
 
     def conclusion(self, result: Result) -> str:
         """Return the game's verdict, or why a live group has none, after that of any ledgers."""

@@ -35,6 +35,7 @@ def launch(
     timeout: float | None,
     progress: Progress,
     started: Callable[[], None],
+    explain: bool,
 ) -> tuple[Reports, Traffic]:
     """Run a group to its end, and return its reports.
 
@@ -49,7 +50,7 @@ def launch(
             try:
                 async with asyncio.timeout(timeout):
                     address = broker or await _address(embedded)
-                    return await _negotiate(setup, address, spawner, progress, started)
+                    return await _negotiate(setup, address, spawner, progress, started, explain)
             except TimeoutError:
                 raise GroupError(f"the run did not end within {timeout:g} s") from None
 
@@ -65,7 +66,12 @@ async def _address(embedded: Child | None) -> Broker:
 
 
 async def _negotiate(
-    setup: Setup, broker: Broker, spawner: Child, progress: Progress, started: Callable[[], None]
+    setup: Setup,
+    broker: Broker,
+    spawner: Child,
+    progress: Progress,
+    started: Callable[[], None],
+    explain: bool,
 ) -> tuple[Reports, Traffic]:
     group = f"{setup.rules.group}~{secrets.token_hex(4)}"  # Keeps runs on one broker apart.
     names = [entry.name for entry in setup.entries]
@@ -79,7 +85,7 @@ async def _negotiate(
     async def supervise(lag: float) -> None:
         """Have the nodes started, and raise when the spawner reports a failure or ends."""
         assert spawner.stdin is not None
-        plan = Plan(broker, group, setup.rules, nodes, lag)
+        plan = Plan(broker, group, setup.rules, nodes, lag, explain)
         with contextlib.suppress(BrokenPipeError):
             spawner.stdin.write(msgspec.json.encode(plan) + b"\n")
             spawner.stdin.flush()

@@ -22,3 +22,4 @@ class Plan(Struct, frozen=True):
     rules: Rules
     nodes: list[NodePlan]
     lag: float  # to the broker, measured before all the nodes compete for the processors
+    explain: bool  # whether the nodes report their steps

@@ -29,6 +29,7 @@ def simulate_group(
     progress: Callable[[str], None] = lambda _: None,
     start_after: Callable[[], float] = lambda: 0.0,
     timeout: float | None = None,
+    explain: bool = False,
 ) -> tuple[Reports, Traffic]:
     network = network or Network()
     operator = Operator[Reports](nonce=1)
@@ -42,7 +43,7 @@ def simulate_group(
         source = setup.sources.get(entry.name)
         memory = Memory(source.generate()) if isinstance(source, Zipf) else Memory()
         own = Endpoint(setup.rules.group, entry.name, incarnation=1)
-        member = Member(book, entry, own, memory, live=False, pid=os.getpid())
+        member = Member(book, entry, own, memory, live=False, pid=os.getpid(), explain=explain)
         network.add(Host(own, member), start_after())
     steps = 0
     started = time.monotonic()

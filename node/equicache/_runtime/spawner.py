@@ -42,7 +42,8 @@ def _node(plan: Plan, node: NodePlan) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     memory = Memory(node.zipf.generate()) if node.zipf else Memory()
     endpoint = Endpoint(plan.group, node.entry.name, 1, plan.broker.max_payload)
-    member = Member(rulebook(plan.rules), node.entry, endpoint, memory, live=False, pid=os.getpid())
+    book, pid = rulebook(plan.rules), os.getpid()
+    member = Member(book, node.entry, endpoint, memory, live=False, pid=pid, explain=plan.explain)
 
     async def main() -> None:
         await Link(plan.broker, endpoint, member, lag=plan.lag).run()

@@ -39,7 +39,7 @@ _ALLOWED: dict[Channel, frozenset[type]] = {
         | {m.StoreSummary, m.Purge, m.Resync, m.SyncRequest, m.SyncReply}
         | {m.Pledge, m.Share, m.Vote}
     ),
-    Channel.REPORT: frozenset({m.Ack, m.Report}),
+    Channel.REPORT: frozenset({m.Ack, m.Report, m.ExplainedReport}),
     Channel.CONTROL: frozenset({m.Epoch, m.Pause, m.Query}),
     Channel.DEMAND: frozenset({m.Epoch, m.Inject, m.Query, m.Order}),
 }

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, MAX_VALUE, Demand
-from equicache._model.result import Ending
+from equicache._model.result import Ending, Step, VoteCounts
 from equicache._model.rules import MAX_NAME_BYTES, MAX_NODES, CostUnit, Protocol
 from equicache._wire.summaries import U64, Summary
 
@@ -488,6 +488,21 @@ class Report(Record, tag=24):
     terms: Terms | None = None  # in a long-lived node's full report
 
 
+class Transcript(Record):
+    """A node's own steps in an epoch."""
+
+    steps: list[Step]
+    cut: tuple[Name, Count] | None  # the phase and round of the first turn that `steps` lacks
+    totals: dict[Name, tuple[Count, Count]]  # by phase: all its turns, and their bytes
+    voting: VoteCounts | None
+
+
+class ExplainedReport(Report, tag=26):
+    """A full Report under `run --explain`. It has a tag of its own, so that no other grows."""
+
+    transcript: Transcript | None = None
+
+
 PactBody = Pledge | Share | Vote | Turn
 GameBody = Opening | Ask | Answer | Need | Meet | PactBody
 ServingBody = StoreSummary | SummaryDelta | Purge | Resync | SyncRequest | SyncReply
@@ -505,4 +520,5 @@ Body = (
     | Query
     | Order
     | Report
+    | ExplainedReport
 )

@@ -70,7 +70,7 @@ class SmoothVoter(Voter):
         super().access(now)
         self._access_count += 1
 
-    def _scores(self, now: float) -> Mapping[str, float]:
+    def scores(self, now: float) -> Mapping[str, float]:
         votes = self.votes(now)
         loss = utility.of_delay(self._entry.utility, 0) - self._waiting(self._service_rate(now))
         for name, own in zip(self._names, (self._requests / now * loss).tolist(), strict=False):

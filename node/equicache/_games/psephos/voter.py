@@ -109,13 +109,13 @@ class Voter:
 
     def reshuffle(self, now: float) -> None:
         """Store the objects with the highest votes. Among equals, what is held stays."""
-        votes, held = self._scores(now), self.cache
+        votes, held = self.scores(now), self.cache
         capacity = self._entry.capacity - len(self._entry.permanent)
         candidates = (votes.keys() | held) - self._fixed
         best = heapq.nlargest(capacity, candidates, key=lambda n: (votes.get(n, 0.0), n in held, n))
         self.cache = frozenset((*self._entry.permanent, *best))
 
-    def _scores(self, now: float) -> Mapping[str, float]:
+    def scores(self, now: float) -> Mapping[str, float]:
         return self._votes
 
     def _loss(self, name: str, now: float) -> float:

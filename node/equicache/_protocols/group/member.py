@@ -8,6 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict
 
 from equicache._model.demand import Demand
 from equicache._model.playable import demand_problem
@@ -25,6 +26,7 @@ from equicache._protocols.machine import (
     SaveDemand,
     SavePlacement,
 )
+from equicache._protocols.recorder import Recorder
 from equicache._wire import messages as m
 from equicache._wire.endpoint import Arriving, Endpoint, Foreign, Incoming, Send
 from equicache._wire.topics import OPERATOR
@@ -88,8 +90,12 @@ class Member:
         pid: int,
         hooks: MemberHooks | None = None,
         more_rules: Mapping[str, int] | None = None,
+        explain: bool = False,
     ) -> None:
-        """A `live` node finds its peers itself; any other plays the epoch that `run` announces."""
+        """A `live` node finds its peers itself; any other plays the epoch that `run` announces.
+
+        With `explain`, its full Report also tells the steps that it took.
+        """
         self._book, self._endpoint, self._pid = book, endpoint, pid
         self._hooks = hooks or MemberHooks()
         self._outbox: list[Action] = []
@@ -105,6 +111,8 @@ class Member:
             )
         self._demand_version = self._played_version = 0
         self._commit: _Commit | None = None
+        self._explain = explain
+        self._recorder: Recorder | None = None
         self._lag = 0.0
         self._jobs: list[Callable[[float], None]] = []  # held back until the peers are warned
         self._jobs_at = inf
@@ -264,6 +272,8 @@ class Member:
             return
         members = list(epoch.incarnations)
         self._played_version = self._demand_version
+        if self._explain:
+            self._recorder = Recorder(self.entry.name, len(members))
         context = GameContext(
             rules=self._book.rules,
             inputs=self._hooks.inputs(self.entry, memory.demand, members),
@@ -273,6 +283,7 @@ class Member:
             outbox=self._outbox,
             certify=coordinator is not None,
             lag=coordinator.membership.lag if coordinator else self._lag,
+            recorder=self._recorder,
         )
         epoch.game = self._book.start(context, now)
 
@@ -373,4 +384,6 @@ class Member:
             usage=usage,
             terms=terms if query.full and coordinator else None,
         )
+        if query.full and self._recorder:
+            report = m.ExplainedReport(**asdict(report), transcript=self._recorder.transcript())
         self._outbox.append(Send(OPERATOR, report))

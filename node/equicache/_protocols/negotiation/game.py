@@ -13,6 +13,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from equicache._model.arrays import Bools, Keys, fingerprints
+from equicache._model.result import Step
 from equicache._protocols.game import GameContext, waiting
 from equicache._protocols.inquiry import Inquiry
 from equicache._protocols.machine import recovery_timer
@@ -21,6 +22,7 @@ from equicache._protocols.negotiation.peer_view import PeerView
 from equicache._protocols.negotiation.player import Decision, Player
 from equicache._protocols.negotiation.turns import Turns
 from equicache._protocols.negotiation.variants import Variant
+from equicache._protocols.recorder import move_bytes
 from equicache._wire import confirm
 from equicache._wire.endpoint import Send
 from equicache._wire.messages import Answer, Ask, GameBody, Need, Opening, Outcome, Turn, Wait
@@ -68,6 +70,10 @@ class Negotiation:
             summarise(self._keys, context.summary_rules, context.salt(-1)),
             context.lag >= DISTANT_S,
         )
+        if context.recorder:
+            context.recorder.announce(opening.capacity, float(demand.rate.sum()))
+            start = [*entry.permanent, *demand.named(self._player.start)]
+            context.recorder.start(start, len(opening.placement.data))
         self._own_view = PeerView(opening.placement)
         self.openings = {self._me: opening}
         self._turns: Turns | None = None
@@ -228,6 +234,18 @@ class Negotiation:
                 evicted, inserted, stay, context.summary_rules, context.salt(index)
             )
             self._own_view.apply(move)
+        if context.recorder:
+            step = Step(
+                phase="1",
+                node=self._me,
+                round=1 + index // len(turns.order),
+                evicted=context.demand.named(player.objects(out)),
+                inserted=context.demand.named(player.objects(new)),
+                bytes=move_bytes(move),
+                saving=player.saving(out, new),
+                retreat=turns.ending is not None,
+            )
+            context.recorder.turn(step)
         turn = Turn(context.ballot, index, self._digest, more, can_add, move)
         self._own_turns[index] = self._early[self._me, index] = turn
         if self._distant and move is not None and move.inserted.codec != "exact":

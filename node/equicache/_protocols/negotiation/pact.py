@@ -8,18 +8,21 @@ member fails, this epoch stalls like any other, and the next one begins at the e
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 from msgspec.structs import replace
 
 from equicache._games.replication.pact import CAPS, FREE_ROUNDS, Bargainer
 from equicache._games.response import TOLERANCE
 from equicache._games.stakes import Stakes
-from equicache._model.arrays import Floats, Keys, fingerprints
+from equicache._model.arrays import Bools, Floats, Keys, fingerprints
+from equicache._model.result import Step
 from equicache._protocols.game import Game, GameContext
 from equicache._protocols.machine import recovery_timer
 from equicache._protocols.negotiation.game import Negotiation
 from equicache._protocols.negotiation.lockstep import Lockstep
 from equicache._protocols.negotiation.masked_sum import MaskedSum
 from equicache._protocols.negotiation.variants import Replication
+from equicache._protocols.recorder import move_bytes
 from equicache._wire import messages as m
 from equicache._wire.sketch import Sketch
 from equicache._wire.summaries import Summary, listed, unpack_keys
@@ -46,6 +49,8 @@ class Pact:
         self.retry = game.retry
         self._steps = Lockstep(context)
         self._play: Generator[None, None, None] | None = None
+        self._attempts = 0
+        self._rounds = 0  # in all attempts
         self._begin_if_due(now)
 
     @property
@@ -112,17 +117,16 @@ class Pact:
             bargainer.fallback = max(0.0, confirmed.cost - stakes.floor)
         others = (yield from self._sum(bargainer, masks)) if self._peers else None
         agreed = False
-        attempts = 0
         if others is not None:
             bargainer.learn(others)
-            while not agreed and attempts < MAX_ATTEMPTS:
-                attempts += 1
+            while not agreed and self._attempts < MAX_ATTEMPTS:
+                self._attempts += 1
                 yield from self._attempt(bargainer, self._game.order)
                 agreed = yield from self._vote(bargainer)
                 if not agreed:
                     bargainer.refused()
         accord = m.PactOutcome(
-            agreed, attempts, equilibrium.placement, stakes.floor + bargainer.fallback
+            agreed, self._attempts, equilibrium.placement, stakes.floor + bargainer.fallback
         )
         self.outcome = replace(equilibrium, accord=accord)
         if agreed:
@@ -175,13 +179,16 @@ class Pact:
 
         for round_ in range(len(CAPS) + FREE_ROUNDS):
             moved = False
+            self._rounds += 1
             for name in order:
                 if name == self._me:
+                    before = bargainer.held
                     out, new = bargainer.take_turn(round_)
                     move = None
                     if len(out) or len(new):
                         move = m.Move(listed(out), listed(new), kept=listed(out[:0]))
                         moved = True
+                    self._record(bargainer, before, move)
                     steps.send(
                         {None: m.Turn(self._context.ballot, steps.index, 0, False, False, move)}
                     )
@@ -189,6 +196,22 @@ class Pact:
                 yield from steps.collect(m.Turn, senders, "turn", take)
             if round_ >= len(CAPS) and not moved:
                 return
+
+    def _record(self, bargainer: Bargainer, before: Bools, move: m.Move | None) -> None:
+        """Note the turn that changed the placement from `before`, if the steps are wanted."""
+        if recorder := self._context.recorder:
+            named, held = self._context.demand.named, bargainer.held
+            step = Step(
+                phase="pact",
+                node=self._me,
+                round=self._rounds,
+                attempt=self._attempts,
+                evicted=named(np.sort(bargainer.objects[before & ~held])),
+                inserted=named(np.sort(bargainer.objects[held & ~before])),
+                bytes=move_bytes(move),
+                saving=bargainer.cost(before) - bargainer.cost(),
+            )
+            recorder.turn(step)
 
     def _vote(self, bargainer: Bargainer) -> Generator[None, None, bool]:
         steps = self._steps

@@ -4,6 +4,7 @@ A decision is a generator. It yields the slots whose hints it relies on; the cal
 with the peers and resumes it. So a false positive can cost a question, but never change a move.
 """
 
+import math
 from collections.abc import Collection, Generator
 from typing import TypeVar
 
@@ -81,6 +82,14 @@ class Player:
         if limit is not None:
             return (yield from self._swap(capacity, limit))
         return self._change_to((yield from self._best(capacity)))
+
+    def objects(self, slots: Ints) -> Ints:
+        """Return the objects in these slots, in the order of their value alone."""
+        return self._objects[np.sort(slots)]
+
+    def saving(self, out: Ints, new: Ints) -> float:
+        """Return what the change that it has just made saves."""
+        return math.fsum(self._value[new]) - math.fsum(self._value[out])
 
     def look_ahead(self, expected: int) -> bool:
         """Do a little of the searching that `respond` will need, and say if there is more."""

@@ -13,6 +13,7 @@ from equicache._games.psephos.smooth_voter import SmoothVoter
 from equicache._games.psephos.voter import Voter, most_wanted
 from equicache._model import mobility
 from equicache._model.arrays import Keys, fingerprints, where
+from equicache._model.result import VoteCounts
 from equicache._protocols.game import GameContext, waiting
 from equicache._protocols.inquiry import Inquiry
 from equicache._protocols.machine import recovery_timer
@@ -23,6 +24,7 @@ from equicache._wire.summaries import SMALL_SET, contains, listed, summarise
 
 EVENTS_PER_STEP = 20_000  # Then the node pauses, so that it can send its heartbeats.
 REMEMBERED_PEERS = 64  # so that memory follows the votes, and not the pairs that have met
+_VOTES_TOLD = 5  # how many of its highest votes a user tells under `run --explain`
 _PAUSE_S = 1e-6  # after EVENTS_PER_STEP; just enough to hand control back to the shell
 _MAX_TIMED_MEMBERS = 32  # A larger group does not make the retry timer any slower.
 
@@ -47,6 +49,11 @@ class Voting:
         self._wanted_keys = demand.keys[self._wanted]
         self._changes: list[tuple[float, list[str], list[str]]] = []
         self._record_cache(0.0, frozenset())
+        self._counts = VoteCounts(
+            contacts=0, reports_sent=0, reports_received=0, reshuffles=0, highest_votes={}
+        )
+        if context.recorder:
+            context.recorder.start(sorted(self.voter.cache), len(self._summary.data))
         # For each peer, our last two Meets, each with the cache as it was then. The peer can be at
         # most one contact with us behind, so it never asks about an older one.
         self._sent: dict[str, tuple[tuple[Meet, Keys], ...]] = {}
@@ -128,6 +135,7 @@ class Voting:
                 if what:
                     before = voter.cache
                     voter.reshuffle(time)
+                    self._counts.reshuffles += 1
                     if voter.cache != before:
                         self._record_cache(time, before)
             elif world.members[peer] in live:
@@ -139,6 +147,11 @@ class Voting:
         journey = PsephosRun(
             duration, self._changes, voter.requests, voter.delay, voter.utility, pending
         )
+        if context.recorder:
+            votes = sorted(voter.scores(duration).items(), key=lambda pair: (-pair[1], pair[0]))
+            self._counts.highest_votes = dict(votes[:_VOTES_TOLD])
+            context.recorder.voting = self._counts
+            context.recorder.count("1", turns=self._counts.reshuffles, size=0)
         self.outcome = Outcome(sorted(voter.cache), "settled", journey=journey)
 
     def _contact(self, peer: str, index: int, time: float) -> Generator[None, None, None]:
@@ -172,6 +185,11 @@ class Voting:
         if later := tuple(m for m in self._inbox.pop(peer) if m.index > index):
             self._inbox[peer] = later
         self._awaited = None
+        if context.recorder:
+            context.recorder.count("1", turns=0, size=len(own.cache.data))
+            self._counts.contacts += 1
+            self._counts.reports_sent += len(own.reports)
+            self._counts.reports_received += len(meet.reports)
         voter.hear(meet.reports, time)
         voter.meet(peer, offered, time)
 

@@ -1,0 +1,1 @@
+"""Replays the steps of a negotiation, without the code that played them."""

@@ -1,0 +1,1 @@
+"""`run --explain`: the steps of a negotiation, as a list, as sentences and as a picture."""
