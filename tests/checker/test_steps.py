@@ -10,7 +10,7 @@ from equicache._model.result import Step
 from equicache._protocols.negotiation import variants
 from equicache._protocols.negotiation.player import Player
 from support import CASES, EXAMPLES
-from support.games import Game, random_game
+from support.games import Game, applied, elsewhere, random_game
 from support.graphs import RandomGraph, load
 
 
@@ -50,15 +50,14 @@ def poorer_start(result):
     start, move = result.steps[2], result.steps[4]
     start.inserted[-1] = move.inserted.pop(0)
     move.evicted.pop()
-    move.saving = None
 
 
 def in_two_moves(result):
     """Make all but the last swap in round 1, and that in round 2."""
     move = result.steps[4]
     last = {"evicted": [move.evicted.pop(0)], "inserted": [move.inserted.pop()], "bytes": 16}
-    move.saving = None
-    result.steps.append(Step(phase="1", node="v1", round=2, **last))
+    move.saving -= 1.112e-5
+    result.steps.append(Step(phase="1", node="v1", round=2, saving=1.112e-5, **last))
     result.moves, result.rounds = [16, 1], 2
 
 
@@ -79,17 +78,20 @@ def in_a_later_round(result):
         (lambda result: result.order.reverse(), "the order is not the one that the rules give"),
         (lambda result: result.steps.clear(), "v1 has 0 steps in phase DT"),
         (drop(2), "v1 has no initial placement"),
-        (change(2, merged=1), "marked as a turn"),
+        (change(2, merged=1), "has 'merged', which does not belong"),
+        (change(0, inserted=["1"]), "has 'inserted', which does not belong"),
+        (change(4, saving=None), "lacks 'saving'"),
+        (change(5, round=2**63 - 1), "cannot be in round 9223372036854775807"),
         (poorer_start, "step 3 (phase 0): v1 does not take the placement that is best alone"),
         (exchange(4, 5), "step 6 (phase 1, round 1): v1 is out of turn"),
         (drop(4), "the steps do not end in v1's placement"),
-        (change(4, round=None), "without a round"),
+        (change(4, round=None), "lacks 'round'"),
         (change(4, saving=0.06), "v1 saves 0.0542"),
         (change(4, bytes=3), "cannot announce 34 objects in 3 bytes"),
         (change(5, bytes=3), "cannot announce 0 objects in 3 bytes"),
         (change(4, retreat=True), "retreats, although the game has settled"),
-        (change(4, merged=1), "a single turn after merged ones"),
-        (change(5, phase="pact"), "a pact that did not take place"),
+        (change(4, merged=1, saving=None), "a single turn after merged ones"),
+        (change(5, phase="pact", attempt=1), "a pact that did not take place"),
         (change(5, evicted=["99"]), "evicts '99', which it does not hold"),
         (change(5, evicted=["2"], inserted=["1"]), "inserts '1', which it holds already"),
         (change(5, evicted=["1"], inserted=["1"]), "lists an object twice"),
@@ -133,12 +135,28 @@ def test_the_pacts_steps_must_lead_from_the_equilibrium_and_save_what_they_say()
     forged = copy.deepcopy(result)
     forged.steps[6].saving = 9.0
     assert "(the pact, round 1): north saves -9, not 9" in refusal(scenario, forged)
+    for forge, problem in (
+        (change(7, attempt=3), "cannot be in attempt 3"),
+        (change(6, retreat=True, attempt=None, saving=None), "although the pact is agreed"),
+        (change(4, bytes=5), "cannot announce 4 objects in 5 bytes"),
+    ):
+        forge(forged := copy.deepcopy(result))
+        assert problem in refusal(scenario, forged)
     forged = copy.deepcopy(result)
     forged.pact.attempts = 2
     assert "1 attempts at the pact, not 2" in refusal(scenario, forged)
     forged = copy.deepcopy(result)
     forged.nodes["north"].placement_equilibrium = ["C", "E"]
     assert "phase 1 does not end in north's placement" in refusal(scenario, forged)
+
+
+def test_psephos_steps_must_agree_with_the_changes():
+    scenario, result = played(EXAMPLES / "compose-psephos.toml")
+    assert equicache.verify(scenario, result).holds
+    result.steps = [step for step in result.steps if step.phase == "0"]
+    for step in result.steps:
+        step.inserted = result.nodes[step.node].placement
+    assert "does not begin as its changes do" in refusal(scenario, result)
 
 
 def test_a_step_over_a_capacity_in_bytes_is_refused():
@@ -160,9 +178,12 @@ def test_any_other_object_in_a_move_is_refused():
             move = rng.choice(moves)
             if (name := rng.choice(move.inserted)) not in result.nodes[move.node].placement:
                 continue
-            move.inserted[move.inserted.index(name)], move.saving = "/unwanted", None
+            held = next(before for step, before, _ in applied(result.steps) if step is move)
+            move.inserted[move.inserted.index(name)] = "/unwanted"
+            move.saving -= game.value(move.node, name, elsewhere(held, move.node))
+            last = result.steps[-1].round
             undo = {"evicted": ["/unwanted"], "inserted": [name], "bytes": 16}
-            result.steps.append(Step(phase="1", node=move.node, round=10**6, **undo))
+            result.steps.append(Step(phase="1", node=move.node, round=last + 1, saving=0.0, **undo))
             assert "makes no best response" in refusal(game.scenario(), result), seed
             tried += 1
     assert tried > 15

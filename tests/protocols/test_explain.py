@@ -16,7 +16,7 @@ from equicache._runtime.simulation import simulate_group
 from equicache._wire.endpoint import Endpoint
 from equicache._wire.topics import OPERATOR
 from support import CASES, EXAMPLES
-from support.games import Game, elsewhere, placements, random_game
+from support.games import Game, applied, elsewhere, placements, random_game
 from support.graphs import RandomGraph, load
 from support.processes import cli, cli_json, write_table
 
@@ -29,18 +29,6 @@ def explained(scenario):
     return result
 
 
-def applied(steps):
-    """Yield each step that has objects, with all placements before and after it."""
-    held = {}
-    for step in steps:
-        if step.phase != "DT":
-            own = held.get(step.node, set())
-            assert own >= set(step.evicted) and not own & set(step.inserted)
-            after = held | {step.node: own - set(step.evicted) | set(step.inserted)}
-            yield step, held, after
-            held = after
-
-
 def final(result):
     return [after for _, _, after in applied(result.steps)][-1]
 
@@ -51,7 +39,7 @@ def numbers(first, last):
 
 def test_the_papers_two_nodes(tmp_path):
     out = cli("run", CASES / "two-nodes.toml", "--explain", "--json", tmp_path / "r.json").stdout
-    assert "v1 evicts 24 to 40, and inserts 41 to 57. That saves it 0.0542." in out
+    assert "v1 evicts objects 24 to 40, and inserts objects 41 to 57. That saves it 0.0542." in out
     assert "Bloom filter: 46 bytes; exact list: 272." in out
     steps = equicache.load_result(tmp_path / "r.json").steps
     assert [(s.phase, s.node) for s in steps] == [
@@ -225,8 +213,10 @@ def test_long_sets_many_nodes_and_many_rounds_are_summarised(tmp_path):
     ("names", "text"),
     [
         ([], "nothing"),
-        (["7", "3", "5", "4", "8"], "3 to 5, 7, 8"),
-        (["1", "2", "3", "5", "7", "9", "11", "12", "13"], "1 to 3, 5, 7, 9 and 3 more"),
+        (["7", "3", "5", "4", "8"], "objects 3 to 5, 7, 8"),
+        (["15"], "object 15"),
+        (list("edcba"), "e, d, c, b, a"),
+        (["1", "2", "3", "5", "7", "9", "11", "12", "13"], "objects 1 to 3, 5, 7, 9 and 3 more"),
         (["01", "2", "3"], "01, 2, 3"),
         (["²", "٣", "9" * 5000], f"², ٣, {'9' * 29}…{'9' * 30}"),
         (list("edcbaf"), "e, d, c, b and 2 more"),
@@ -243,6 +233,11 @@ def test_names_stay_text_in_the_terminal(tmp_path):
     assert "\x1b" not in out and all(t in out for t in ["\\x1b[31mred", "[bold]x[/bold]", "[red]a"])
 
 
+def test_a_game_that_does_not_settle_says_so_before_the_retreats():
+    out = cli("run", CASES / "no-equilibrium.toml", "--simulate", "--explain", check=1).stdout
+    assert out.index("Round 5:") < out.index("The placements repeat") < out.index("6: a returns")
+
+
 def test_a_central_solution_has_no_steps():
     done = cli("run", CASES / "d2d-none.toml", "--explain")
     assert "solved centrally, so there are no steps" in done.stderr
@@ -252,7 +247,9 @@ def test_without_any_demand_nothing_is_decided(tmp_path):
     saved = tmp_path / "r.json"
     ran = cli("run", EXAMPLES / "group.toml", "--simulate", "--json", saved)
     for done in (ran, cli("verify", EXAMPLES / "group.toml", saved)):
-        assert "warning: Nothing was decided, as no node" in done.stderr
+        assert "warning: No node has any demand, so nothing was decided" in done.stderr
         assert "Nothing was decided." in done.stdout and "Nash" not in done.stdout
+    weightless = equicache.load_scenario({}, demand=[("a", "x", 1, None, 0)], capacity=1)
+    assert not weightless._setup.has_demand()
     assert not Game({"a": {"x": 0}}, {"a": 1}).setup().has_demand()
     assert Game({"a": {"x": 0}, "b": {"x": 1}}, {"a": 1, "b": 1}).setup().has_demand()

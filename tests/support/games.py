@@ -185,3 +185,15 @@ def unequal_game(seed, **settings):
         capacity[node] = int(rng.integers(5, objects // 8))
     defaults = {"costs": [(0, 1, 10), (0, 1, 10), (0, 1, 4), (0, 3, 10)][seed % 4]}
     return Game(rates, capacity, **defaults | settings)
+
+
+def applied(steps):
+    """Yield each step that has objects, with all placements before and after it."""
+    held = {}
+    for step in steps:
+        if step.phase != "DT":
+            own = held.get(step.node, set())
+            assert own >= set(step.evicted) and not own & set(step.inserted)
+            after = held | {step.node: own - set(step.evicted) | set(step.inserted)}
+            yield step, held, after
+            held = after

@@ -10,6 +10,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
+FINGERPRINT_BYTES = 8
 
 
 def fingerprint(name: str) -> int:

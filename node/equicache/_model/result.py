@@ -2,7 +2,7 @@
 
 import csv
 import io
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -13,6 +13,7 @@ from equicache._model.rules import Protocol
 RESULT_VERSION = 1
 Ending = Literal["settled", "cycle", "limit", "negotiating"]
 StepPhase = Literal["DT", "0", "1", "pact"]
+STEP_PHASES: tuple[str, ...] = get_args(StepPhase)  # in their order
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added, removed
 

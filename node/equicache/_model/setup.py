@@ -40,9 +40,14 @@ class Setup:
         return source.generate() if isinstance(source, Zipf) else source
 
     def has_demand(self) -> bool:
-        """Say whether any node requests anything."""
-        sources = self.sources.values()
-        return any(s.rate > 0 if isinstance(s, Zipf) else s.rate.any() for s in sources)
+        """Say whether any node requests anything to which it gives a weight above 0."""
+
+        def wants(own: Demand | Zipf) -> bool:
+            if isinstance(own, Zipf):
+                return own.rate > 0
+            return bool(np.any(own.rate if own.weight is None else own.rate * own.weight))
+
+        return any(map(wants, self.sources.values()))
 
     def rate_table(self, *, weighted: bool = False) -> tuple[list[str], Floats]:
         """Return all objects, and the rates with shape (entries, objects)."""

@@ -60,8 +60,8 @@ def idle_cautions(setup: Setup) -> list[str]:
     if setup.has_demand():
         return []
     return [
-        f"Nothing was decided, as no node in {setup.label} has any demand. Give it a [demand] "
-        "table, or start long-lived nodes from it and use inject."
+        "No node has any demand, so nothing was decided. Give the scenario a [demand] table, "
+        "or start long-lived nodes from it and use inject."
     ]
 
 

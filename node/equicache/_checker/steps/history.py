@@ -11,6 +11,11 @@ from equicache._model.demand import Demand
 from equicache._model.result import Step
 from equicache._model.rules import Entry
 
+# A Viewpoint counts copies in a table, with a row for each source and a column for each object.
+# These follow after those:
+_OWN_ROW = -2  # the node's own copies
+_SPARE = -1  # a row and a column that take the changes which do not concern the node
+
 
 class History:
     """Every eviction and insertion in order, as one row each of `object`, `sign` and `node`."""
@@ -43,16 +48,19 @@ class History:
         self._move_round, self._mover = np.array(moves, dtype=np.int64).reshape(-1, 2).T
 
     def locate(self, demand: Demand) -> Ints:
-        """Return each object's index in `demand`, or -1. Generated demands share their names."""
+        """Return each object's index in `demand`, or -1.
+
+        Under the generator all nodes have the same list of names, so the last answer is kept.
+        """
         if self._located is None or self._located[0] is not demand.names:
             self._located = demand.names, demand.locate(self._numbers)
         return self._located[1]
 
     def skipped(self, node: str, peers: Sequence[str]) -> dict[int, int]:
-        """Find the rounds in which a node had no turn although it might have had a reason.
+        """Return the rounds in which a node had no turn, but may have had a better move.
 
-        A reason is the start of the game, or a move by itself or one of `peers` since its last
-        chance. Return those rounds, each with the index of the step that follows the missing turn.
+        These are the first round, and the next one open to it after a move by itself or by one of
+        `peers`. Each round is mapped to the index of the step that follows the missing turn.
         """
         if not self.turns:
             return {}
@@ -92,18 +100,17 @@ class Viewpoint:
                 ranked = np.argpartition(-supply.alone[others], entry.capacity)
                 matters[others[ranked[entry.capacity :]]] = False
         self.objects = objects = where(matters)  # indices into `demand`
-        # The last slot takes the changes that are of no interest, and -1 selects it.
-        slot_of = np.full(len(demand) + 1, -1)
+        # It is one longer than `demand`, for the index -1 of objects that `demand` lacks.
+        slot_of = np.full(len(demand) + 1, _SPARE)
         slot_of[objects] = np.arange(len(objects))
         self._slot = slot_of[in_demand]
         self.alone = supply.alone[objects]
         self._prices = [price[objects] for _, price in supply.sources]
 
-        # The copies are counted for each source, then for the node itself, and then for the rest.
-        self._counter = np.full(len(history.place), -1)
+        self._counter = np.full(len(history.place), _SPARE)  # each node's row
         for number, (peers, _) in enumerate(supply.sources):
             self._counter[[history.place[peer] for peer in peers]] = number
-        self._counter[history.place[entry.name]] = -2
+        self._counter[history.place[entry.name]] = _OWN_ROW
         self._copies = np.zeros((len(supply.sources) + 2, len(objects) + 1), dtype=np.int32)
 
     def advance(self, step: int) -> None:
@@ -115,11 +122,11 @@ class Viewpoint:
         self._row = rows.stop
 
     def held(self) -> Bools:
-        return self._copies[-2, :-1] > 0
+        return self._copies[_OWN_ROW, :_SPARE] > 0
 
     def values(self) -> Floats:
         """Return what holding each object saves: the price of its cheapest source."""
         values = self.alone
         for price, copies in zip(self._prices, self._copies, strict=False):
-            values = np.where(copies[:-1] > 0, np.minimum(values, price), values)
+            values = np.where(copies[:_SPARE] > 0, np.minimum(values, price), values)
         return values

@@ -103,7 +103,7 @@ class Referee:
 
 
 def _best_swaps(values: Floats, held: Bools, capacity: int, limit: int) -> float:
-    """Return what `limit` swaps can save: the best outsiders take the places worth least."""
+    """Return what `limit` swaps can save: the best objects not held replace the worst held."""
     free_places = np.zeros(min(limit, capacity - int(held.sum())))
     places = _least(np.concatenate([free_places, values[held]]), limit)
     outsiders = -_least(-values[~held], len(places))

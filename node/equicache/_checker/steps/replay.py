@@ -25,16 +25,16 @@ def check(setup: Setup, result: Result, supply_of: SupplyOf | None) -> Objection
         problems += untrue_announcements(setup, result, order, rates)
     if not problems and (fault := sequence.first_fault(setup, result, order)):
         problems.append(fault)
-    merged = any(step.merged is not None for step in steps)
-    if supply_of and not problems:
+    if not supply_of:
+        return Objections([*problems, *sequence.untrue_starts(result)], [], bounded={"steps"})
+    if not problems:
         problems += _bad_moves(setup, History(steps, order), supply_of)
-        if not merged:
-            problems += sequence.untrue_counts(result)
-    recomputed = {"order"}
-    if not merged:
-        recomputed |= {"moves", "rounds", "pact.attempts"}
+    if any(step.merged is not None for step in steps):
+        return Objections(problems, [], recomputed={"order"}, bounded={"steps"})
+    problems = problems or [*sequence.untrue_counts(result)]
+    recomputed = {"order", "moves", "rounds", "pact.attempts"}
     sized = any(entry.in_bytes for entry in setup.entries)
-    if supply_of and not (merged or sized or any(step.phase == "pact" for step in steps)):
+    if not sized and all(step.phase != "pact" for step in steps):
         recomputed.add("steps")
     return Objections(problems, [], recomputed, bounded={"steps", "steps.bytes"})
 

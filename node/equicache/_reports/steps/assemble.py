@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from equicache._model.result import NodeResult, Result, Step, StepPhase
+from equicache._model.result import STEP_PHASES, NodeResult, Result, Step, StepPhase
 from equicache._protocols.group.operator import Reports
 from equicache._wire.messages import ExplainedReport
 
-_PHASES = ("DT", "0", "1", "pact")
-Moment = tuple[int, int]  # a phase's place in _PHASES, and a round
+Moment = tuple[int, int]  # a phase's place in STEP_PHASES, and a round
 
 
 def add_steps(result: Result, reports: Reports) -> None:
@@ -20,7 +19,7 @@ def add_steps(result: Result, reports: Reports) -> None:
     # A turn makes sense only after all earlier ones, so the first node to reach its limit ends
     # the list for all.
     cuts = [_moment(*own.cut) for own in transcripts.values() if own.cut]
-    cut = min(cuts, default=(len(_PHASES), 0))
+    cut = min(cuts, default=(len(STEP_PHASES), 0))
     steps: list[Step] = []
     for name, own in transcripts.items():
         result.nodes[name].voting = own.voting
@@ -33,7 +32,7 @@ def add_steps(result: Result, reports: Reports) -> None:
 
 
 def _moment(phase: str, round_: int | None) -> Moment:
-    return _PHASES.index(phase), round_ or 0
+    return STEP_PHASES.index(phase), round_ or 0
 
 
 def _remainder(
@@ -61,7 +60,7 @@ def _remainder(
         step = Step(
             phase=phase,
             node=name,
-            round=cut[1] if cut[0] == _PHASES.index(phase) else 1 + _last_round(own),
+            round=cut[1] if cut[0] == STEP_PHASES.index(phase) else 1 + _last_round(own),
             evicted=[item for item in held if item not in wanted],
             inserted=[item for item in goal if item not in held],
             bytes=size - sum(step.bytes or 0 for step in own),

@@ -20,7 +20,7 @@ MAX_COLUMNS = 120  # Beyond that, a column stands for several objects.
 _ROW_HEIGHT, _ROW_GAP = 14, 3
 _AXIS_HEIGHT = 18
 _BOLD = 1.15  # how much wider a bold name is
-_LONGEST_CAPTION = 80  # Beyond that, it counts the objects and does not name them.
+_LONGEST_CAPTION = 90  # Beyond that, it counts the objects and does not name them.
 _EMPTY = "#f1f1f1"
 _COLOURS = {"kept": "#9ec3e2", "inserted": "#14532d", "evicted": "#f0a030"}  # from the bottom up
 
@@ -79,7 +79,7 @@ def _scenes(steps: Sequence[Step]) -> Iterator[tuple[str, list[Step]]]:
 
 def _caption(title: str, moves: list[Step]) -> str:
     if len(moves) > 1:
-        return f"{title}: {words.digest(moves)}"
+        return f"{title}: {words.digest(moves, 'move')}"
     action = words.action(moves[0])
     if len(action) > _LONGEST_CAPTION:
         action = words.action(moves[0], lambda names: words.counted(len(names), "object"))

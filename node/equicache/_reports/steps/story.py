@@ -1,6 +1,7 @@
 """The negotiation in the terms of Laoutaris et al., Section 6.2: a chapter for each phase."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple, TypeVar
 
@@ -110,14 +111,20 @@ def _turns(steps: list[Step], result: Result, setup: Setup, limit: int) -> Chapt
         rule += f", with at most {counted(rules.tsls.k, 'insertion')}"
     elif rules.protocol == "graph" and rules.graph.method == "add-swap":
         rule += ". It only swaps, until no node wants to; then one node may add an object"
-    endings = {
-        "cycle": "The placements began to repeat, so the turns were stopped.",
-        "limit": "The round limit was reached, so the turns were stopped.",
-    }
-    lines = _abridged(steps, _turn_line, words.digest, limit)
-    if sum(1 for step in steps if step.bytes) > 1:
-        lines.append(f"In all: {words.digest(steps)} {words.size(steps)}")
-    lines.append(endings.get(result.ending or "", "No node has a move left."))
+    turns = [step for step in steps if not step.retreat]
+    retreats = [step for step in steps if step.retreat]
+    lines = _abridged(turns, _turn_line, words.digest, limit)
+    if sum(1 for step in turns if step.bytes) > 1:
+        lines.append(f"In all: {words.digest(turns)} {words.size(turns)}")
+    if result.settled:
+        lines.append("No node has a move left.")
+    else:
+        why = "The placements repeat" if result.ending == "cycle" else "The round limit is reached"
+        lines.append(
+            f"{why}, so the best responses end. The only move left is a return to the placement "
+            "chosen alone, for a node that pays more than alone."
+        )
+        lines += _abridged(retreats, _turn_line, words.digest, limit)
     return Chapter("Phase 1: the turns", f"{rule}.", lines)
 
 
@@ -142,7 +149,7 @@ def _pact(steps: list[Step], result: Result, limit: int) -> Chapter:
         "The nodes add up, masked, what each object is worth to them. They take turns again with "
         "the others' needs in mind, so a move may cost its maker, and then vote. Turns without a "
         "move are left out here.",
-        [*_abridged(moves, line, words.digest, limit), ending],
+        [*_abridged(moves, line, partial(words.digest, noun="move"), limit), ending],
     )
 
 
@@ -152,7 +159,7 @@ def _votes(result: Result, steps: list[Step], limit: int) -> list[Chapter]:
 
     def reports(name: str) -> str:
         own = counts[name]
-        votes = ", ".join(f"{words.objects([n])} ({v:.3g})" for n, v in own.highest_votes.items())
+        votes = ", ".join(f"{v:.3g} for {words.objects([n])}" for n, v in own.highest_votes.items())
         return (
             f"{name} sent {counted(own.reports_sent, 'report')} and heard "
             f"{own.reports_received:,}, at {counted(own.contacts, 'contact')}. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from equicache._model.arrays import FINGERPRINT_BYTES
 from equicache._model.result import Step
 from equicache._reports.charts import short
 from equicache._reports.summary import number
@@ -10,7 +11,6 @@ _NAMED = 4  # objects or ranges in a set; the rest are counted
 _LONGEST_NAME = 60
 _SHORTEST_RANGE = 3
 _MAX_DIGITS = 18
-_FINGERPRINT_BYTES = 8
 
 
 def counted(count: int, noun: str) -> str:
@@ -19,11 +19,15 @@ def counted(count: int, noun: str) -> str:
 
 def objects(names: Sequence[str]) -> str:
     """Name the first few of a set. Consecutive numbers are one range, such as "24 to 40"."""
-    parts = _ranges(names) or [(short(name, _LONGEST_NAME), 1) for name in names[:_NAMED]]
-    texts = [text for text, _ in parts[:_NAMED]]
-    if rest := len(names) - sum(count for _, count in parts[:_NAMED]):
-        return f"{', '.join(texts)} and {rest:,} more"
-    return ", ".join(texts) or "nothing"
+    numbered = _ranges(names)
+    parts = numbered or [(short(name, _LONGEST_NAME), 1) for name in names[: _NAMED + 1]]
+    if sum(count for _, count in parts[:_NAMED]) != len(names) - 1:  # Never say "and 1 more".
+        parts = parts[:_NAMED]
+    text = ", ".join(text for text, _ in parts) or "nothing"
+    if numbered:  # A bare number would be read as a count.
+        text = f"{'object' if len(names) == 1 else 'objects'} {text}"
+    rest = len(names) - sum(count for _, count in parts)
+    return f"{text} and {rest:,} more" if rest else text
 
 
 def _ranges(names: Sequence[str]) -> list[tuple[str, int]]:
@@ -51,9 +55,11 @@ def changes(step: Step) -> int:
 def size(steps: Sequence[Step]) -> str:
     """Say what announcing these steps took, beside exact lists of their fingerprints."""
     sent = sum(step.bytes or 0 for step in steps)
-    exact = _FINGERPRINT_BYTES * sum(map(changes, steps))
+    exact = FINGERPRINT_BYTES * sum(map(changes, steps))
     if any(step.merged is not None for step in steps):
         return f"Sent in {counted(sent, 'byte')}."  # The lists of the single turns are not known.
+    if len(steps) > 1:
+        return f"Sent in {sent:,} bytes; as exact lists: {exact:,}."
     if sent == exact:
         return f"Sent as an exact list of {sent:,} bytes."
     return f"Bloom filter: {sent:,} bytes; exact list: {exact:,}."
@@ -95,12 +101,12 @@ def span(steps: Sequence[Step]) -> str:
     return f"round {first:,}" if first == last else f"rounds {first:,} to {last:,}"
 
 
-def digest(steps: Sequence[Step]) -> str:
+def digest(steps: Sequence[Step], noun: str = "turn") -> str:
     """Sum up turns that are not told one by one."""
     turns = sum(1 if step.merged is None else step.merged for step in steps)
     inserted = sum(len(step.inserted or ()) for step in steps)
     evicted = sum(len(step.evicted or ()) for step in steps)
     return (
-        f"{counted(turns, 'turn')} in {span(steps)}, with {counted(evicted, 'eviction')} "
+        f"{counted(turns, noun)} in {span(steps)}, with {counted(evicted, 'eviction')} "
         f"and {counted(inserted, 'insertion')}."
     )
