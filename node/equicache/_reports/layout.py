@@ -39,7 +39,7 @@ svg {{ display: block; width: 100%; max-width: 34rem; font-size: 13px; }}
 @media (min-width: 32rem) {{ svg {{ font-size: 10.5px; }} .table {{ font-size: 14px; }} }}
 """
 # Where a table is too wide for its place, each row becomes a card, so that no column is cut off.
-# `document` repeats these rules for each table width on the page, with that width in place of N.
+# `stylesheet` repeats these rules for each table width on the page, with that width in place of N.
 _CARDS = """
 @container (max-width: Nch) {
 .needs-N thead, .needs-N td:empty { display: none; } .needs-N, .needs-N tbody { display: block; }
@@ -51,11 +51,16 @@ _CARDS = """
 """
 
 
+def stylesheet(main: str) -> str:
+    """Return the CSS for a page with these sections."""
+    widths = sorted(set(re.findall(r'<table class="needs-(\d+)"', main)))
+    return _STYLE + "".join(_CARDS.replace("N", width) for width in widths)
+
+
 def document(subject: str, headline: str, top: Iterable[str], sections: Iterable[str]) -> str:
     title = escape(f"equicache: {subject}".encode(errors="replace").decode())
     main = "".join(sections)
-    widths = sorted(set(re.findall(r'<table class="needs-(\d+)"', main)))
-    style = _STYLE + "".join(_CARDS.replace("N", width) for width in widths)
+    style = stylesheet(main)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
