@@ -24,7 +24,6 @@ from equicache._model.demand import Demand
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address, parse_listen
 from equicache._model.result import Result
-from equicache._model.rules import name_problem
 from equicache._protocols.group.delivery import deliver
 from equicache._protocols.group.operator import Reports, listed
 from equicache._protocols.group.purge import deliver_purge, order_for
@@ -56,7 +55,7 @@ def broker(
 
     host, port = parse_listen(listen, "--listen")
     for name in member or ():
-        _check_name(name, "--member")
+        o.check_name(name, "--member")
     if credentials is not None:
         create_credentials(credentials, member or ())
     elif member:
@@ -92,7 +91,7 @@ def inject(
     """Add to each live node's demand its own rows."""
     from equicache._runtime.operate import operate
 
-    _check_name(group, "--group")
+    o.check_name(group, "--group")
     address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
     sources = join_rotated([*map(Source.of, traces)])
     options = o.read_options(with_host, column, encoding)
@@ -174,7 +173,7 @@ def purge(
     """Invalidate objects across a serving group."""
     from equicache._runtime.operate import operate
 
-    _check_name(group, "--group")
+    o.check_name(group, "--group")
     address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
     order = order_for(targets, new_incarnation(), prefix=prefix)
     with progress("purging") as update:
@@ -196,7 +195,7 @@ def status(
     key_file: o.KeyFile = None,
 ) -> None:
     """Show the live group's result, as its nodes certify it."""
-    _check_name(group, "--group")
+    o.check_name(group, "--group")
     if wait is not None and not wait >= 0:  # This also refuses NaN.
         raise InputError(f"--wait must be a number of seconds, not {wait}")
     address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
@@ -262,8 +261,3 @@ def _state(result: Result) -> str:
     advice = traffic.advice(traffic.by_node(result))
     troubles = (result.unanswered, result.left_out, result.stuck, advice)
     return repr((result.epoch, result.settled, *result.nodes, *troubles))
-
-
-def _check_name(name: str, option: str) -> None:
-    if problem := name_problem(name):
-        raise InputError(f"{option} {name!r} {problem}")

@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads cost star
 
 import typer
 
-from equicache._cli import live, node_command, study
+from equicache._cli import live, node_command, study, watch
 from equicache._cli.output import printable, start_logging
 from equicache._model.errors import EquicacheError, InputError
 from equicache._runtime import open_files
@@ -26,6 +26,7 @@ for command in (study.run, study.verify, study.demand, study.compare):
     app.command()(command)
 for operation in (node_command.node, live.broker, live.inject, live.purge, live.status):
     app.command()(operation)
+app.command()(watch.watch)
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from equicache._inputs.traces.batch import DEMAND_FIELDS, TRACE_FIELDS, ReadOptions
 from equicache._model.errors import InputError
-from equicache._model.rules import CostUnit
+from equicache._model.rules import CostUnit, name_problem
 
 Inputs = Annotated[
     list[str],
@@ -75,6 +75,11 @@ Group = Annotated[str, Option(metavar="NAME", envvar="EQUICACHE_GROUP", help="Th
 
 def setting(name: str, metavar: str, text: str) -> object:
     return Option(metavar=metavar, envvar=f"EQUICACHE_{name}", help=text)
+
+
+def check_name(name: str, option: str) -> None:
+    if problem := name_problem(name):
+        raise InputError(f"{option} {name!r} {problem}")
 
 
 def read_options(with_host: bool, columns: list[str] | None, encoding: str | None) -> ReadOptions:

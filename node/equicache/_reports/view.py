@@ -12,6 +12,11 @@ from equicache._reports import ledgers, lines, traffic
 from equicache._reports.summary import Grid
 
 
+def only_serves(result: Result) -> bool:
+    """Say whether all nodes serve traffic, and none has injected demand to play the game for."""
+    return all(node.ledger and not (node.cost or node.cost_alone) for node in result.nodes.values())
+
+
 @dataclass(frozen=True, kw_only=True)
 class View:
     """The functions that fill in one game's result, and word it for the terminal and the page."""
@@ -35,12 +40,14 @@ class View:
             *ledgers.grids(result),
             *traffic.grids(traffic.by_node(result)),
             *lines.grids(result),
-            self.grid(result),
+            *([] if only_serves(result) else [self.grid(result)]),
         ]
 
     def conclusion(self, result: Result) -> str:
         """Return the game's verdict, or why a live group has none, after that of any ledgers."""
         paid = ledgers.verdict(result)
+        if paid and only_serves(result) and result.settled and not result.left_out:
+            return paid
         epoch = self._about_the_epoch(result)
         return epoch if paid is None else f"{paid} For injected demand: {epoch}"
 

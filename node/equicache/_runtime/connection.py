@@ -34,9 +34,10 @@ _QUIET = logging.Logger("equicache.mqtt", logging.CRITICAL)
 class BrokerError(GroupError):
     """A connection failed. With `reached` the broker is there, so what we sent may be the cause."""
 
-    def __init__(self, text: str, *, reached: bool) -> None:
+    def __init__(self, text: str, *, reached: bool, refused: bool = False) -> None:
         super().__init__(text)
         self.reached = reached
+        self.refused = refused  # The broker has said no to this client, and would do so again.
 
 
 class Receiver(Protocol):
@@ -234,7 +235,10 @@ async def connect(
             if hint := await asyncio.to_thread(tls_hint, broker):
                 text = f"cannot connect to the broker at {broker!r}: {hint}"
                 reached = False
-        raise BrokerError(text, reached=reached) from None
+        refused = isinstance(error, _RefusedError) or (
+            isinstance(error, MqttConnectError) and error.rc != "Server unavailable"
+        )
+        raise BrokerError(text, reached=reached, refused=refused) from None
     finally:
         connection.close()
 

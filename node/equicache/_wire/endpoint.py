@@ -145,6 +145,8 @@ def _unframe(topic: str, payload: bytes) -> tuple[Channel, Incoming] | None:
 class Endpoint:
     """One process's end of the wire."""
 
+    max_pending_bytes = MAX_PENDING_BYTES  # of bodies that still lack a piece
+
     def __init__(
         self, group: str, name: str, incarnation: int, max_payload: int = DEFAULT_MAX_PAYLOAD
     ) -> None:
@@ -182,7 +184,7 @@ class Endpoint:
             channel, message = unframed
             if isinstance(message.body, m.Part):
                 try:
-                    whole = self._assemble(message, message.body)
+                    whole = self._assemble(self._source(topic, message), message, message.body)
                     if whole is None:
                         size = message.body.count * len(message.body.data)
                         return message._replace(body=Arriving(size))
@@ -194,18 +196,23 @@ class Endpoint:
         traffic.dropped += 1
         return None
 
-    def _assemble(self, message: Incoming, part: m.Part) -> bytes | None:
+    def _source(self, topic: str, message: Incoming) -> str:
+        """Pieces from one source make up a body. A repeat may come on another topic."""
+        return message.sender
+
+    def _assemble(self, source: str, message: Incoming, part: m.Part) -> bytes | None:
         """Keep pieces by the digest of their whole, so that a resend fills the gaps."""
         if not part.index < part.count <= MAX_BODY // (MIN_MAX_PAYLOAD - _OVERHEAD):
             raise ValueError("a piece is out of range")
-        key = (message.sender, message.incarnation, part.digest, part.count)
+        key = (source, message.incarnation, part.digest, part.count)
         pieces = self._pending.setdefault(key, {})
         if part.index not in pieces:
             pieces[part.index] = part.data
             self._pending_bytes += len(part.data) + _PART_COST
         if len(pieces) < part.count:
             while (
-                self._pending_bytes > MAX_PENDING_BYTES or len(self._pending) > _MAX_PENDING_BODIES
+                self._pending_bytes > self.max_pending_bytes
+                or len(self._pending) > _MAX_PENDING_BODIES
             ):
                 self._forget(next(iter(self._pending)))
                 self.traffic.dropped += 1

@@ -39,11 +39,25 @@ def subscriptions(group: str, name: str) -> list[str]:
     return [f"{ROOT}/{group}/{tail}" for tail in tails]
 
 
+def all_topics(group: str) -> list[str]:
+    """Return filters for all of a group. With `GROUP/#`, amqtt would match longer names too."""
+    tails = ["all/+", "to/+/+", "report/+", "control", "demand/+"]
+    return [f"{ROOT}/{group}/{tail}" for tail in tails]
+
+
+def recipient_of(topic: str) -> str | None:
+    """Return the recipient of a topic that `parse` accepts; None stands for every node."""
+    channel, *rest = topic.split("/")[2:]
+    if Channel(channel) in (Channel.TO, Channel.DEMAND):
+        return rest[0]
+    return OPERATOR if Channel(channel) is Channel.REPORT else None
+
+
 @lru_cache(maxsize=1024)
 def parse(topic: str) -> tuple[Channel, str] | None:
     """Return a topic's channel and sender."""
     levels = topic.split("/")[2:]
-    if not levels or name_problem(levels[-1]):
+    if not levels or any(map(name_problem, levels)):
         return None
     match levels:
         case ["all", sender]:

@@ -1,0 +1,1 @@
+"""`equicache watch`: a live group, as lines of text and as a page."""
