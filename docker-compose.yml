@@ -1,4 +1,4 @@
-# A broker, five nodes and an operator's console. See docs/operations.md.
+# A broker, five nodes, an operator's console and a live page. See docs/operations.md.
 # Written to the Compose specification, for Compose v2 and docker-compose 1.29 alike.
 
 x-image: &image
@@ -36,6 +36,15 @@ x-node: &node
     timeout: 5s
     retries: 5
     start_period: 60s
+
+# It starts beside the nodes, and not after them, so that it hears their first epoch.
+x-watch: &watch
+  <<: *image
+  restart: unless-stopped
+  environment: *environment
+  volumes: ["operator-password:/credentials:ro"]
+  depends_on:
+    broker: {condition: service_healthy}
 
 services:
   broker:
@@ -106,6 +115,12 @@ services:
         fi
         exec equicache status --watch
 
+  # Logs the group's messages, and serves the live page.
+  watch:
+    <<: *watch
+    command: watch --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:${EQUICACHE_WATCH_PORT:-8070}:8080"]
+
   # The pattern for scripts/add-node.
   extra:
     <<: *node
@@ -128,6 +143,11 @@ services:
     profiles: [graph]
     command: node node-3 --scenario /examples/graph.toml
     volumes: ["node-3-password:/credentials:ro"]
+  watch-graph:
+    <<: *watch
+    profiles: [graph]
+    command: watch --group graph --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:${EQUICACHE_WATCH_GRAPH_PORT:-8071}:8080"]
 
   psephos-1:
     <<: *node
@@ -149,6 +169,11 @@ services:
     profiles: [psephos]
     command: node node-4 --scenario /examples/compose-psephos.toml
     volumes: ["node-4-password:/credentials:ro"]
+  watch-psephos:
+    <<: *watch
+    profiles: [psephos]
+    command: watch --group psephos --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:${EQUICACHE_WATCH_PSEPHOS_PORT:-8072}:8080"]
 
   origin:
     <<: *image
@@ -172,6 +197,11 @@ services:
     command: node node-3 --scenario /examples/edge.toml --origin http://origin:8000 --listen 0.0.0.0:8080
     volumes: ["node-3-password:/credentials:ro", "edge-3-state:/state"]
     ports: ["127.0.0.1:${EQUICACHE_EDGE_3_PORT:-8083}:8080"]
+  watch-edge:
+    <<: *watch
+    profiles: [serve]
+    command: watch --group edge --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:${EQUICACHE_WATCH_EDGE_PORT:-8073}:8080"]
 
   index:
     <<: *image
@@ -189,6 +219,11 @@ services:
     command: node node-2 --scenario /examples/mirror.toml --upstreams /examples/mirror-upstreams.toml --listen 0.0.0.0:8080
     volumes: ["node-2-password:/credentials:ro", "mirror-2-state:/state"]
     ports: ["127.0.0.1:${EQUICACHE_MIRROR_2_PORT:-8092}:8080"]
+  watch-mirror:
+    <<: *watch
+    profiles: [mirror]
+    command: watch --group mirror --listen 0.0.0.0:8080
+    ports: ["127.0.0.1:${EQUICACHE_WATCH_MIRROR_PORT:-8074}:8080"]
 
 volumes:
   accounts:
