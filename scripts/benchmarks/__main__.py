@@ -19,6 +19,7 @@ from benchmarks import (
     store,
     strangers,
     votes,
+    watching,
 )
 from support.processes import Lab
 
@@ -36,6 +37,7 @@ PARTS = {
     "recovery": live.recovery,
     "idle": live.idle,
     "memory": live.memory,
+    "watching": watching.memory,
     "users": votes.users,
     "policy": policy.policy,
     "elsewhere": policy.elsewhere,

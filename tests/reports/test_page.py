@@ -3,11 +3,11 @@
 import contextlib
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from equicache._reports.charts import ticks
-from support import CASES, EXAMPLES, tool
+from support import CASES, EXAMPLES
+from support.browser import chromium
 from support.processes import cli, settled, write_table
 from support.sites import Sites, redirect
 from support.web import get
@@ -39,19 +39,7 @@ return [
 
 @pytest.fixture(scope="module")
 def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = tool("chromium")
-    for flag in (
-        "--headless",
-        "--no-sandbox",
-        "--disable-dev-shm-usage",
-        "--disable-background-networking",
-    ):
-        options.add_argument(flag)
-    options.add_argument(
-        "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE localhost , EXCLUDE 127.0.0.1"
-    )
-    with webdriver.Chrome(options, webdriver.ChromeService(tool("chromedriver"))) as driver:
+    with chromium() as driver:
         yield driver
 
 

@@ -22,6 +22,8 @@ _SERVER.set_forkserver_preload(
         "equicache._runtime.launcher",
         "equicache._runtime.monitor",
         "equicache._serving.service",
+        "equicache._watch.server",
+        "equicache._watch.service",
         "pytest",
     ]
 )

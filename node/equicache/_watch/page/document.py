@@ -37,7 +37,7 @@ class _Findings(NamedTuple):
 
 def render(watcher: Watcher, outage: str | None) -> str:
     """`outage` says why there is no connection to the broker, if there is none."""
-    roster, found = watcher.roster, _findings(watcher)
+    roster, found = watcher.roster, _findings(watcher, outage)
     group = [
         epoch.state_section(watcher.course, roster.live()),
         members.members_section(roster, connected=outage is None),
@@ -70,12 +70,13 @@ def render(watcher: Watcher, outage: str | None) -> str:
     )
 
 
-def _findings(watcher: Watcher) -> _Findings:
-    if not watcher.roster.live():
-        return _Findings("No member is live")
+def _findings(watcher: Watcher, outage: str | None) -> _Findings:
     survey = watcher.survey()
     if survey is None:
-        return _Findings("Asking the nodes for their figures")
+        if outage:
+            return _Findings("No figures without the broker")
+        live = watcher.roster.live()
+        return _Findings("Asking the nodes for their figures" if live else "No member is live")
     view = PROTOCOLS[next(iter(survey.reports.values())).protocol].view
     result = status_result(view, survey)
     result.wire = None  # The epoch has a section of its own.
@@ -94,6 +95,8 @@ def _events_section(events: Iterable[Event], unread: str | None) -> str:
         f"<span><strong>{escape(event.node)}</strong> {escape(event.text)}</span></li>"
         for event in events
     )
-    note = "The newest is first. Times are in UTC." + (f" Watch has {unread}." if unread else "")
+    note = "Newest first, in UTC, without the confirmations of filters."
+    if unread:
+        note += f" Watch has {unread}."
     log = f'<div class="scroll log" tabindex="0"><ul class="events">{items}</ul></div>'
-    return section("Latest messages", paragraphs([note], "aside") + log, wide=True)
+    return section("Latest messages", paragraphs([note], "aside") + log)

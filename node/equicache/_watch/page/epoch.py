@@ -11,7 +11,7 @@ from equicache._watch.state.event import counted
 from equicache._watch.state.roster import Member
 from equicache._watch.state.schedule import order_of, whose_turn
 
-_SIZES = ["bytes sent", "as an exact list"]
+_SIZES = ["bytes sent", "as a list"]
 
 
 def clock(seconds: float) -> str:
@@ -30,9 +30,9 @@ def state_section(course: Course | None, live: dict[str, Member]) -> str:
     title = "This epoch" if course.number is None else f"Epoch {course.number:,}"
     notes = [f"First heard at {clock(course.began)} UTC."]
     if any(order := order_of(course)) and not course.meets:
-        notes.insert(0, f"Order of turns: {' → '.join(name or '?' for name in order)}.")
+        notes.insert(0, f"Order of turns: {' → '.join(name or '?' for name in order)}")
     state = paragraphs([_state(course, live, playing=playing)], "verdict")
-    return section(title, _phases(course) + state + paragraphs([" ".join(notes)], "aside"))
+    return section(title, _phases(course) + state + paragraphs(notes, "aside"))
 
 
 def course_sections(course: Course | None) -> list[str]:
@@ -43,7 +43,7 @@ def course_sections(course: Course | None) -> list[str]:
     openings = [
         [name, str(position.get(name, "?")), *_opening(course.openings[name])] for name in names
     ]
-    first = ["node", "turn", "capacity C", "rate ρ", "objects", *_SIZES]
+    first = ["node", "turn", "C", "ρ", "objects", *_SIZES]
     changes = ["evicted", "inserted", *_SIZES]
     turns = [
         [taken.node, str(course.round_of(index) or "?"), *_move(taken)]
@@ -51,7 +51,7 @@ def course_sections(course: Course | None) -> list[str]:
     ]
     moves = [[taken.node, *_move(taken)] for _, taken in sorted(course.pact_moves.items())]
     grids = [
-        Grid("DT and phase 0: the openings", first, openings),
+        Grid("DT and phase 0: capacity C, rate ρ and first placement", first, openings),
         Grid(f"Phase 1: {_latest(turns)}turns", ["node", "round", *changes], turns),
         Grid(f"The pact: {_latest(moves)}moves", ["node", *changes], moves),
     ]
@@ -86,11 +86,10 @@ def _phases(course: Course) -> str:
         phases = [("Contacts", counted(course.meets, "message"), course.over)]
     else:
         opened, moves = _opening_is_over(course), sum(bool(t.sent) for t in course.turns.values())
-        turns = f"{counted(len(course.turns), 'turn')}, {counted(moves, 'move')}"
         phases = [
             ("DT", counted(len(course.openings), "(C, ρ) pair"), opened),
             ("Phase 0", counted(len(course.openings), "placement"), opened),
-            ("Phase 1", turns, course.over or course.in_pact),
+            ("Phase 1", counted(moves, "move"), course.over or course.in_pact),
         ]
     if course.in_pact:
         votes = f"{sum(course.votes.values())} of {counted(len(course.votes), 'vote')} for it"
@@ -111,6 +110,10 @@ def _state(course: Course, live: dict[str, Member], *, playing: bool) -> str:
     gone = [n for n, seat in open_seats.items() if n not in live or live[n].incarnation != seat]
     if gone:
         return f"Not finished: {listed(gone)} cannot be heard."
+    if turn := whose_turn(course):
+        index, player = turn
+        when = f", round {round_:,}" if (round_ := course.round_of(index)) else ""
+        return f"Phase 1{when}: it is the turn of {player}."
     if course.committed:
         return f"Waiting for the commit of {listed(open_seats)}."
     if not course.seats and not playing:
@@ -119,9 +122,6 @@ def _state(course: Course, live: dict[str, Member], *, playing: bool) -> str:
         return "The users meet and vote."
     if course.in_pact:
         return "The members work out the pact."
-    if turn := whose_turn(course):
-        round_ = course.round_of(turn[0])
-        return f"Phase 1{f', round {round_:,}' if round_ else ''}: it is the turn of {turn[1]}."
     if _opening_is_over(course):
         return "Phase 1: the messages do not show whose turn it is."
     silent = course.seats.keys() - course.openings.keys()

@@ -39,12 +39,12 @@ def order_of(course: Course) -> list[str | None]:
 
 def whose_turn(course: Course) -> tuple[int, str] | None:
     """Return the index of the game's next Turn and its player, if they can be known."""
-    if course.in_pact or course.meets or course.committed:
+    if course.meets or course.over:
         return None
     latest = max(course.turns, default=-1)
     if course.awaited and course.awaited[0] > latest:
         return course.awaited
-    if not _all_opened(course):
+    if course.in_pact or course.committed or not _all_opened(course):
         return None
     order, index = order_of(course), _next_index(course)
     player = None if index is None else order[index % len(order)]

@@ -61,7 +61,9 @@ class Watcher:
             return []
         self.roster.heard(message.sender, message.incarnation, self._ticks)
         node = OPERATOR_NAME if message.sender == OPERATOR else message.sender
-        return self._keep([Event(now, node, *line) for line in self._lines(message, now)])
+        events = [Event(now, node, *line) for line in self._lines(message, now)]
+        # Each member confirms with every other, which would fill the page's short list.
+        return events if isinstance(message.body, m.Ask | m.Answer) else self._keep(events)
 
     def tick(self, now: float) -> list[Event]:
         self._ticks += 1
