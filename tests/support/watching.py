@@ -17,6 +17,7 @@ from equicache._wire import messages as m
 from equicache._wire.endpoint import Endpoint, Send
 from equicache._wire.summaries import listed, summarise
 from support.processes import COMMAND, eventually, free_port
+from support.relay import tag_of
 
 BALLOT = 77
 
@@ -42,7 +43,7 @@ class Eavesdropper:
         publish = self._network.publish
 
         def overheard(host, recipient, topic, payload):
-            if host.linked:
+            if host.linked and tag_of(payload) not in group.mute.get(host.endpoint.name, ()):
                 self._overhear(topic, payload)
             publish(host, recipient, topic, payload)
 
