@@ -29,7 +29,7 @@ def state_section(course: Course | None, live: dict[str, Member]) -> str:
         return section("The latest epoch", paragraphs([text]))
     title = "This epoch" if course.number is None else f"Epoch {course.number:,}"
     notes = [f"First heard at {clock(course.began)} UTC."]
-    if any(order := order_of(course)) and not course.meets:
+    if any(order := order_of(course)):
         notes.insert(0, f"Order of turns: {' → '.join(name or '?' for name in order)}")
     state = paragraphs([_state(course, live, playing=playing)], "verdict")
     return section(title, _phases(course) + state + paragraphs(notes, "aside"))

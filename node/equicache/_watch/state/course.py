@@ -1,10 +1,11 @@
 """What has been overheard of one epoch."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from equicache._wire import messages as m
 from equicache._wire.summaries import Summary
 
+T = TypeVar("T")
 MAX_PLAYERS = 128  # Of a larger group, only the epoch's number and the latest turns are followed.
 MAX_TURNS = 256  # the latest ones of the game, and as many moves of the pact
 _STEPS_BEFORE_TURNS = 5  # of the pact: the pledges, and four of the masked sum
@@ -79,7 +80,7 @@ class Course:
         self.in_pact = False
         self.votes: dict[str, bool] = {}  # on the pact's latest attempt
         self.meets = 0
-        self.awaited: tuple[int, str] | None = None  # the latest Turn that a member has asked for
+        self.awaited: dict[int, str] = {}  # whom members have asked for a Turn, by its index
         self.committed: set[str] = set()
         self._last_vote: int | None = None  # its index
 
@@ -110,7 +111,7 @@ class Course:
             self.meets += 1
         elif isinstance(body, m.Need):
             if recipient and body.index is not None and body.index < m.PACT_INDEX:
-                self.awaited = max(self.awaited or (0, ""), (body.index, recipient))
+                _put(self.awaited, body.index, recipient)
         elif isinstance(body, m.PactBody):
             self.in_pact |= body.index >= m.PACT_INDEX
             if isinstance(body, m.Turn):
@@ -129,12 +130,17 @@ class Course:
         # A copy for one member may have lists where the broadcast has filters.
         if (of_pact and turn.move is None) or (direct and turn.index in table):
             return
-        table[turn.index] = Taken.of(sender, turn)
-        if len(table) > MAX_TURNS:
-            del table[min(table)]
+        _put(table, turn.index, Taken.of(sender, turn))
 
     def _add_vote(self, sender: str, vote: m.Vote) -> None:
         if self._last_vote is None or vote.index > self._last_vote:
             self._last_vote, self.votes = vote.index, {}
         if vote.index == self._last_vote and len(self.votes) < MAX_PLAYERS:
             self.votes[sender] = vote.accepts
+
+
+def _put(table: dict[int, T], index: int, value: T) -> None:
+    """Add to a table by a Turn's index, and keep only the latest entries."""
+    table[index] = value
+    if len(table) > MAX_TURNS:
+        del table[min(table)]

@@ -21,11 +21,10 @@ _SOME_MOVE = m.Move(_NOTHING, _NOTHING, _NOTHING)  # The schedule only asks whet
 def order_of(course: Course) -> list[str | None]:
     """Return the players by position, with None where it is not known who stands there."""
     size = len(course.seats)
-    if not size:
+    if not size or course.meets:
         return []
-    seen = {index % size: turn.node for index, turn in course.turns.items()}
-    if course.awaited and not course.meets:
-        seen.setdefault(course.awaited[0] % size, course.awaited[1])
+    owners = course.awaited | {index: turn.node for index, turn in course.turns.items()}
+    seen = {index % size: name for index, name in owners.items()}
     fitting = [
         order for order in _candidates(course) if all(order[p] == name for p, name in seen.items())
     ]
@@ -42,8 +41,9 @@ def whose_turn(course: Course) -> tuple[int, str] | None:
     if course.meets or course.over:
         return None
     latest = max(course.turns, default=-1)
-    if course.awaited and course.awaited[0] > latest:
-        return course.awaited
+    # The earliest counts: a member whose own Turn does not get out already asks for the next.
+    if asked := [(index, name) for index, name in course.awaited.items() if index > latest]:
+        return min(asked)
     if course.in_pact or course.committed or not _all_opened(course):
         return None
     order, index = order_of(course), _next_index(course)
