@@ -95,7 +95,9 @@ def test_it_waits_for_a_broker_and_survives_its_restart_and_its_silence(lab):
     prints(process, "it does not answer")
 
 
-def test_it_hears_only_its_own_group(lab, broker):
+@pytest.mark.parametrize("kind", ["embedded", "mosquitto", "nats"])
+def test_it_hears_only_its_own_group(lab, kind):
+    broker = lab.nats()[0] if kind == "nats" else lab.broker(kind)
     process = watch(lab, broker.url, "--group", "def")
     [(topic, payload)] = payloads("stranger", beat(1))
     publish(broker.port, [(topic, payload), ("equicache/def/all/own", payload)])

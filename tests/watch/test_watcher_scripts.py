@@ -105,6 +105,7 @@ def test_each_body_has_its_lines_and_a_duplicate_has_none(watcher):
         assert all(event.node == (sender or "operator") for event in events)
         assert tell(watcher, sender, body, recipient) == []
     page = page_text(watcher)
+    assert SECRET not in repr(watcher.latest)
     assert "has b purge 1 target" in page and SECRET not in page and KEY.decode() not in page
     assert watcher.unread is None and watcher.queries() == []
 
@@ -199,6 +200,25 @@ def test_the_page_follows_an_epoch(watcher):
     for sender, recipient, body, expected in script:
         tell(watcher, sender, body, recipient)
         assert expected in page_text(watcher), body
+
+
+def test_who_adds_next_in_a_graph_is_not_guessed(watcher):
+    """The group's seed decides that, and no game message has it."""
+    tell(watcher, "a", epoch("ab"))
+    for name, watches in (("a", ("b",)), ("b", ())):
+        tell(watcher, name, replace(opening(1, 0.0, classic=False), watches=watches))
+    for index, name in enumerate("ba"):
+        assert whose_turn(watcher.course) == (index, name)
+        tell(watcher, name, replace(turn(index), can_add=True))
+    assert whose_turn(watcher.course) is None
+
+
+def test_a_long_epoch_keeps_only_its_latest_turns(watcher):
+    for index in range(course.MAX_TURNS + 10):
+        tell(watcher, "a", turn(index))
+        tell(watcher, "b", m.Need(BALLOT, index), "a")
+    assert min(watcher.course.turns) == min(watcher.course.awaited) == 10
+    assert f"Phase 1: the latest {course.MAX_TURNS} turns" in page_text(watcher)
 
 
 def test_a_copy_with_lists_does_not_replace_the_turn_with_filters(watcher):
