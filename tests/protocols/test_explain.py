@@ -1,5 +1,6 @@
 """`run --explain`: the steps are what happened, cost nothing unless asked for, and have a limit."""
 
+import os
 import random
 
 import msgspec
@@ -231,6 +232,12 @@ def test_names_stay_text_in_the_terminal(tmp_path):
     table = write_table(tmp_path / "d.csv", {"[red]a": names, "b": names})
     out = cli("run", table, "--capacity", 2, "--simulate", "--explain").stdout
     assert "\x1b" not in out and all(t in out for t in ["\\x1b[31mred", "[bold]x[/bold]", "[red]a"])
+
+
+def test_a_terminal_without_greek_letters_gets_escapes():
+    plain = os.environ | {"PYTHONIOENCODING": "ascii"}
+    given = (EXAMPLES / "two-caches.toml", "--simulate", "--explain")
+    assert "(C, \\u03c1) = (2, 30)" in cli("run", *given, env=plain, input="").stdout
 
 
 def test_a_game_that_does_not_settle_says_so_before_the_retreats():

@@ -69,7 +69,11 @@ def test_markup_in_names_stays_text(show, tmp_path):
     table = write_table(tmp_path / "d.csv", dict.fromkeys([NODE, "b"], dict.fromkeys(MARKUP, 2)))
     trace = tmp_path / "t.csv"
     trace.write_text(table.read_text().replace(",rate", ",note"))
-    for command in (["run", table, "--simulate"], ["compare", trace]):
+    for command in (
+        ["run", table, "--simulate"],
+        ["run", table, "--simulate", "--explain"],
+        ["compare", trace],
+    ):
         text = show(*command, "--capacity", 3)
         assert all(
             name in text for name in [*MARKUP, NODE, "Who holds what", "saving", "by strategy"]
@@ -169,3 +173,36 @@ def test_the_pages_of_a_node_with_upstreams(show, browser, lab):
     assert f"--index-url {node.url}/python/simple/" in own
     for text in (own, status):
         assert NODE in text and "unlisted-host" in text and f'"{s.stranger.url}"]' in text
+
+
+# For each frame of the picture: how many objects wide its evictions and its insertions are.
+WIDTHS = """
+return [...document.querySelectorAll("figure")].map(frame => ["evicted", "inserted"].map(kind => {
+  const width = name => frame.querySelector("." + name)?.getBBox().width ?? 0;
+  return Math.round(57 * width(kind) / width("empty"));
+}));
+"""
+
+
+def test_the_picture_shows_the_papers_move(show, browser):
+    text = show("run", CASES / "two-nodes.toml", "--simulate", "--explain")
+    assert "round 1: v1 evicts objects 24 to 40, and inserts objects 41 to 57." in text
+    assert "Phase DT" in text and "Bloom filter: 46 bytes; exact list: 272." in text
+    assert browser.execute_script(WIDTHS) == [[0, 0], [17, 17]]
+
+
+@pytest.mark.parametrize(
+    ("given", "frames"),
+    [
+        ([CASES / "two-nodes-fair.toml"], 18),
+        ([CASES / "no-equilibrium.toml"], 10),
+        ([EXAMPLES / "two-caches.toml", "--pact"], 6),
+        ([EXAMPLES / "access.log.gz", "--nodes", 30, "--capacity", 20], 12),
+        ([EXAMPLES / "compose-psephos.toml"], 2),
+        ([EXAMPLES / "group.toml"], 0),
+    ],
+    ids=["k", "graph", "pact", "many nodes", "psephos", "no demand"],
+)
+def test_each_game_has_its_steps_on_the_page(show, browser, given, frames):
+    assert "Phase 0: the initial placements" in show("run", *given, "--simulate", "--explain")
+    assert len(browser.find_elements(By.TAG_NAME, "figure")) == frames

@@ -55,6 +55,8 @@ def main() -> None:
         sys.stdout = io.TextIOWrapper(
             own, sys.stdout.encoding, sys.stdout.errors, line_buffering=True
         )
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for what its encoding lacks
     start_logging()
     open_files.raise_limit()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
