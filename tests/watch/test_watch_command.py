@@ -48,6 +48,8 @@ def test_it_tells_an_epoch_and_starts_none(lab, broker):
     data = watch(lab, broker.url, "--json")
     prints(data, "is a member", 2)
     assert settled(broker.url, names)["epoch"] == before and not listening(port)
+    *_, note, verdict = cli("status", "--broker", broker.url, "--wait", 30).stdout.splitlines()
+    assert note.startswith("There is no demand yet") and verdict.startswith("Nash equilibrium")
     cli("inject", EXAMPLES / "two-caches.csv", "--broker", broker.url)
     for process in (text, data):
         prints(process, f"committed epoch {before + 1}", 2)

@@ -173,3 +173,30 @@ def test_the_other_games(name, verdict):
         assert "Contacts" in page and not any(event.phase for event in spy.events)
     else:
         assert check_claims(claims, course, order) and order_of(course) == list(order)
+
+
+@pytest.mark.parametrize("name", ["group.toml", "graph.toml", "compose-psephos.toml"])
+def test_without_demand_the_page_has_no_verdict(name):
+    setup = equicache.load_scenario(EXAMPLES / name)._setup
+    group = LiveGroup(setup.rules)
+    spy = Eavesdropper(group)
+    for entry in setup.entries:
+        group.start(entry)
+    group.wait(3)
+    group.settle(600)
+    spy.looking = True
+    group.wait(4)
+    page = page_text(spy.watcher)
+    assert "There is no demand yet, so nothing was decided" in page and "equicache inject" in page
+    for text in ("Nash", "votes ran", "cost alone", "Phase 1: the turns"):
+        assert text not in page
+
+
+def test_demand_that_costs_nothing_is_still_demand():
+    game = random_game(1, (2, 2), (10, 10), (20, 20), costs=(0, 1, 10))
+    group = started(game)
+    spy = Eavesdropper(group)
+    spy.looking = True
+    group.inject(demands(game))
+    group.wait(5)
+    assert "Nothing to pay for Nash equilibrium" in page_text(spy.watcher)

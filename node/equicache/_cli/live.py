@@ -29,6 +29,7 @@ from equicache._protocols.group.operator import Reports, listed
 from equicache._protocols.group.purge import deliver_purge, order_for
 from equicache._protocols.group.survey import roll_call, survey
 from equicache._reports import page, summary, traffic
+from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, lacks_demand
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.loop import run_loop
 from equicache._wire.endpoint import new_incarnation
@@ -230,6 +231,8 @@ def _fetch_status(
 def _view(result: Result) -> RenderableType:
     view = PROTOCOLS[result.protocol].view
     advice = traffic.advice(traffic.by_node(result))
+    if lacks_demand(result):
+        advice = [f"{NO_DEMAND}. {HOW_TO_INJECT}"]
     return render(view.grids(result), [*summary.facts(result), *advice, view.conclusion(result)])
 
 

@@ -11,10 +11,22 @@ from equicache._protocols.group.operator import Reports
 from equicache._reports import ledgers, lines, summary, traffic
 from equicache._reports.summary import Grid
 
+NO_DEMAND = "There is no demand yet, so nothing was decided"
+HOW_TO_INJECT = "Give the nodes some with equicache inject."
+
 
 def only_serves(result: Result) -> bool:
     """Say whether all nodes serve traffic, and none has injected demand to play the game for."""
     return all(node.ledger and not (node.cost or node.cost_alone) for node in result.nodes.values())
+
+
+def lacks_demand(result: Result) -> bool:
+    """Say whether a live group has settled with no traffic to serve, and no demand to play for.
+
+    Costs of 0 alone do not show that: a cache may hold all that its node asks for.
+    """
+    busy = any(node.ledger or node.cost_alone or node.placement for node in result.nodes.values())
+    return result.settled and not (busy or result.requests or result.left_out)
 
 
 @dataclass(frozen=True, kw_only=True)

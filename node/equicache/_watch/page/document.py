@@ -11,6 +11,7 @@ from equicache._catalogue import PROTOCOLS
 from equicache._reports import summary, traffic
 from equicache._reports.assemble import status_result
 from equicache._reports.layout import paragraphs, section, stylesheet, table
+from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, lacks_demand
 from equicache._watch.page import epoch, members
 from equicache._watch.state.event import Event
 from equicache._watch.state.watcher import Watcher
@@ -33,6 +34,7 @@ class _Findings(NamedTuple):
     notes: str = ""  # HTML, as are the tables
     tables: tuple[str, ...] = ()
     serving: bool = False
+    no_demand: bool = False
 
 
 def render(watcher: Watcher, outage: str | None) -> str:
@@ -50,7 +52,7 @@ def render(watcher: Watcher, outage: str | None) -> str:
         )
         parts = [found.tables, group, course if played else []]
     else:
-        parts = [group, course, found.tables]
+        parts = [group, [] if found.no_demand else course, found.tables]
     # The parts keep their places, so that a table that appears does not displace the later ones.
     main = "".join(f'<div class="part">{"".join(part)}</div>' for part in parts)
     main += _events_section(reversed(watcher.latest), watcher.unread)
@@ -79,6 +81,8 @@ def _findings(watcher: Watcher, outage: str | None) -> _Findings:
         return _Findings("Asking the nodes for their figures" if live else "No member is live")
     view = PROTOCOLS[next(iter(survey.reports.values())).protocol].view
     result = status_result(view, survey)
+    if lacks_demand(result):
+        return _Findings(NO_DEMAND, paragraphs([HOW_TO_INJECT], "verdict"), no_demand=True)
     result.wire = None  # The epoch has a section of its own.
     notes = (
         paragraphs([view.conclusion(result)], "verdict")
