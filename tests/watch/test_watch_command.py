@@ -16,6 +16,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 from equicache._watch import printer, server
 from equicache._wire import messages as m
 from support import EXAMPLES
+from support.certificates import certificate
 from support.processes import COMMAND, PATIENCE_S, cli, eventually, free_port, listening, settled
 from support.watching import beat, fetch, payloads, prints, publish, text_of, watch
 
@@ -120,6 +121,17 @@ def test_a_refusal_and_bad_options_are_errors(lab):
     assert (
         "cannot listen" in cli("watch", "--broker", broker.url, "--listen", taken, check=3).stderr
     )
+
+
+def test_it_speaks_tls_and_says_why_a_handshake_fails(lab):
+    ca = certificate(lab.folder, "ca")
+    cert, key = certificate(lab.folder, "broker", host="IP:127.0.0.1", ca=ca)
+    broker = lab.broker("mosquitto", f"allow_anonymous true\ncertfile {cert}\nkeyfile {key}")
+    url = broker.url.replace("mqtt:", "mqtts:")
+    process = watch(lab, url, "--ca-file", ca[0])
+    lab.node("north", lab.scenario(""), url, "--capacity", 2, "--ca-file", ca[0])
+    prints(process, "north announces epoch 1")
+    prints(lab.spawn(*COMMAND, "watch", "--broker", url), "certificate verify failed")
 
 
 def test_names_stay_text_in_a_pipe_and_closing_it_ends_the_command(lab):

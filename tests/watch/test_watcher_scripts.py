@@ -334,3 +334,22 @@ def test_unfinished_bodies_are_forgotten_beyond_a_limit(watcher):
     for digest in range(100):
         tell(watcher, "a", m.Part(digest, 0, 2, bytes(10**6)))
     assert watcher.tap._pending_bytes <= 2**26
+
+
+def test_the_page_says_so_if_live_members_never_answer(watcher):
+    def poll(times, *, live=True):
+        for _ in range(times):
+            watcher.tick(0.0)
+            watcher.look()
+            *_, query = watcher.queries()
+            if live:
+                tell(watcher, "a", beat(watcher._ticks))
+        return query.body.nonce
+
+    poll(20, live=False)
+    poll(1)
+    assert "Asking the nodes" in page_text(watcher)
+    nonce = poll(figures.SILENT_POLLS)
+    assert "The nodes do not answer Check that watch has the operator's" in page_text(watcher)
+    tell(watcher, "a", report(nonce), OPERATOR)
+    assert "Asking the nodes" in page_text(watcher)

@@ -25,6 +25,10 @@ CONTENT_SECURITY_POLICY = (
     "frame-ancestors 'none'"
 )
 _GONE = "The watch process is gone, or out of reach. What follows is out of date."
+_WRONG_ACCOUNT = (
+    "Check that watch has the operator's account. "
+    "A broker may silently drop what another account sends, and hide messages from it."
+)
 
 
 class _Findings(NamedTuple):
@@ -56,7 +60,8 @@ def render(watcher: Watcher, outage: str | None) -> str:
     # The parts keep their places, so that a table that appears does not displace the later ones.
     main = "".join(f'<div class="part">{"".join(part)}</div>' for part in parts)
     main += _events_section(reversed(watcher.latest), watcher.unread)
-    alarms = [f"The broker is gone: {outage}. What follows is out of date."] if outage else []
+    alarm = f"The broker is gone, or out of reach: {outage}. What follows is out of date."
+    alarms = [alarm] if outage else []
     title = escape(f"equicache: live group {watcher.tap.group}")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -77,8 +82,11 @@ def _findings(watcher: Watcher, outage: str | None) -> _Findings:
     if survey is None:
         if outage:
             return _Findings("No figures without the broker")
-        live = watcher.roster.live()
-        return _Findings("Asking the nodes for their figures" if live else "No member is live")
+        if not watcher.roster.live():
+            return _Findings("No member is live")
+        if watcher.ignored:
+            return _Findings("The nodes do not answer", paragraphs([_WRONG_ACCOUNT], "caution"))
+        return _Findings("Asking the nodes for their figures")
     view = PROTOCOLS[next(iter(survey.reports.values())).protocol].view
     result = status_result(view, survey)
     if lacks_demand(result):

@@ -14,6 +14,7 @@ from equicache._wire.endpoint import Send
 LOOKING_TICKS = 3  # for which a look at the page keeps the Queries going
 FRESH_TICKS = 5  # for which a Report counts, and a full one is awaited after its last piece
 MAX_REPORTS = 256
+SILENT_POLLS = 5  # brief Queries in a row without any answer, after which the page says so
 MAX_COLLECTING = 8  # full Reports that are on their way at once, so that their pieces fit the tap
 MAX_TRIES = 3  # for one full Report, if it gets lost
 
@@ -39,6 +40,12 @@ class Figures:
         self._looked_at: int | None = None
         self._polled_at = -1
         self._asking_since = 0
+        self._unanswered_polls = 0
+
+    @property
+    def ignored(self) -> bool:
+        """Say whether there are live members, and none of them answers."""
+        return self._unanswered_polls > SILENT_POLLS
 
     def look(self, tick: int) -> None:
         if not self._is_wanted(tick):
@@ -55,6 +62,7 @@ class Figures:
         sends = []
         if tick > self._polled_at:
             self._polled_at = tick
+            self._unanswered_polls += 1
             sends.append(Send(None, self._query(full=False)))
         lacking = self._lacking(tick)
         due = [name for name, node in lacking.items() if tick > node.awaited_until]
@@ -66,7 +74,8 @@ class Figures:
 
     def report(self, name: str, incarnation: int, report: m.Report, tick: int) -> None:
         """Take in an answer to one of our Queries."""
-        if PROTOCOLS[report.protocol].machine is None:
+        self._unanswered_polls = 0
+        if PROTOCOLS[report.protocol].machine is None:  # No node plays such a game.
             return
         node = self._nodes.get(name)
         brief = replace(report, outcome=None)
@@ -87,6 +96,8 @@ class Figures:
 
     def keep_only(self, live: dict[str, Member]) -> None:
         self._nodes = {name: node for name, node in self._nodes.items() if name in live}
+        if not live:
+            self._unanswered_polls = 0
 
     def survey(self, live: dict[str, Member], tick: int) -> Survey | None:
         """Return what the live members have said lately; None while it is still being asked for."""

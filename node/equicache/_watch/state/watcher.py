@@ -54,6 +54,11 @@ class Watcher:
             counts.append(f"{counted(self.foreign, 'message')} of another wire version")
         return f"skipped {' and '.join(counts)}" if counts else None
 
+    @property
+    def ignored(self) -> bool:
+        """Say whether its Queries go unanswered, although members are live."""
+        return self._figures.ignored
+
     def receive(self, topic: str, payload: bytes, now: float) -> list[Event]:
         message = self.tap.overhear(topic, payload)
         if message is None:
