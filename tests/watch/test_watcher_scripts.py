@@ -6,7 +6,7 @@ import tracemalloc
 from typing import get_args
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from equicache._model.demand import Demand
 from equicache._watch.state import course, figures, recent, roster
@@ -80,6 +80,7 @@ LINES = [
     ("a", OPERATOR, report(2), []),
     ("a", OPERATOR, report(3, full=True), [(None, "reports at epoch 1 that it holds 1 object, at a cost of 3 (alone 4) and with a regret of 0")]),
     ("a", OPERATOR, report(4, full=True), []),
+    ("b", OPERATOR, m.ExplainedReport(*astuple(report(5))), [(None, "reports at epoch 1")]),
 ]  # fmt: skip
 
 
