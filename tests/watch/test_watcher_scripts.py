@@ -354,3 +354,31 @@ def test_the_page_says_so_if_live_members_never_answer(watcher):
     assert "The nodes do not answer Check that watch has the operator's" in page_text(watcher)
     tell(watcher, "a", report(nonce), OPERATOR)
     assert "Asking the nodes" in page_text(watcher)
+
+
+def test_the_moves_of_a_long_epoch_are_all_counted_once(watcher):
+    tell(watcher, "a", epoch("a"))
+    for index in range(course.MAX_TURNS + 10):
+        tell(watcher, "a", turn(index, 1))
+    for index in (0, course.MAX_TURNS):
+        tell(watcher, "a", turn(index, 1), "b")
+    assert f"Phase 1 {course.MAX_TURNS + 10} moves" in page_text(watcher)
+
+
+def test_no_phase_is_claimed_for_an_epoch_that_began_unheard(watcher):
+    tell(watcher, "a", beat(1, ballot=BALLOT, playing=True))
+    ticks(watcher, 1)
+    assert "The members are playing it." in page_text(watcher) and "DT" not in page_text(watcher)
+    tell(watcher, "a", m.Need(BALLOT, 5), "b")
+    assert "it is the turn of b." in page_text(watcher) and "DT" not in page_text(watcher)
+
+
+def test_no_phase_is_claimed_for_an_epoch_with_too_many_players(watcher):
+    tell(watcher, "a", epoch([f"n{number}" for number in range(course.MAX_PLAYERS + 1)]))
+    assert "It has 129 players." in page_text(watcher) and "DT" not in page_text(watcher)
+
+
+def test_a_psephos_epoch_without_contacts_has_no_phases_of_the_game(watcher):
+    tell(watcher, "a", epoch("a"))
+    tell(watcher, "a", beat(1, ballot=BALLOT, committed=1))
+    assert "Epoch 1 Commit 1 member Committed" in page_text(watcher)

@@ -6,7 +6,7 @@ from html import escape
 from equicache._protocols.group.operator import listed
 from equicache._reports.layout import paragraphs, section, table
 from equicache._reports.summary import Grid, number
-from equicache._watch.state.course import MAX_TURNS, Course, Opened, Sent, Taken
+from equicache._watch.state.course import MAX_PLAYERS, MAX_TURNS, Course, Opened, Sent, Taken
 from equicache._watch.state.event import counted
 from equicache._watch.state.roster import Member
 from equicache._watch.state.schedule import order_of, whose_turn
@@ -22,17 +22,29 @@ def state_section(course: Course | None, live: dict[str, Member]) -> str:
     if course is None:
         return section("Epoch", paragraphs(["No epoch has been heard yet."]))
     playing = any(own.playing and own.ballot == course.ballot for own in live.values())
-    if course.number is None and not playing:
-        text = "It was played while watch was not listening. New demand or a new member starts one."
-        if course.openings or course.turns or course.meets:
-            text = "Its beginning was not heard, so its course is not complete."
-        return section("The latest epoch", paragraphs([text]))
-    title = "This epoch" if course.number is None else f"Epoch {course.number:,}"
+    if course.number is None:
+        return _unannounced_section(course, live, playing=playing)
+    title = f"Epoch {course.number:,}"
+    if course.size > MAX_PLAYERS:
+        text = f"It has {course.size:,} players. Watch follows the phase of up to {MAX_PLAYERS}."
+        return section(title, paragraphs([text]))
     notes = [f"First heard at {clock(course.began)} UTC."]
     if any(order := order_of(course)):
         notes.insert(0, f"Order of turns: {' → '.join(name or '?' for name in order)}")
-    state = paragraphs([_state(course, live, playing=playing)], "verdict")
+    state = paragraphs([_state(course, live)], "verdict")
     return section(title, _phases(course) + state + paragraphs(notes, "aside"))
+
+
+def _unannounced_section(course: Course, live: dict[str, Member], *, playing: bool) -> str:
+    """Show an epoch whose announcement was missed. Counts of its messages would be too low."""
+    heard = course.openings or course.turns or course.awaited or course.meets or course.in_pact
+    text = "Its beginning was not heard, so its course is not complete."
+    if playing:
+        state = _state(course, live) if heard else "The members are playing it."
+        return section("This epoch", paragraphs([state], "verdict") + paragraphs([text], "aside"))
+    if not heard:
+        text = "It was played while watch was not listening. New demand or a new member starts one."
+    return section("The latest epoch", paragraphs([text]))
 
 
 def course_sections(course: Course | None) -> list[str]:
@@ -84,16 +96,18 @@ def _phases(course: Course) -> str:
     """Draw the phases in a row. Each has its name, what it has brought, and whether it is over."""
     if course.meets:
         phases = [("Contacts", counted(course.meets, "message"), course.over)]
+    elif course.over and not (course.openings or course.turns):
+        phases = []  # PSEPHOS has no openings, and a user may meet nobody.
     else:
-        opened, moves = _opening_is_over(course), sum(bool(t.sent) for t in course.turns.values())
+        opened = _opening_is_over(course)
         phases = [
             ("DT", counted(len(course.openings), "(C, ρ) pair"), opened),
             ("Phase 0", counted(len(course.openings), "placement"), opened),
-            ("Phase 1", counted(moves, "move"), course.over or course.in_pact),
+            ("Phase 1", counted(course.moves, "move"), course.over or course.in_pact),
         ]
     if course.in_pact:
         votes = f"{sum(course.votes.values())} of {counted(len(course.votes), 'vote')} for it"
-        phases.append(("Pact", votes if course.votes else "no votes yet", course.over))
+        phases.append(("Pact", votes if course.votes else "no votes", course.over))
     phases.append(("Commit", counted(len(course.committed), "member"), course.over))
     present = next((name for name, _, over in phases if not over), None)
     items = []
@@ -103,7 +117,7 @@ def _phases(course: Course) -> str:
     return f'<ol class="phases">{"".join(items)}</ol>'
 
 
-def _state(course: Course, live: dict[str, Member], *, playing: bool) -> str:
+def _state(course: Course, live: dict[str, Member]) -> str:
     if course.over:
         return f"Committed by {counted(course.size, 'member')}."
     open_seats = {name: seat for name, seat in course.seats.items() if name not in course.committed}
@@ -116,8 +130,6 @@ def _state(course: Course, live: dict[str, Member], *, playing: bool) -> str:
         return f"Phase 1{when}: it is the turn of {player}."
     if course.committed:
         return f"Waiting for the commit of {listed(open_seats)}."
-    if not course.seats and not playing:
-        return "No member is playing."
     if course.meets:
         return "The users meet and vote."
     if course.in_pact:

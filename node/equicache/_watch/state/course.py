@@ -76,6 +76,7 @@ class Course:
         self.seats: dict[str, int] = {}  # the players' incarnations
         self.openings: dict[str, Opened] = {}
         self.turns: dict[int, Taken] = {}  # by index
+        self.moves = 0  # of the game, with those that `turns` has dropped
         self.pact_moves: dict[int, Taken] = {}
         self.in_pact = False
         self.votes: dict[str, bool] = {}  # on the pact's latest attempt
@@ -130,7 +131,11 @@ class Course:
         # A copy for one member may have lists where the broadcast has filters.
         if (of_pact and turn.move is None) or (direct and turn.index in table):
             return
+        is_new = turn.index not in table
         _put(table, turn.index, Taken.of(sender, turn))
+        # A copy of a Turn that has been dropped is dropped again at once, and must not count.
+        if is_new and turn.move is not None and turn.index in self.turns:
+            self.moves += 1
 
     def _add_vote(self, sender: str, vote: m.Vote) -> None:
         if self._last_vote is None or vote.index > self._last_vote:
