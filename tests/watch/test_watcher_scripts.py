@@ -382,3 +382,13 @@ def test_a_psephos_epoch_without_contacts_has_no_phases_of_the_game(watcher):
     tell(watcher, "a", epoch("a"))
     tell(watcher, "a", beat(1, ballot=BALLOT, committed=1))
     assert "Epoch 1 Commit 1 member Committed" in page_text(watcher)
+
+
+def test_a_group_too_large_for_figures_is_neither_asked_nor_blamed(watcher):
+    for number in range(figures.MAX_REPORTS + 1):
+        tell(watcher, f"n{number}", beat(1))
+    watcher.look()
+    assert watcher.queries() == []
+    assert "No figures for a group of more than 256 members" in page_text(watcher)
+    tell(watcher, "n0", m.Bye())
+    assert watcher.queries() and "Asking the nodes" in page_text(watcher)

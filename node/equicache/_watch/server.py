@@ -54,7 +54,8 @@ class _Page:
         watcher = self._watcher
         self._link.look()
         for _ in range(round(FIGURES_S / _FIGURES_CHECK_S)):
-            if self._link.outage or not watcher.roster.live() or watcher.survey():
+            in_vain = self._link.outage or watcher.too_large or not watcher.roster.live()
+            if in_vain or watcher.survey():
                 return
             await asyncio.sleep(_FIGURES_CHECK_S)
 

@@ -14,6 +14,7 @@ from equicache._reports.layout import paragraphs, section, stylesheet, table
 from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, lacks_demand
 from equicache._watch.page import epoch, members
 from equicache._watch.state.event import Event
+from equicache._watch.state.figures import MAX_REPORTS
 from equicache._watch.state.watcher import Watcher
 
 _SCRIPT = (files(__package__) / "live.js").read_text("utf-8")
@@ -78,6 +79,9 @@ def render(watcher: Watcher, outage: str | None) -> str:
 
 
 def _findings(watcher: Watcher, outage: str | None) -> _Findings:
+    if watcher.too_large:
+        hint = paragraphs(["equicache status has the figures and the verdict."])
+        return _Findings(f"No figures for a group of more than {MAX_REPORTS} members", hint)
     survey = watcher.survey()
     if survey is None:
         if outage:

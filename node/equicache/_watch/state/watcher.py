@@ -10,7 +10,7 @@ from equicache._protocols.group.survey import Survey
 from equicache._watch.state import wording
 from equicache._watch.state.course import Course
 from equicache._watch.state.event import Event, Line, counted
-from equicache._watch.state.figures import Figures
+from equicache._watch.state.figures import MAX_REPORTS, Figures
 from equicache._watch.state.recent import Recent
 from equicache._watch.state.roster import Roster
 from equicache._wire import messages as m
@@ -59,6 +59,11 @@ class Watcher:
         """Say whether its Queries go unanswered, although members are live."""
         return self._figures.ignored
 
+    @property
+    def too_large(self) -> bool:
+        """Say whether the group has more members than the watcher keeps figures of."""
+        return len(self.roster.live()) > MAX_REPORTS
+
     def receive(self, topic: str, payload: bytes, now: float) -> list[Event]:
         message = self.tap.overhear(topic, payload)
         if message is None:
@@ -88,7 +93,7 @@ class Watcher:
 
     def queries(self) -> list[Send]:
         """Return what to publish now. That is nothing, unless someone has looked."""
-        return self._figures.queries(self._ticks)
+        return [] if self.too_large else self._figures.queries(self._ticks)
 
     def survey(self) -> Survey | None:
         return self._figures.survey(self.roster.live(), self._ticks)
