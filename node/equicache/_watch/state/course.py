@@ -9,7 +9,7 @@ T = TypeVar("T")
 MAX_PLAYERS = 128  # Of a larger group, only the epoch's number and the latest turns are followed.
 MAX_TURNS = 256  # the latest ones of the game, and as many moves of the pact
 _STEPS_BEFORE_TURNS = 5  # of the pact: the pledges, and four of the masked sum
-_FINGERPRINT_BYTES = 8
+FINGERPRINT_BYTES = 8
 
 
 class Sent(NamedTuple):
@@ -29,7 +29,7 @@ class Sent(NamedTuple):
 
     @property
     def exact_size(self) -> int:
-        return _FINGERPRINT_BYTES * self.objects
+        return FINGERPRINT_BYTES * self.objects
 
 
 class Opened(NamedTuple):

@@ -21,6 +21,7 @@ from equicache._wire.topics import OPERATOR
 MAX_LATEST = 100  # events, for the page
 MAX_COURSES = 4  # A late message of an earlier epoch must not pass for a new epoch.
 MAX_ACCUSERS = 64
+QUIET_TICKS = 2  # for which an epoch stays on the page although no heartbeat names it
 OPERATOR_NAME = "operator"  # as its account is called
 
 
@@ -80,10 +81,11 @@ class Watcher:
         silent = self.roster.tick(self._ticks)
         live = self.roster.live()
         self._figures.keep_only(live)
-        # The heartbeats put it right if an epoch was missed, or an old one was heard of last.
+        # Heartbeats name each member's epoch. If none is in the one that is shown, the watcher has
+        # missed an epoch, or has taken a late message of an old one for a new one.
         ballots = {member.ballot for member in live.values()} - {0}
         if ballots and (self.course is None or self.course.ballot not in ballots):
-            if self.course is None or self._ticks - self.course.heard > 2:
+            if self.course is None or self._ticks - self.course.heard > QUIET_TICKS:
                 self.course = self._course(max(ballots), now)
         return self._keep([Event(now, name, "fell silent") for name in silent])
 

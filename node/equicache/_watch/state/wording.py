@@ -4,12 +4,11 @@ from typing import assert_never
 
 from equicache._protocols.group.operator import listed
 from equicache._reports.summary import number
-from equicache._watch.state.course import Course, Sent, Taken
+from equicache._watch.state.course import FINGERPRINT_BYTES, Course, Sent, Taken
 from equicache._watch.state.event import Line, Phase, counted
 from equicache._wire import messages as m
 
 _MAX_PRIVATE_CHARS = 200
-_FINGERPRINT_BYTES = 8
 OperatorBody = m.Inject | m.Ack | m.Pause | m.Query | m.Order | m.Report
 
 
@@ -17,7 +16,7 @@ def of_game(body: m.Epoch | m.GameBody, recipient: str | None, course: Course) -
     if isinstance(body, m.Ask | m.Answer | m.Need | m.Meet | m.Share):
         return [_of_exchange(body, recipient, course)]
     if recipient is not None:
-        return [Line(f"sends {_name(body, course)} straight to {recipient}")]
+        return [Line(f"sends {_name(body, course)} straight to {recipient}", _phase(body))]
     match body:
         case m.Epoch():
             names = listed(seat.name for seat in body.seats)
@@ -50,7 +49,7 @@ def of_serving(body: m.ServingBody, recipient: str | None) -> list[Line]:
             stored = counted(body.added.count, "object")
             text = f"has stored {stored} and dropped {body.removed.count:,}"
         case m.Purge():
-            count = counted(len(body.keys) // _FINGERPRINT_BYTES, "invalidation")
+            count = counted(len(body.keys) // FINGERPRINT_BYTES, "invalidation")
             text = f"tells {peer} of {count}"
         case m.Resync():
             text = f"asks {peer} for a summary of its store"
@@ -109,6 +108,12 @@ def _name(body: m.Epoch | m.Opening | m.Turn | m.Pledge | m.Vote, course: Course
     return f"its {type(body).__name__.lower()}"
 
 
+def _phase(body: m.Epoch | m.Opening | m.Turn | m.Pledge | m.Vote) -> Phase | None:
+    if isinstance(body, m.Epoch | m.Opening):  # An Opening belongs to both DT and phase 0.
+        return None
+    return "pact" if body.index >= m.PACT_INDEX else "1"
+
+
 def _of_turn(turn: m.Turn, course: Course) -> Line:
     taken, when = Taken.of("", turn), _when(turn.index, course)
     text = f"keeps its placement {when}"
@@ -116,7 +121,7 @@ def _of_turn(turn: m.Turn, course: Course) -> Line:
         text = (
             f"evicts {taken.evicted:,} and inserts {taken.inserted:,} {when} ({sizes(taken.sent)})"
         )
-    return Line(text, "pact" if turn.index >= m.PACT_INDEX else "1")
+    return Line(text, _phase(turn))
 
 
 def _of_exchange(
