@@ -6,7 +6,7 @@ import tracemalloc
 from typing import get_args
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from equicache._model.demand import Demand
 from equicache._watch.state import course, figures, recent, roster
@@ -53,6 +53,7 @@ LINES = [
     ("b", None, opening(0, 0.0), [("DT", "announces capacity C = 0 and no rate (ρ = 0)"), ("0", "starts with nothing")]),
     ("a", None, turn(0), [("1", "keeps its placement in round 1")]),
     ("b", None, m.Turn(BALLOT, 3, 0, False, False, m.Move(bloom(20), bloom(50), listed(keys(1)))), [("1", "evicts 20 and inserts 50 in round 2 (Bloom filter: 96 bytes; exact list: 560)")]),
+    ("a", "b", turn(0), [("1", "sends its turn in round 1 straight to b")]),
     ("a", "b", m.Ask(BALLOT, 0, 8, b"", bytes(24)), [("1", "asks b to confirm 3 objects that its filter shows")]),
     ("b", "a", m.Answer(BALLOT, 0, b"\x05", 0), [("1", "confirms to a that it holds 2 objects")]),
     ("b", "a", m.Need(BALLOT, 4), [("1", "still needs the turn in round 3 from a")]),
@@ -61,6 +62,7 @@ LINES = [
     ("a", "b", m.Share(BALLOT, PACT + 3, bytes(9)), [("pact", "sends b a masked share of the sum (9 bytes)")]),
     ("b", None, turn(PACT + 8), [("pact", "keeps its placement in round 2")]),
     ("a", None, m.Vote(BALLOT, PACT + 9, False), [("pact", "votes against the pact")]),
+    ("a", "b", m.Vote(BALLOT, PACT + 9, False), [("pact", "sends its vote straight to b")]),
     ("a", None, turn(PACT + 10), [("pact", "keeps its placement in round 1")]),
     ("a", "b", m.Meet(5, 0, 0, listed(keys(1)), {SECRET: 1.0}), [(None, "meets b with 1 vote report, holding 1 object (exact list: 8 bytes)")]),
     ("a", None, m.StoreSummary(1, "a:80", KEY, bloom(50)), [(None, "tells all that it stores 50 objects (Bloom filter: 62 bytes; exact list: 400)")]),
@@ -80,6 +82,7 @@ LINES = [
     ("a", OPERATOR, report(2), []),
     ("a", OPERATOR, report(3, full=True), [(None, "reports at epoch 1 that it holds 1 object, at a cost of 3 (alone 4) and with a regret of 0")]),
     ("a", OPERATOR, report(4, full=True), []),
+    ("b", OPERATOR, m.ExplainedReport(*astuple(report(5))), [(None, "reports at epoch 1")]),
 ]  # fmt: skip
 
 
@@ -334,3 +337,60 @@ def test_unfinished_bodies_are_forgotten_beyond_a_limit(watcher):
     for digest in range(100):
         tell(watcher, "a", m.Part(digest, 0, 2, bytes(10**6)))
     assert watcher.tap._pending_bytes <= 2**26
+
+
+def test_the_page_says_so_if_live_members_never_answer(watcher):
+    def poll(times, *, live=True):
+        for _ in range(times):
+            watcher.tick(0.0)
+            watcher.look()
+            *_, query = watcher.queries()
+            if live:
+                tell(watcher, "a", beat(watcher._ticks))
+        return query.body.nonce
+
+    poll(20, live=False)
+    poll(1)
+    assert "Asking the nodes" in page_text(watcher)
+    nonce = poll(figures.SILENT_POLLS)
+    assert "The nodes do not answer Check that watch has the operator's" in page_text(watcher)
+    tell(watcher, "a", report(nonce), OPERATOR)
+    assert "Asking the nodes" in page_text(watcher)
+
+
+def test_the_moves_of_a_long_epoch_are_all_counted_once(watcher):
+    tell(watcher, "a", epoch("a"))
+    for index in range(course.MAX_TURNS + 10):
+        tell(watcher, "a", turn(index, 1))
+    for index in (0, course.MAX_TURNS):
+        tell(watcher, "a", turn(index, 1), "b")
+    assert f"Phase 1 {course.MAX_TURNS + 10} moves" in page_text(watcher)
+
+
+def test_no_phase_is_claimed_for_an_epoch_that_began_unheard(watcher):
+    tell(watcher, "a", beat(1, ballot=BALLOT, playing=True))
+    ticks(watcher, 1)
+    assert "The members are playing it." in page_text(watcher) and "DT" not in page_text(watcher)
+    tell(watcher, "a", m.Need(BALLOT, 5), "b")
+    assert "it is the turn of b." in page_text(watcher) and "DT" not in page_text(watcher)
+
+
+def test_no_phase_is_claimed_for_an_epoch_with_too_many_players(watcher):
+    tell(watcher, "a", epoch([f"n{number}" for number in range(course.MAX_PLAYERS + 1)]))
+    assert "It has 129 players." in page_text(watcher) and "DT" not in page_text(watcher)
+
+
+def test_a_psephos_epoch_without_contacts_has_no_phases_of_the_game(watcher):
+    tell(watcher, "a", epoch("a"))
+    tell(watcher, "a", beat(1, ballot=BALLOT, committed=1))
+    assert "Epoch 1 Commit 1 member Committed" in page_text(watcher)
+
+
+def test_a_group_too_large_for_figures_is_neither_asked_nor_blamed(watcher):
+    for number in range(figures.MAX_REPORTS + 1):
+        tell(watcher, f"n{number}", beat(1))
+    watcher.look()
+    assert watcher.queries() == []
+    assert "No figures for a group of more than 256 members" in page_text(watcher)
+    tell(watcher, "n0", m.Bye())
+    assert watcher.queries() and "Asking the nodes" in page_text(watcher)

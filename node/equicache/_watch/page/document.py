@@ -11,8 +11,10 @@ from equicache._catalogue import PROTOCOLS
 from equicache._reports import summary, traffic
 from equicache._reports.assemble import status_result
 from equicache._reports.layout import paragraphs, section, stylesheet, table
+from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, lacks_demand
 from equicache._watch.page import epoch, members
 from equicache._watch.state.event import Event
+from equicache._watch.state.figures import MAX_REPORTS
 from equicache._watch.state.watcher import Watcher
 
 _SCRIPT = (files(__package__) / "live.js").read_text("utf-8")
@@ -24,6 +26,10 @@ CONTENT_SECURITY_POLICY = (
     "frame-ancestors 'none'"
 )
 _GONE = "The watch process is gone, or out of reach. What follows is out of date."
+_WRONG_ACCOUNT = (
+    "Check that watch has the operator's account. "
+    "A broker may silently drop what another account sends, and hide messages from it."
+)
 
 
 class _Findings(NamedTuple):
@@ -33,6 +39,7 @@ class _Findings(NamedTuple):
     notes: str = ""  # HTML, as are the tables
     tables: tuple[str, ...] = ()
     serving: bool = False
+    no_demand: bool = False
 
 
 def render(watcher: Watcher, outage: str | None) -> str:
@@ -50,11 +57,12 @@ def render(watcher: Watcher, outage: str | None) -> str:
         )
         parts = [found.tables, group, course if played else []]
     else:
-        parts = [group, course, found.tables]
+        parts = [group, [] if found.no_demand else course, found.tables]
     # The parts keep their places, so that a table that appears does not displace the later ones.
     main = "".join(f'<div class="part">{"".join(part)}</div>' for part in parts)
     main += _events_section(reversed(watcher.latest), watcher.unread)
-    alarms = [f"The broker is gone: {outage}. What follows is out of date."] if outage else []
+    alarm = f"The broker is gone, or out of reach: {outage}. What follows is out of date."
+    alarms = [alarm] if outage else []
     title = escape(f"equicache: live group {watcher.tap.group}")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -71,14 +79,22 @@ def render(watcher: Watcher, outage: str | None) -> str:
 
 
 def _findings(watcher: Watcher, outage: str | None) -> _Findings:
+    if watcher.too_large:
+        hint = paragraphs(["equicache status has the figures and the verdict."])
+        return _Findings(f"No figures for a group of more than {MAX_REPORTS} members", hint)
     survey = watcher.survey()
     if survey is None:
         if outage:
             return _Findings("No figures without the broker")
-        live = watcher.roster.live()
-        return _Findings("Asking the nodes for their figures" if live else "No member is live")
+        if not watcher.roster.live():
+            return _Findings("No member is live")
+        if watcher.ignored:
+            return _Findings("The nodes do not answer", paragraphs([_WRONG_ACCOUNT], "caution"))
+        return _Findings("Asking the nodes for their figures")
     view = PROTOCOLS[next(iter(survey.reports.values())).protocol].view
     result = status_result(view, survey)
+    if lacks_demand(result):
+        return _Findings(NO_DEMAND, paragraphs([HOW_TO_INJECT], "verdict"), no_demand=True)
     result.wire = None  # The epoch has a section of its own.
     notes = (
         paragraphs([view.conclusion(result)], "verdict")

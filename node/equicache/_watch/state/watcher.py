@@ -10,7 +10,7 @@ from equicache._protocols.group.survey import Survey
 from equicache._watch.state import wording
 from equicache._watch.state.course import Course
 from equicache._watch.state.event import Event, Line, counted
-from equicache._watch.state.figures import Figures
+from equicache._watch.state.figures import MAX_REPORTS, Figures
 from equicache._watch.state.recent import Recent
 from equicache._watch.state.roster import Roster
 from equicache._wire import messages as m
@@ -21,6 +21,7 @@ from equicache._wire.topics import OPERATOR
 MAX_LATEST = 100  # events, for the page
 MAX_COURSES = 4  # A late message of an earlier epoch must not pass for a new epoch.
 MAX_ACCUSERS = 64
+QUIET_TICKS = 2  # for which an epoch stays on the page although no heartbeat names it
 OPERATOR_NAME = "operator"  # as its account is called
 
 
@@ -54,6 +55,16 @@ class Watcher:
             counts.append(f"{counted(self.foreign, 'message')} of another wire version")
         return f"skipped {' and '.join(counts)}" if counts else None
 
+    @property
+    def ignored(self) -> bool:
+        """Say whether its Queries go unanswered, although members are live."""
+        return self._figures.ignored
+
+    @property
+    def too_large(self) -> bool:
+        """Say whether the group has more members than the watcher keeps figures of."""
+        return len(self.roster.live()) > MAX_REPORTS
+
     def receive(self, topic: str, payload: bytes, now: float) -> list[Event]:
         message = self.tap.overhear(topic, payload)
         if message is None:
@@ -70,10 +81,11 @@ class Watcher:
         silent = self.roster.tick(self._ticks)
         live = self.roster.live()
         self._figures.keep_only(live)
-        # The heartbeats put it right if an epoch was missed, or an old one was heard of last.
+        # Heartbeats name each member's epoch. If none is in the one that is shown, the watcher has
+        # missed an epoch, or has taken a late message of an old one for a new one.
         ballots = {member.ballot for member in live.values()} - {0}
         if ballots and (self.course is None or self.course.ballot not in ballots):
-            if self.course is None or self._ticks - self.course.heard > 2:
+            if self.course is None or self._ticks - self.course.heard > QUIET_TICKS:
                 self.course = self._course(max(ballots), now)
         return self._keep([Event(now, name, "fell silent") for name in silent])
 
@@ -83,7 +95,7 @@ class Watcher:
 
     def queries(self) -> list[Send]:
         """Return what to publish now. That is nothing, unless someone has looked."""
-        return self._figures.queries(self._ticks)
+        return [] if self.too_large else self._figures.queries(self._ticks)
 
     def survey(self) -> Survey | None:
         return self._figures.survey(self.roster.live(), self._ticks)
