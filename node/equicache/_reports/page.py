@@ -9,7 +9,7 @@ from equicache._reports import summary, traffic
 from equicache._reports.compared import sweeps
 from equicache._reports.layout import document, paragraphs, table
 from equicache._reports.steps import page as steps
-from equicache._reports.view import ComparedView, View
+from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, ComparedView, View, lacks_demand
 from equicache._wire.messages import Terms
 
 
@@ -36,6 +36,7 @@ def live_page(result: Result, view: View, terms: Terms | None) -> str:
     top = [
         paragraphs([view.conclusion(result)], "verdict"),
         paragraphs(traffic.advice(traffic.by_node(result)), "caution"),
+        paragraphs([f"{NO_DEMAND}. {HOW_TO_INJECT}"] if lacks_demand(result) else [], "caution"),
         paragraphs([f"{rules} Mode: {result.protocol}, live; each node gives its own figures."]),
         paragraphs(summary.facts(result), "aside"),
     ]
