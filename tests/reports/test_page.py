@@ -121,7 +121,7 @@ def test_markup_in_names_stays_text(show, tmp_path):
             "less than caching alone",
             ["Share of requests that reach the origin", "4 times", "origin 5 per request"],
         ),
-        (["compare", EXAMPLES / "ward.toml"], "best fixed placement", ["Mean delay by strategy"]),
+        (["compare", EXAMPLES / "ward.toml"], "of two baselines", ["Mean delay by strategy"]),
         (["compare", CASES / "d2d-full.toml"], "With full cooperation", ["partial"]),
     ],
     ids=["tsls", "pact", "graph", "psephos", "d2d", "sweep", "votes", "cooperation"],

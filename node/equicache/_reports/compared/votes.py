@@ -19,7 +19,7 @@ def _against_the_rival(comparison: Comparison, votes: str) -> str:
     delays = _delays(comparison)
     rival = comparison.best_rival or _ALONE
     verdict = less_or_more(saving(delays[votes], delays[rival]))
-    return f"With {votes} votes, requests wait {verdict} with the best fixed placement, {rival}"
+    return f"With {votes} votes, requests wait {verdict} with {rival}, the better of two baselines"
 
 
 def _headline(comparison: Comparison) -> str:
