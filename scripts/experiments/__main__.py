@@ -8,9 +8,9 @@ from experiments import graphs, interests, mobile, replication
 PAPERS = {
     "laoutaris": (replication.laoutaris, replication.orders),
     "deli": (replication.deli, replication.dissimilar),
-    "ma": (graphs.ma,),
+    "ma": (graphs.ma, graphs.unequal_sizes),
     "ioannidis": (mobile.ioannidis, mobile.ward),
-    "guo": (interests.region, interests.printed, interests.unselfish),
+    "guo": (interests.region, interests.printed, interests.catalogues, interests.unselfish),
 }
 
 if __name__ == "__main__":

@@ -13,6 +13,10 @@ import equicache
 TRIALS = 10
 NETWORKS = {"Abilene": 10, "GEANT": 20, "grid": 16}  # and the number of objects in each
 CAPACITIES, ADDED = (1, 2, 3, 4, 5), (0, 2, 4, 6, 8, 10)
+# A panel's curves: the label of each, and its arguments to `trial`.
+BY_DEMAND = {"unequal demand": {}, "equal demand": {"equal": True}}
+BY_IDLE = {f"{n} idle": {"idle": n} for n in (0, 3, 6)}
+BY_CAPACITY = {f"capacity {c}": {"capacity": c} for c in (1, 3)}
 
 
 def links_of(network, random):
@@ -62,30 +66,13 @@ def trial(network, seed, capacity=2, equal=False, idle=0, added=0, sized=False):
     return result.gain, result.gain_bound, result.settled
 
 
-def ma(folder):
-    """Ma, Yeh and Huang, Section VII: gain at the equilibrium over its bound, first and last point"""
-    demand = {"unequal demand": {}, "equal demand": {"equal": True}}
-    panels = [
-        ("gain (solid) and bound (dashed)", "capacity", CAPACITIES, demand),
-        (
-            "nodes without demand",
-            "capacity",
-            CAPACITIES,
-            {f"{n} idle": {"idle": n} for n in (0, 3, 6)},
-        ),
-        ("added caches", "added", ADDED, {f"capacity {c}": {"capacity": c} for c in (1, 3)}),
-        (
-            "unequal sizes",
-            "capacity",
-            CAPACITIES,
-            {k: v | {"sized": True} for k, v in demand.items()},
-        ),
-    ]
-    figure, grid = pyplot.subplots(len(NETWORKS), len(panels), figsize=(13, 8))
+def draw(path, networks, panels, size):
+    """Draw a row of panels for each network, and print each curve's gain over its bound."""
+    figure, grid = pyplot.subplots(len(networks), len(panels), figsize=size)
     outcomes = []
     with ProcessPoolExecutor() as pool:
         for (network, (title, parameter, values, curves)), axes in zip(
-            itertools.product(NETWORKS, panels), grid.flat, strict=True
+            itertools.product(networks, panels), grid.flat, strict=True
         ):
             for number, (label, settings) in enumerate(curves.items()):
                 runs = [
@@ -110,11 +97,35 @@ def ma(folder):
                         capsize=2,
                         label=name,
                     )
-                print(
-                    f"{network}, {title}, {label}: {ratio.mean(0)[0]:.3f} to {ratio.mean(0)[-1]:.3f}"
-                )
+                points = ", ".join(f"{mean:.3f}" for mean in ratio.mean(0))
+                print(f"{network}, {title}, {label}: {points}", flush=True)
             ylabel = "gain" if title.startswith("gain") else "gain / bound"
             axes.set(title=f"{network}: {title}", xlabel=parameter, ylabel=ylabel, xticks=values)
             axes.legend()
     print(f"{sum(outcomes):.0f} of {len(outcomes)} games settled")
-    figure.savefig(folder / "graphs.png")
+    figure.savefig(path)
+
+
+def with_sizes(curves):
+    return {label: settings | {"sized": True} for label, settings in curves.items()}
+
+
+def ma(folder):
+    """Ma, Yeh and Huang, Figures 10 to 22: gain at the equilibrium over its bound"""
+    panels = [
+        ("gain (solid) and bound (dashed)", "capacity", CAPACITIES, BY_DEMAND),
+        ("nodes without demand", "capacity", CAPACITIES, BY_IDLE),
+        ("added caches", "added", ADDED, BY_CAPACITY),
+        ("unequal sizes", "capacity", CAPACITIES, with_sizes(BY_DEMAND)),
+    ]
+    draw(folder / "graphs.png", NETWORKS, panels, (13, 8))
+
+
+def unequal_sizes(folder):
+    """Ma, Yeh and Huang, Figures 23 to 25: the same with unequal sizes, on Abilene"""
+    panels = [
+        ("gain (solid) and bound (dashed)", "capacity", CAPACITIES, with_sizes(BY_IDLE)),
+        ("nodes without demand", "capacity", CAPACITIES, with_sizes(BY_IDLE)),
+        ("added caches", "added", ADDED, with_sizes(BY_CAPACITY)),
+    ]
+    draw(folder / "graphs-sizes.png", ["Abilene"], panels, (11, 3.2))

@@ -5,7 +5,8 @@ from matplotlib import pyplot
 
 import equicache
 
-PRINTED = (0.2281, 0.2993, 0.3850)  # for three groups without cooperation
+# The paper's utilities without cooperation: for the groups of Figure 8, and those of Figure 6.
+PRINTED, PRINTED_PAIR = (0.2281, 0.2993, 0.3850), (0.2189, 0.2173)
 
 
 def solved(densities, cooperation, files=100, slots=None, unselfish=()):
@@ -49,6 +50,13 @@ def printed(folder):
         result = solved([0.01, 0.03, 0.06], cooperation, files, slots=300)
         simulated = [group.utility_simulated for group in result.nodes.values()]
         print(f"{files} files, {cooperation}: {shown(utilities(result))} ({shown(simulated)})")
+
+
+def catalogues(folder):
+    """Guo et al., Figure 6: two groups without cooperation, by the number of files"""
+    print(f"printed: {shown(PRINTED_PAIR)}")
+    for files in (30, 100, 200):
+        print(f"{files} files: {shown(utilities(solved([0.05, 0.05], 'none', files)))}")
 
 
 def unselfish(folder):
