@@ -1,16 +1,22 @@
 """A page's frame, sections and tables. There is no script, and nothing to fetch."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import pairwise
 
 from equicache._reports.charts import WORSE
 from equicache._reports.summary import FLAG, Grid
 
 # Widths are in the CSS unit ch, the width of a digit.
 _HALF_PAGE_CH = 56  # A wider table takes the page's full width.
+_PAGE_CH = 120  # what fits a window of 1,150 pixels. A wider table is split by its columns.
 _NAME_CH = 16  # Longer names wrap.
+_WORD_CH = 32  # Longer words may break, so that any one column fits the page.
 _LONG_ROWS = 24  # A table with more rows scrolls in a box.
+_LONG_WORD = re.compile(rf"\S{{{_WORD_CH}}}(?=\S)")
+_LINE_BREAK = re.compile(r"\s|(?<=\w-)(?=[a-zA-Z])")  # Browsers also wrap after a word's hyphen.
 
 _STYLE = f"""
 :root {{ color-scheme: light; }}
@@ -25,7 +31,7 @@ main {{ display: grid; grid-template-columns: repeat(auto-fit, minmax(min(32rem,
 section {{ min-width: 0; }} section.wide {{ grid-column: 1 / -1; }}
 pre {{ margin: .25rem 0; padding: .4rem .6rem; background: #f4f4f4; white-space: pre-wrap; }}
 .scroll {{ overflow: auto; }} .long {{ max-height: 36rem; }}
-.table {{ container-type: inline-size; font-size: 12px; }}
+.table {{ container-type: inline-size; font-size: 12px; }} .part {{ margin-top: 1rem; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
 th, td {{ padding: .15rem .5ch; text-align: right; border-bottom: 1px solid #e3e3e3; }}
 thead th, td {{ overflow-wrap: normal; }}
@@ -42,16 +48,19 @@ ul {{ margin: .25rem 0; padding-left: 1.2rem; }}
 .legend svg {{ display: inline; width: 26px; height: 22px; vertical-align: middle; }}
 @media (min-width: 32rem) {{ svg {{ font-size: 10.5px; }} .table {{ font-size: 14px; }} }}
 """
-# Where a table is too wide for its place, each row becomes a card, so that no column is cut off.
+# In a window that is too narrow for a table, each row becomes a card, so that no column is cut off.
+# A card has the row's name above a grid of cells, each with its column's title.
 # `document` repeats these rules for each table width on the page, with that width in place of N.
 _CARDS = """
 @container (max-width: Nch) {
 .needs-N thead, .needs-N td:empty { display: none; } .needs-N, .needs-N tbody { display: block; }
-.needs-N tr { display: flex; flex-wrap: wrap; padding: .25rem 0; border-bottom: 1px solid #e3e3e3; }
-.needs-N th { width: 100%; font-weight: 600; }
-.needs-N th, .needs-N td { border: 0; padding-block: 0; }
-.needs-N td { text-align: left; overflow-wrap: anywhere; }
-.needs-N td::before { content: attr(data-column) ": "; color: #555; } }
+.needs-N tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(20ch, 1fr));
+  column-gap: 2ch; padding: .3rem 0; border-bottom: 1px solid #e3e3e3; }
+.needs-N th, .needs-N td.long-text { grid-column: 1 / -1; } .needs-N th { font-weight: 600; }
+.needs-N th, .needs-N td { border: 0; padding: 0; }
+.needs-N td { display: flex; justify-content: space-between; gap: 1ch; }
+.needs-N td::before { content: attr(data-column); flex: 1 1 6ch; color: #555; text-align: left;
+  overflow-wrap: anywhere; } }
 """
 
 
@@ -82,20 +91,43 @@ def section(title: str, content: str, *, wide: bool = False) -> str:
 
 
 def table(grid: Grid) -> str:
-    titles = [*map(escape, grid.header)]
+    """Return a section with the table, in several parts if it is too wide for the page."""
     widths = _widths(grid)
-    width = round(sum(widths)) + len(widths)  # with the cells' padding
-    head = "".join(f'<th scope="col">{title}</th>' for title in titles)
+    first, *others = (_part(grid, columns, widths) for columns in _split(widths))
+    content = first + "".join(f'<div class="part">{part}</div>' for part in others)
+    return section(grid.title, content, wide=_total(widths) > _HALF_PAGE_CH)
+
+
+def _split(widths: Sequence[float]) -> list[list[int]]:
+    """Return the columns of each part of a table. Each part repeats the first column."""
+
+    def filled(limit: int) -> list[list[int]]:
+        parts = [[0]]
+        for column in range(1, len(widths)):
+            if len(parts[-1]) > 1 and _total([widths[i] for i in (*parts[-1], column)]) > limit:
+                parts.append([0])
+            parts[-1].append(column)
+        return parts
+
+    # The narrowest limit that needs no more parts than the page does makes them about equal.
+    fewest = len(filled(_PAGE_CH))
+    limit = bisect_left(range(_PAGE_CH), True, key=lambda limit: len(filled(limit)) <= fewest)
+    return filled(limit)
+
+
+def _part(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> str:
+    head = "".join(f'<th scope="col">{_breakable(grid.header[i])}</th>' for i in columns)
     rows = "".join(
-        f'<tr><th scope="row">{escape(name)}</th>{"".join(map(_cell, titles[1:], cells))}</tr>'
-        for name, *cells in grid.rows
+        f'<tr><th scope="row">{escape(row[0])}</th>'
+        f"{''.join(_cell(grid.header[i], row[i]) for i in columns[1:])}</tr>"
+        for row in grid.rows
     )
     content = (
-        f'<table class="needs-{width}" style="--names: {widths[0]}ch">'
+        f'<table class="needs-{_total([widths[i] for i in columns])}" '
+        f'style="--names: {widths[0]}ch">'
         f"<thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
     )
-    content = scrolled(f'<div class="table">{content}</div>', len(grid.rows))
-    return section(grid.title, content, wide=width > _HALF_PAGE_CH)
+    return scrolled(f'<div class="table">{content}</div>', len(grid.rows))
 
 
 def scrolled(content: str, rows: int) -> str:
@@ -108,15 +140,29 @@ def scrolled(content: str, rows: int) -> str:
 def _cell(column: str, text: str) -> str:
     if not text:
         return "<td></td>"
-    flagged = ' class="worse"' if text.startswith(FLAG) else ""
-    return f'<td data-column="{column}"{flagged}>{escape(text)}</td>'
+    kinds = {"worse": text.startswith(FLAG), "long-text": len(text) > _NAME_CH}
+    names = " ".join(kind for kind, applies in kinds.items() if applies)
+    classes = f' class="{names}"' if names else ""
+    return f'<td data-column="{escape(column)}"{classes}>{_breakable(text)}</td>'
+
+
+def _breakable(text: str) -> str:
+    """Escape the text, and let a line break within each word that is too long for a column."""
+    cuts = [0, *(match.end() for match in _LONG_WORD.finditer(text)), len(text)]
+    return "<wbr>".join(escape(text[start:end]) for start, end in pairwise(cuts))
+
+
+def _total(widths: Sequence[float]) -> int:
+    """Return the width of a table with these columns, and with its cells' padding."""
+    return round(sum(widths)) + len(widths)
 
 
 def _widths(grid: Grid) -> list[float]:
     """Estimate, in widths of a digit, what each column needs if its header wraps."""
 
     def longest(texts: Sequence[str]) -> int:
-        return max((len(word) for text in texts for word in text.split()), default=1)
+        words = (word for text in texts for word in _LINE_BREAK.split(text))
+        return min(max(map(len, words), default=1), _WORD_CH)
 
     columns = [*zip(*grid.rows, strict=True)] or [()] * len(grid.header)
     cells = [max(map(len, column), default=0) for column in columns]
