@@ -56,7 +56,7 @@ MOBILE = 'protocol = "psephos"\n' + NODE + "access_rate = 1\ncount = 2\n"
         (GRAPH + LINE + 'servers = { s = ["y"] }\n', "object 'x' has no server"),
         (
             GRAPH + 'directed = true\nlinks = [["s", "a"]]\nservers = { s = ["*"] }\n',
-            "'a' cannot reach server 's'",
+            "node 'a': it cannot reach server 's'",
         ),
         (GRAPH + LINE + 'servers = { far = ["*"] }\n', "the server 'far' is unreachable"),
         (

@@ -11,6 +11,7 @@ from equicache._model.arrays import Ints, where
 from equicache._model.demand import Demand
 from equicache._model.errors import InputError
 from equicache._model.rules import ANY_OBJECT, GraphRules
+from equicache._model.unreachable import explain_unreachable
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -54,11 +55,15 @@ class Router:
             return via[: 1 + min(i for i, vertex in enumerate(via) if vertex in servers)]
         tree = self._tree(servers)
         if node not in tree:
-            how = " along the spanning tree" if self._rules.routing == "tree" else ""
-            raise InputError(
-                f"node {node!r} cannot reach server {' or '.join(map(repr, servers))} "
-                f"of object {name!r}{how}"
+            why = explain_unreachable(
+                self._reversed().reverse(),
+                tree,
+                servers,
+                name if name in self._servers else ANY_OBJECT,
+                on_tree=self._rules.routing == "tree",
             )
+            named = " or ".join(map(repr, servers))
+            raise InputError(f"it cannot reach server {named} of object {name!r}, as {why}")
         return tuple(reversed(tree[node]))
 
     def paths(self, node: str, demand: Demand) -> dict[Path, Ints]:

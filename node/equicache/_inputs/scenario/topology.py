@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from equicache._inputs.scenario.graph_files import Attributes, GraphFile, read_g
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
 from equicache._model.rules import MAX_NAME_BYTES, name_problem
+from equicache._model.wording import some
 
 log = logging.getLogger("equicache")
 
@@ -46,7 +47,7 @@ def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
             "%s: %d vertices have no coordinates, and are placed among their neighbours: %s",
             source.label,
             len(guessed),
-            _some(names[id_] for id_ in guessed),
+            some(names[id_] for id_ in guessed),
         )
     places = known | placed
     links: Links = {}
@@ -106,7 +107,7 @@ def _names(
                 renamed[name] = names[id_]
         seen.add(name)
     if renamed:
-        pairs = _some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
+        pairs = some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
         log.warning("%s: some labels cannot be a node's name, so %s", source.label, pairs)
     return names, renamed
 
@@ -158,8 +159,3 @@ def _great_circle(a: Position, b: Position) -> float:
     across = math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     haversine = math.sin((lat_b - lat_a) / 2) ** 2 + across
     return 2 * _EARTH_RADIUS_KM * math.asin(math.sqrt(min(1.0, max(0.0, haversine))))
-
-
-def _some(texts: Iterable[str]) -> str:
-    found = sorted(texts)
-    return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")

@@ -1,0 +1,12 @@
+"""Wording that errors, warnings and pages share."""
+
+from collections.abc import Iterable
+
+_SHOWN = 5
+
+
+def some(texts: Iterable[str]) -> str:
+    """List the first few in sorted order, and count the rest."""
+    found = sorted(texts)
+    rest = f" and {len(found) - _SHOWN} more" if len(found) > _SHOWN else ""
+    return ", ".join(found[:_SHOWN]) + rest
