@@ -8,6 +8,7 @@ import numpy as np
 
 from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import Demand, Zipf
+from equicache._model.link_costs import CostBases
 from equicache._model.rules import Entry, Rules
 
 
@@ -32,6 +33,7 @@ class Setup:
     bare: bool = False  # made from traces or a table alone, without a scenario
     replay: Callable[[], Requests] | None = None  # present where the demand came from traces
     files: tuple[Path, ...] = ()  # the input files that the scenario names
+    cost_bases: CostBases = field(default_factory=dict)  # where each link's cost comes from
 
     def demand(self, name: str) -> Demand:
         source = self.sources.get(name)

@@ -21,6 +21,7 @@ class View:
     verdict: Callable[[Result], str]
     costs: Callable[[Costs], str]  # what the game's figures are counted in
     settings: Callable[[Rules], str]  # the other rules that affect those figures
+    notes: Callable[[Setup], list[str]] = lambda _: []  # on the costs, each without a full stop
     cautions: Callable[[Result, Setup], list[str]] = lambda *_: []  # of misleading figures
     # The page's sections after the grid. The Setup is None for a live group.
     sections: Callable[[Result, Setup | None], list[str]]

@@ -227,7 +227,7 @@ def _from_section(
             assigner.assign_own_file(table.file("demand"), kind, options, rules.costs)
     warn_of_unused(top, rules.protocol, form, assigner.sources, generated=generated)
     setup = _finish(rules, assigner, top.source, options, only)
-    return dataclasses.replace(setup, files=tuple(top.files))
+    return dataclasses.replace(setup, files=tuple(top.files), cost_bases=top.cost_bases)
 
 
 def _listed_entries(tables: list[Section], form: Form, capacity: Capacity | None) -> list[Entry]:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_VALUE
 from equicache._model.errors import InputError
+from equicache._model.link_costs import CostBases
 from equicache._model.rules import name_problem
 
 T = TypeVar("T", bound=str)
@@ -50,6 +51,7 @@ class Section:
         self._lines = lines
         self._name = name
         self.files: list[Path] = []  # that the scenario has named; shared with its tables
+        self.cost_bases: CostBases = {}  # The reader of `[graph]` sets this on the top table.
 
     @classmethod
     def load(cls, source: Source) -> "Section":
