@@ -59,7 +59,7 @@ def _terms(view: View, setup: Setup, mode: str) -> str:
         unit = "byte" if in_bytes else "object"
         plural = "" if size == 1 else "s"
         capacity = f" Room: {size:,} {unit}{plural} each."
-    costs = view.costs(rules.costs)
+    costs = ". ".join([view.costs(rules.costs), *view.notes(setup)])
     return f"Costs: {costs}.{capacity} Seed: {rules.seed}. Mode: {rules.protocol}, {mode}."
 
 
