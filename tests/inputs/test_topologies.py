@@ -40,7 +40,7 @@ def test_an_estimated_position_gets_a_warning():
 def test_the_cheapest_of_parallel_links_counts(read):
     edges = "".join(f"edge [ source 1 target 2 weight {w} ] " for w in (7, "3E0", 9))
     links = read(f"graph [ node [ id 1 ] node [ id 2 ] {edges}]").links
-    assert links == {("1", "2"): 3, ("2", "1"): 3}
+    assert {ends: link.cost for ends, link in links.items()} == {("1", "2"): 3, ("2", "1"): 3}
 
 
 def test_the_declared_encoding_is_used(read):

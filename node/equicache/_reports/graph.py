@@ -9,7 +9,7 @@ from equicache._games.graph.stakes import graph_stakes
 from equicache._model.result import Result
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
-from equicache._reports import replication, topology
+from equicache._reports import link_costs, replication, topology
 
 log = logging.getLogger("equicache")
 
@@ -50,7 +50,7 @@ def _add_efficiency(result: Result, setup: Setup) -> None:
 def _sections(result: Result, setup: Setup | None) -> list[str]:
     *sections, holdings = replication.VIEW.sections(result, setup)
     if setup:
-        sections = topology.sections(setup.rules.graph, result.nodes, result.loops or []) + sections
+        sections = topology.sections(setup, result.nodes, result.loops or []) + sections
     return [*sections, holdings]
 
 
@@ -58,6 +58,7 @@ VIEW = replace(
     replication.VIEW,
     costs=lambda _: "the links up to the first vertex that holds the object",
     settings=lambda rules: f"method {rules.graph.method}, routing {rules.graph.routing}",
+    notes=link_costs.notes,
     sections=_sections,
     add_run_figures=_add_run_figures,
     add_live_figures=_add_live_figures,

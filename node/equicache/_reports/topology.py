@@ -1,43 +1,52 @@
 """The picture of a graph, with its link costs."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from html import escape
 
 import numpy as np
 
 from equicache._model.arrays import Floats
 from equicache._model.rules import GraphRules
+from equicache._model.setup import Setup
 from equicache._reports import charts
 from equicache._reports.layout import scrolled, section, table
+from equicache._reports.link_costs import MADE_UP
 from equicache._reports.sections import MAX_ROWS
 from equicache._reports.summary import Grid
 
 MAX_VERTICES = 400  # in the picture
 _FITS_A_PHONE = 12  # vertices; with more, the picture grows and scrolls
 _SERVER, _LOOP = "#1b7837", "#7b3294"
+_MARK = "~"  # before a cost that is made up
 _LEGEND = (
     "<p>Blue: a cache. Green ring: a server. Purple: a mixed request loop. A number is a link's "
     "cost; where the two ways differ, each stands near the vertex that asks.</p>"
 )
 
 
-def sections(
-    graph: GraphRules, caches: Collection[str], loops: Sequence[Sequence[str]]
-) -> list[str]:
-    cost = {(a, b): cost for a, b, cost in graph.links}
+def sections(setup: Setup, caches: Collection[str], loops: Sequence[Sequence[str]]) -> list[str]:
+    graph = setup.rules.graph
+    made_up = {ends for ends, basis in setup.cost_bases.items() if basis in MADE_UP}
+    shown = {
+        (a, b): (_MARK if (a, b) in made_up else "") + _amount(cost) for a, b, cost in graph.links
+    }
     rows = [
-        [f"{a} → {b}", _amount(there), _amount(cost[b, a]) if (b, a) in cost else "-"]
-        for (a, b), there in cost.items()
-        if a < b or (b, a) not in cost
+        [f"{a} → {b}", there, shown.get((b, a), "-")]
+        for (a, b), there in shown.items()
+        if a < b or (b, a) not in shown
     ]
-    title = "Link costs"
+    title, legend = "Link costs", _LEGEND
+    if made_up:
+        title += f" ({_MARK} is made up)"
+        legend += f"<p>A cost with {_MARK} is made up.</p>"
     if len(rows) > MAX_ROWS:
         title += f" (the first {MAX_ROWS} of {len(rows):,})"
     found = [table(Grid(title, ["who asks whom", "cost", "the other way"], rows[:MAX_ROWS]))]
     if len(graph.vertices) <= MAX_VERTICES:
         wide = len(graph.vertices) > _FITS_A_PHONE
-        found.insert(0, section("The graph", _picture(graph, caches, loops) + _LEGEND, wide=wide))
+        picture = _picture(graph, shown, caches, loops)
+        found.insert(0, section("The graph", picture + legend, wide=wide))
     return found
 
 
@@ -57,7 +66,13 @@ def _positions(graph: GraphRules, width: float, height: float) -> dict[str, Floa
     return dict(zip(layout, margin + shares * ((width, height) - 2 * margin), strict=True))
 
 
-def _picture(graph: GraphRules, caches: Collection[str], loops: Sequence[Sequence[str]]) -> str:
+def _picture(
+    graph: GraphRules,
+    shown: Mapping[tuple[str, str], str],
+    caches: Collection[str],
+    loops: Sequence[Sequence[str]],
+) -> str:
+    """`shown` has the label of each way of a link."""
     count = len(graph.vertices)
     style = ""
     width = charts.WIDTH if count <= _FITS_A_PHONE else 175 * math.sqrt(count)
@@ -87,7 +102,7 @@ def _picture(graph: GraphRules, caches: Collection[str], loops: Sequence[Sequenc
             along = 0.5 if cost.get((b, a), there) == there else 0.3
             x, y = at[a] + (at[b] - at[a]) * along
             labels.append(
-                charts.label(x, y + 4, _amount(there), "middle", ' class="halo" fill="#555"')
+                charts.label(x, y + 4, shown[a, b], "middle", ' class="halo" fill="#555"')
             )
     servers = {vertex for _, vertex in graph.servers}
     for name, (x, y) in at.items():

@@ -7,15 +7,17 @@ from msgspec.structs import replace
 
 from equicache._inputs.scenario.form import Form
 from equicache._inputs.scenario.section import Section
-from equicache._inputs.scenario.topology import Links, read_topology
+from equicache._inputs.scenario.topology import UNMEASURED, Link, Links, read_topology
+from equicache._model.link_costs import CostBases, CostBasis
 from equicache._model.rules import ANY_OBJECT, Entry, GraphRules, Rules
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
-    return replace(rules, graph=_graph_rules(top.table("graph"), entries))
+    graph, top.cost_bases = _graph_rules(top.table("graph"), entries)
+    return replace(rules, graph=graph)
 
 
-def _graph_rules(section: Section, entries: Sequence[Entry]) -> GraphRules:
+def _graph_rules(section: Section, entries: Sequence[Entry]) -> tuple[GraphRules, CostBases]:
     section.allow("links", "directed", "file", "servers", "paths", "routing", "method")
     vertices: list[str] = []
     links: Links = {}
@@ -46,18 +48,19 @@ def _graph_rules(section: Section, entries: Sequence[Entry]) -> GraphRules:
         name, via = _path(item, links, servers, renamed)
         if paths.setdefault((name, via[0]), via) != via:
             raise item.error("via", f"{via[0]!r} has two paths for object {name!r}")
-    return GraphRules(
+    rules = GraphRules(
         tuple(vertices),
-        tuple(sorted((a, b, cost) for (a, b), cost in links.items())),
+        tuple(sorted((a, b, link.cost) for (a, b), link in links.items())),
         tuple(sorted(servers)),
         tuple(sorted((name, via) for (name, _), via in paths.items())),
         section.choice("routing", ("shortest", "tree")),
         section.choice("method", ("best-response", "add-swap")),
     )
+    return rules, {ends: link.basis for ends, link in links.items()}
 
 
 def _both_ways(listed: Links, directed: bool) -> Links:
-    return listed if directed else {(b, a): cost for (a, b), cost in listed.items()} | listed
+    return listed if directed else {(b, a): link for (a, b), link in listed.items()} | listed
 
 
 def _listed_links(section: Section) -> Links:
@@ -65,11 +68,14 @@ def _listed_links(section: Section) -> Links:
     for link in section.array("links"):
         match link:
             case [str(a), str(b), *rest] if len(rest) <= 1 and a != b:
-                cost = rest[0] if rest else 1.0
+                cost = rest[0] if rest else UNMEASURED.cost
                 if isinstance(cost, int | float) and cost < 0:
                     cause = f"the link {a!r} to {b!r} has a negative cost: {cost}"
                     raise section.error("links", cause, near=a)
-                if links.setdefault((a, b), section.checked("links", cost)) != cost:
+                priced = (
+                    Link(section.checked("links", cost), CostBasis.GIVEN) if rest else UNMEASURED
+                )
+                if links.setdefault((a, b), priced).cost != priced.cost:
                     raise section.error("links", f"the link {a!r} to {b!r} has two costs", near=a)
             case _:
                 raise section.error("links", f'a link must look like ["a", "b", 1.0], not {link!r}')

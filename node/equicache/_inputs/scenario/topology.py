@@ -12,16 +12,27 @@ import numpy as np
 from equicache._inputs.scenario.graph_files import Attributes, GraphFile, read_graph_file
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
+from equicache._model.link_costs import CostBasis
 from equicache._model.rules import MAX_NAME_BYTES, name_problem
 from equicache._model.wording import some
 
 log = logging.getLogger("equicache")
 
-Links = dict[tuple[str, str], float]
 Position = tuple[float, float]  # latitude and longitude, in radians
 _EARTH_RADIUS_KM = 6371.0
 _LEAST_KM = 1.0  # the shortest link to a vertex whose position is estimated
 _SWEEPS = 20  # rounds of averaging for those estimates
+
+
+class Link(NamedTuple):
+    """What one direction of a link costs, and where that figure comes from."""
+
+    cost: float
+    basis: CostBasis
+
+
+Links = dict[tuple[str, str], Link]  # by (asker, asked)
+UNMEASURED = Link(1.0, CostBasis.DEFAULT)
 
 
 class Topology(NamedTuple):
@@ -58,18 +69,21 @@ def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
         if cost is not None and not 0 <= cost <= MAX_VALUE:
             what = "a negative cost" if cost < 0 else "a cost that is not a finite number"
             raise source.error(f"the link {link[0]!r} to {link[1]!r} has {what}: {cost}")
-        if cost is None and a in places and b in places:
-            cost = _great_circle(places[a], places[b])
-            if a in placed or b in placed:
-                cost = max(cost, _LEAST_KM)
-        if cost is None:
+        if cost is not None:
+            priced = Link(cost, CostBasis.GIVEN)
+        elif a in known and b in known:
+            priced = Link(_great_circle(known[a], known[b]), CostBasis.DISTANCE)
+        elif a in places and b in places:
+            priced = Link(max(_great_circle(places[a], places[b]), _LEAST_KM), CostBasis.ESTIMATE)
+        else:
             unmeasured += 1
-            cost = 1.0
+            priced = UNMEASURED
         if a == b:
             continue
         directed = parsed.directed if edge.directed is None else edge.directed
         for way in [link] if directed else [link, link[::-1]]:
-            links[way] = min(cost, links.get(way, math.inf))  # Of parallel links, the cheapest.
+            if way not in links or priced.cost < links[way].cost:  # Parallel links: the cheapest.
+                links[way] = priced
     if 0 < unmeasured < len(weights):
         log.warning(
             "%s: %d links have neither a weight nor a length, and cost 1", source.label, unmeasured
