@@ -174,7 +174,7 @@ def _from_section(
 
     tables = top.tables("nodes")
     entries = _listed_entries(tables, form, capacity)
-    rates = {table.text("name"): table.number("rate", 1.0) for table in tables}
+    rates = {table.name("name"): table.number("rate", 1.0) for table in tables}
     rules = form.read(top, rules, entries)
     entries = form.members(rules, entries)
     if nodes is None and not entries and form.takes_any_node:
@@ -218,7 +218,7 @@ def _from_section(
     if generated:
         assigner.generate(section, rules.seed, rates, together=only is None)
     assigner.entries = entries
-    own = {table.text("name"): table for table in tables if "demand" in table}
+    own = {table.name("name"): table for table in tables if "demand" in table}
     if reading is not None:
         with_own_file = {entry.name for entry in entries if entry.kind in own}
         assigner.assign_group_file(reading, with_own_file, strict=only is None)
