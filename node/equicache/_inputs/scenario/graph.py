@@ -1,15 +1,28 @@
 """The `[graph]` table."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
+from numbers import Real
 
 from msgspec.structs import replace
 
 from equicache._inputs.scenario.form import Form
+from equicache._inputs.scenario.names import as_text, naming_problem
+from equicache._inputs.scenario.networkx_graphs import is_networkx_graph, read_networkx_graph
 from equicache._inputs.scenario.section import Section
-from equicache._inputs.scenario.topology import UNMEASURED, Link, Links, read_topology
+from equicache._inputs.scenario.topology import (
+    UNMEASURED,
+    Link,
+    Links,
+    Topology,
+    read_topology,
+    topology_of,
+)
+from equicache._inputs.source import Source
 from equicache._model.link_costs import CostBases, CostBasis
 from equicache._model.rules import ANY_OBJECT, Entry, GraphRules, Rules
+
+_SHAPE = 'a link must look like ["a", "b", 1.0]'
 
 
 def _read(top: Section, rules: Rules, entries: Sequence[Entry]) -> Rules:
@@ -23,12 +36,12 @@ def _graph_rules(section: Section, entries: Sequence[Entry]) -> tuple[GraphRules
     links: Links = {}
     directed = section.flag("directed")
     renamed: dict[str, str] = {}
-    table = section.table("servers")
-    if "file" in section:
-        mentioned = [*table.values, *(entry.name for entry in entries)]
-        vertices, listed, renamed = read_topology(section.file("file"), mentioned)
-        # The file's own directions hold, unless the scenario says `directed = false`.
-        links = _both_ways(listed, directed or "directed" not in section)
+    table = _servers(section)
+    for topology in _topologies(section, [*table.values, *(entry.name for entry in entries)]):
+        vertices += topology.vertices
+        renamed |= topology.renamed
+        # A whole graph's own directions hold, unless the scenario says `directed = false`.
+        links |= _both_ways(topology.links, directed or "directed" not in section)
     # The scenario may use a vertex's original label, even if the vertex had to be renamed.
     listed = {
         (renamed.get(a, a), renamed.get(b, b)): c for (a, b), c in _listed_links(section).items()
@@ -63,22 +76,46 @@ def _both_ways(listed: Links, directed: bool) -> Links:
     return listed if directed else {(b, a): link for (a, b), link in listed.items()} | listed
 
 
+def _servers(section: Section) -> Section:
+    """Return the table of servers, with each vertex as text."""
+    table = section.table("servers")
+    if problem := naming_problem(table.values):
+        raise table.error(None, problem)
+    table.values = {str(as_text(vertex)): objects for vertex, objects in table.values.items()}
+    return table
+
+
+def _topologies(section: Section, mentioned: Collection[str]) -> Iterator[Topology]:
+    """Yield the graphs that are given whole: as a file, or as a networkx graph."""
+    for key in ("file", "links"):
+        if is_networkx_graph(section.values.get(key)):
+            source = Source(None, f"{section.source.label}: graph.{key}")
+            yield topology_of(source, read_networkx_graph(source, section.values[key]))
+        elif key == "file" and key in section:
+            yield read_topology(section.file(key), mentioned)
+
+
 def _listed_links(section: Section) -> Links:
+    rows = [] if is_networkx_graph(section.values.get("links")) else section.array("links")
+    for row in rows:
+        if not isinstance(row, list | tuple) or len(row) not in (2, 3):
+            raise section.error("links", f"{_SHAPE}, not {row!r}")
+    if problem := naming_problem(vertex for row in rows for vertex in row[:2]):
+        raise section.error("links", problem)
     links: Links = {}
-    for link in section.array("links"):
-        match link:
-            case [str(a), str(b), *rest] if len(rest) <= 1 and a != b:
-                cost = rest[0] if rest else UNMEASURED.cost
-                if isinstance(cost, int | float) and cost < 0:
-                    cause = f"the link {a!r} to {b!r} has a negative cost: {cost}"
-                    raise section.error("links", cause, near=a)
-                priced = (
-                    Link(section.checked("links", cost), CostBasis.GIVEN) if rest else UNMEASURED
-                )
-                if links.setdefault((a, b), priced).cost != priced.cost:
-                    raise section.error("links", f"the link {a!r} to {b!r} has two costs", near=a)
-            case _:
-                raise section.error("links", f'a link must look like ["a", "b", 1.0], not {link!r}')
+    for row in rows:
+        a, b = (str(as_text(vertex)) for vertex in row[:2])
+        if a == b:
+            raise section.error("links", f"{_SHAPE}, not {row!r}")
+        link = UNMEASURED
+        if len(row) == 3:
+            cost = row[2]
+            if isinstance(cost, Real) and cost < 0:
+                cause = f"the link {a!r} to {b!r} has a negative cost: {cost}"
+                raise section.error("links", cause, near=a)
+            link = Link(section.checked("links", cost), CostBasis.GIVEN)
+        if links.setdefault((a, b), link).cost != link.cost:
+            raise section.error("links", f"the link {a!r} to {b!r} has two costs", near=a)
     return links
 
 
@@ -86,8 +123,9 @@ def _path(
     item: Section, links: Links, servers: list[tuple[str, str]], renamed: dict[str, str]
 ) -> tuple[str, tuple[str, ...]]:
     item.allow("object", "via")
-    name = item.text("object")
-    via = tuple(renamed.get(vertex, vertex) for vertex in map(str, item.array("via")))
+    name = item.label("object")
+    given = (as_text(vertex) or str(vertex) for vertex in item.array("via"))
+    via = tuple(renamed.get(vertex, vertex) for vertex in given)
     ends = [v for o, v in servers if o == name] or [v for o, v in servers if o == ANY_OBJECT]
     missing = [link for link in pairwise(via) if link not in links]
     twice = [vertex for vertex in via if via.count(vertex) > 1]

@@ -131,7 +131,7 @@ def _rates(section: Section, sizes: dict[str, int], slotted: bool) -> list[list[
 
 def _classes_of(trace: ContactTrace, tables: Sequence[Section], listed: Classes) -> Classes:
     """Share out, among the tables with `from_contacts`, the ids that no other table names."""
-    found: Classes = {table.text("name"): [] for table in tables}
+    found: Classes = {table.name("name"): [] for table in tables}
     named = {name for kind, names in listed.items() if kind not in found for name in names}
     if found and len(named | trace.first_lines.keys()) > MAX_NODES:
         raise trace.source.error(f"more than {MAX_NODES} members, which is the limit")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from equicache._inputs.scenario.form import Form
+from equicache._inputs.scenario.names import as_text
 from equicache._inputs.scenario.section import Section
 from equicache._model.demand import MAX_OBJECTS
 from equicache._model.rules import Entry, Merit, Rules, TslsRules
@@ -23,12 +24,13 @@ def _turns(table: Section) -> Merit | tuple[str, ...]:
     if not isinstance(given, list | tuple):
         merit: Merit = table.choice("turns", ("hybrid", "capacity", "rate"))
         return merit
-    if not all(isinstance(name, str) for name in given):
+    names = [name for name in map(as_text, given) if name is not None]
+    if len(names) < len(given):
         raise table.error("turns", f"must list the nodes' names in quotes, not {given!r}")
-    for name, count in Counter(given).items():
+    for name, count in Counter(names).items():
         if count > 1:
             raise table.error("turns", f"lists {name!r} twice")
-    return tuple(given)
+    return tuple(names)
 
 
 def _check_group(top: Section, rules: Rules, entries: Sequence[Entry]) -> None:

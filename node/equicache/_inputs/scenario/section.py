@@ -10,6 +10,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
+from equicache._inputs.scenario.names import as_text
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_OBJECT_CHARS, MAX_VALUE
 from equicache._model.errors import InputError
@@ -98,7 +101,9 @@ class Section:
 
     def array(self, key: str) -> list[Any]:
         value = self.values[key] if key in self else []
-        if not isinstance(value, list | tuple):
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if not isinstance(value, list | tuple | range):
             raise self.error(key, f"must be a list, not {value!r}")
         return list(value)
 
@@ -147,14 +152,18 @@ class Section:
                 return option
         raise self.error(key, f"must be one of {', '.join(options)}, not {value!r}")
 
+    def label(self, key: str, default: str | None = None) -> str:
+        """Return the text of a value that names something, and so may also be an integer."""
+        return as_text(self._get(key, default)) or self.text(key, default)
+
     def name(self, key: str, default: str | None = None) -> str:
-        value = self.text(key, default)
+        value = self.label(key, default)
         if problem := name_problem(value):
             raise self.error(key, f"{value!r} {problem}")
         return value
 
     def objects(self, key: str) -> tuple[str, ...]:
-        values = [str(value) if type(value) is int else value for value in self.array(key)]
+        values = [as_text(value) or value for value in self.array(key)]
         for value in values:
             if not isinstance(value, str) or not 0 < len(value) <= MAX_OBJECT_CHARS:
                 raise self.error(key, f"must list objects as text, and has {value!r}")

@@ -45,7 +45,11 @@ class Topology(NamedTuple):
 
 def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
     """`mentioned` are the vertices that the scenario names."""
-    parsed = read_graph_file(source)
+    return topology_of(source, read_graph_file(source), mentioned)
+
+
+def topology_of(source: Source, parsed: GraphFile, mentioned: Collection[str] = ()) -> Topology:
+    """Give the vertices their names, and the links their costs."""
     names, renamed = _names(source, parsed, mentioned)
     known = {id_: place for id_, own in parsed.vertices.items() if (place := _position(own))}
     weights = [_number(edge.attributes, "weight") for edge in parsed.edges]
