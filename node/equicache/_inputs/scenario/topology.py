@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +12,27 @@ import numpy as np
 from equicache._inputs.scenario.graph_files import Attributes, GraphFile, read_graph_file
 from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
+from equicache._model.link_costs import CostBasis
 from equicache._model.rules import MAX_NAME_BYTES, name_problem
+from equicache._model.wording import some
 
 log = logging.getLogger("equicache")
 
-Links = dict[tuple[str, str], float]
 Position = tuple[float, float]  # latitude and longitude, in radians
 _EARTH_RADIUS_KM = 6371.0
 _LEAST_KM = 1.0  # the shortest link to a vertex whose position is estimated
 _SWEEPS = 20  # rounds of averaging for those estimates
+
+
+class Link(NamedTuple):
+    """What one direction of a link costs, and where that figure comes from."""
+
+    cost: float
+    basis: CostBasis
+
+
+Links = dict[tuple[str, str], Link]  # by (asker, asked)
+UNMEASURED = Link(1.0, CostBasis.DEFAULT)
 
 
 class Topology(NamedTuple):
@@ -33,7 +45,11 @@ class Topology(NamedTuple):
 
 def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
     """`mentioned` are the vertices that the scenario names."""
-    parsed = read_graph_file(source)
+    return topology_of(source, read_graph_file(source), mentioned)
+
+
+def topology_of(source: Source, parsed: GraphFile, mentioned: Collection[str] = ()) -> Topology:
+    """Give the vertices their names, and the links their costs."""
     names, renamed = _names(source, parsed, mentioned)
     known = {id_: place for id_, own in parsed.vertices.items() if (place := _position(own))}
     weights = [_number(edge.attributes, "weight") for edge in parsed.edges]
@@ -46,7 +62,7 @@ def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
             "%s: %d vertices have no coordinates, and are placed among their neighbours: %s",
             source.label,
             len(guessed),
-            _some(names[id_] for id_ in guessed),
+            some(names[id_] for id_ in guessed),
         )
     places = known | placed
     links: Links = {}
@@ -57,18 +73,21 @@ def read_topology(source: Source, mentioned: Collection[str]) -> Topology:
         if cost is not None and not 0 <= cost <= MAX_VALUE:
             what = "a negative cost" if cost < 0 else "a cost that is not a finite number"
             raise source.error(f"the link {link[0]!r} to {link[1]!r} has {what}: {cost}")
-        if cost is None and a in places and b in places:
-            cost = _great_circle(places[a], places[b])
-            if a in placed or b in placed:
-                cost = max(cost, _LEAST_KM)
-        if cost is None:
+        if cost is not None:
+            priced = Link(cost, CostBasis.GIVEN)
+        elif a in known and b in known:
+            priced = Link(_great_circle(known[a], known[b]), CostBasis.DISTANCE)
+        elif a in places and b in places:
+            priced = Link(max(_great_circle(places[a], places[b]), _LEAST_KM), CostBasis.ESTIMATE)
+        else:
             unmeasured += 1
-            cost = 1.0
+            priced = UNMEASURED
         if a == b:
             continue
         directed = parsed.directed if edge.directed is None else edge.directed
         for way in [link] if directed else [link, link[::-1]]:
-            links[way] = min(cost, links.get(way, math.inf))  # Of parallel links, the cheapest.
+            if way not in links or priced.cost < links[way].cost:  # Parallel links: the cheapest.
+                links[way] = priced
     if 0 < unmeasured < len(weights):
         log.warning(
             "%s: %d links have neither a weight nor a length, and cost 1", source.label, unmeasured
@@ -106,7 +125,7 @@ def _names(
                 renamed[name] = names[id_]
         seen.add(name)
     if renamed:
-        pairs = _some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
+        pairs = some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
         log.warning("%s: some labels cannot be a node's name, so %s", source.label, pairs)
     return names, renamed
 
@@ -158,8 +177,3 @@ def _great_circle(a: Position, b: Position) -> float:
     across = math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     haversine = math.sin((lat_b - lat_a) / 2) ** 2 + across
     return 2 * _EARTH_RADIUS_KM * math.asin(math.sqrt(min(1.0, max(0.0, haversine))))
-
-
-def _some(texts: Iterable[str]) -> str:
-    found = sorted(texts)
-    return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
