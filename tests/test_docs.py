@@ -59,3 +59,17 @@ def test_the_life_of_a_request_names_files_and_names_that_exist():
     assert [
         name for name in names if not re.search(rf"(class|def) {name}\b|{name} =", source)
     ] == []
+
+
+@pytest.mark.parametrize(
+    ("title", "printed"),
+    [
+        ("Your own policy", "sibling-fifo 5."),
+        ("Your own placement", "north 25.0 3.0\nsouth 19.0 0.0\nFalse"),
+    ],
+)
+def test_the_python_examples_run(title, printed, monkeypatch, capsys):
+    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    monkeypatch.chdir(ROOT)
+    exec(re.search(rf"### {title}.*?```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert printed in capsys.readouterr().out

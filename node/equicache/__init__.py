@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING
 from equicache._model.errors import EquicacheError, GroupError, InputError
 
 if TYPE_CHECKING:
-    from equicache._api import Scenario, compare, load_result, load_scenario, run, simulate, verify
+    from equicache._api import (
+        Scenario,
+        compare,
+        evaluate,
+        load_result,
+        load_scenario,
+        run,
+        simulate,
+        verify,
+    )
     from equicache._model.result import Comparison, Result, Verdict
 
 __all__ = [
@@ -17,6 +26,7 @@ __all__ = [
     "Scenario",
     "Verdict",
     "compare",
+    "evaluate",
     "load_result",
     "load_scenario",
     "run",

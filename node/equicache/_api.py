@@ -5,11 +5,13 @@ import os
 import reprlib
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from equicache._catalogue import FORMS, PROTOCOLS
 from equicache._checker.verify import audit, verify_result
+from equicache._inputs.placements import checked_placements
 from equicache._inputs.result_file import read_result
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
@@ -19,13 +21,20 @@ from equicache._model.demand import Demand, Zipf
 from equicache._model.errors import InputError
 from equicache._model.result import Comparison, Result, Verdict
 from equicache._model.rules import CostUnit
+from equicache._model.sampling import Sampling
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.survey import Survey
+from equicache._reports import page
 from equicache._reports.assemble import placements_of, run_result, status_result
+from equicache._reports.compared.roles import protocol_of
+from equicache._reports.evaluation import evaluated
 from equicache._reports.steps.assemble import add_steps
 from equicache._runtime.address import Broker, parse_broker
 from equicache._runtime.simulation import simulate_group
+
+if TYPE_CHECKING:
+    from equicache._compare.plugins import Policies
 
 log = logging.getLogger("equicache")
 _PREPARED_RATES = 2**26  # how many generated rates may wait in memory for the audit
@@ -80,12 +89,16 @@ def run(
     if not isinstance(broker, str | None):
         raise InputError(f"the broker must be a URL, not {reprlib.repr(broker)}")
     address = None if broker is None else parse_broker(broker, "operator")
-    return play(_setup_of(scenario), broker=address, timeout=timeout, explain=explain)[0]
+    setup = _setup_of(scenario)
+    result, _ = play(setup, broker=address, timeout=timeout, explain=explain)
+    return _shown(result, setup, mode_of(setup, simulated=False))
 
 
 def simulate(scenario: Scenario, *, explain: bool = False) -> Result:
     """Run the same protocol code in this process, on a simulated network."""
-    return play(_setup_of(scenario), simulated=True, explain=explain)[0]
+    setup = _setup_of(scenario)
+    result, _ = play(setup, simulated=True, explain=explain)
+    return _shown(result, setup, mode_of(setup, simulated=True))
 
 
 def verify(scenario: Scenario, result: Result) -> Verdict:
@@ -98,17 +111,53 @@ def verify(scenario: Scenario, result: Result) -> Verdict:
     return verify_result(setup, result)[0]
 
 
-def compare(scenario: Scenario, *, warmup: float = 0.5, sweep: bool = False) -> Comparison:
+def evaluate(scenario: Scenario, placements: Mapping[str, Iterable[str]]) -> Result:
+    """Price your own placements: each node's cost and regret, and whether any would move."""
+    setup = _setup_of(scenario)
+    result = evaluated(setup, checked_placements(setup, placements))
+    return _shown(result, setup, "placements as given")
+
+
+def compare(
+    scenario: Scenario,
+    *,
+    warmup: float = 0.5,
+    sweep: bool = False,
+    sample: float | Literal["auto"] | None = None,
+    seeds: int | None = None,
+    policies: "Policies | None" = None,
+) -> Comparison:
     """Compare with the usual alternatives. The first `warmup` of a trace is not counted.
 
-    `sweep` also compares at a quarter, half, twice and four times each capacity.
+    `sweep` also compares at a quarter, half, twice and four times each capacity. `sample` replays
+    only that share of the objects. `seeds` repeats it all, and gives means with intervals.
+    `policies` maps names to your own replacement policies, which are replayed too.
     """
-    return compare_setup(_setup_of(scenario), warmup=warmup, sweep=sweep)
+    setup = _setup_of(scenario)
+    sampling = None if sample is None else Sampling.of(sample)
+    found = compare_setup(
+        setup, warmup=warmup, sweep=sweep, sampling=sampling, seeds=seeds, policies=policies
+    )
+    parts = PROTOCOLS[setup.rules.protocol]
+    found._show_as(partial(page.comparison_page, found, parts.compared, parts.view, setup))
+    return found
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read a result that `--json` or `Result.to_json` wrote."""
-    return read_result(_file(path, "a path"))
+def load_result(path: str | os.PathLike[str]) -> Result | Any:
+    """Read what `--json` or `to_json` wrote: a Result, or the Comparison of `compare`."""
+    saved = read_result(_file(path, "a path"))
+    if isinstance(saved, Result):
+        saved._show_as(partial(page.saved_page, saved, PROTOCOLS[saved.protocol].view))
+    else:
+        compared = PROTOCOLS[protocol_of(saved)].compared
+        saved._show_as(partial(page.saved_comparison_page, saved, compared))
+    return saved
+
+
+def _shown(result: Result, setup: Setup, mode: str) -> Result:
+    view = PROTOCOLS[result.protocol].view
+    result._show_as(partial(page.run_page, result, view, setup, mode, []))
+    return result
 
 
 def _file(path: object, expected: str) -> Source:
@@ -164,6 +213,13 @@ def play(
     return result, verify_result(setup, result, findings)[0]
 
 
+def mode_of(setup: Setup, *, simulated: bool) -> str:
+    """Say how `play` comes to its result."""
+    if PROTOCOLS[setup.rules.protocol].solve:
+        return "solved centrally"
+    return "simulated network" if simulated else "one process per node, over MQTT"
+
+
 def live_result(survey: Survey) -> Result:
     protocol = next(iter(survey.reports.values())).protocol
     return status_result(PROTOCOLS[protocol].view, survey)
@@ -177,13 +233,28 @@ def _prepare(setup: Setup, prepared: dict[str, Demand]) -> None:
 
 
 def compare_setup(
-    setup: Setup, *, warmup: float, sweep: bool, progress: Callable[[str], None] = lambda _: None
+    setup: Setup,
+    *,
+    warmup: float,
+    sweep: bool,
+    sampling: Sampling | None,
+    seeds: int | None,
+    policies: "Policies | None" = None,
+    progress: Callable[[str], None] = lambda _: None,
 ) -> Comparison:
     from equicache._compare.job import Job
     from equicache._compare.sweep import compare
 
     def simulated(setup: Setup) -> Reports:
-        return simulate_group(setup, progress=progress)[0]
+        return simulate_group(setup, progress=progress, inject=False)[0]
 
-    job = Job(setup=setup, warmup=warmup, simulate=simulated, progress=progress)
+    job = Job(
+        setup=setup,
+        warmup=warmup,
+        sampling=sampling,
+        seeds=seeds,
+        policies={} if policies is None else policies,
+        simulate=simulated,
+        progress=progress,
+    )
     return compare(job, sweep=sweep)

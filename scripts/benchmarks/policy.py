@@ -1,12 +1,10 @@
 """The serving policy against modern caches, in replays of the public traces."""
 
 import statistics
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import equicache
-from benchmarks.measure import race
 from equicache._catalogue import FORMS
 from equicache._compare.caches import Gdsf, Lfuda, Lru, S3Fifo
 from equicache._compare.ours import replay_ours
@@ -14,7 +12,7 @@ from equicache._compare.rivals import Hashed, Siblings, Standalone
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
-from support import APACHE, BLOG, BOSTON, NASA, SHOP, public_trace, release
+from support import APACHE, BLOG, BOSTON, NASA, SHOP, public_trace
 
 CAPACITIES = {NASA: 50, APACHE: 50, BOSTON: 200, BLOG: 50, SHOP: 200}
 BYTES = {NASA: "2MiB", BOSTON: "2MiB", BLOG: "4MiB"}
@@ -31,7 +29,7 @@ def judge(case):
         capacity,
         overrides=Overrides(cost_per=per),
     )
-    entries, trace, costs = setup.entries, setup.replay(), setup.rules.costs
+    entries, trace, costs = setup.entries, setup.replay(None), setup.rules.costs
     half = len(trace.node) // 2
 
     def paid(rival):
@@ -70,6 +68,19 @@ def policy(lab):
     table("costs per byte", [(name, capacity, 8, "byte") for name, capacity in BYTES.items()])
 
 
+def frozen(lab):
+    """The papers' placement on requests that it has not seen, against the rivals of `compare`."""
+    for name, capacity in CAPACITIES.items():
+        nodes = None if name == BOSTON else 8
+        scenario = equicache.load_scenario(public_trace(name), nodes=nodes, capacity=capacity)
+        found = equicache.compare(scenario)
+        rival = found.strategies[found.best_rival].cost
+        shares = (found.strategies[own].cost / rival for own in ("equilibrium-frozen", "equicache"))
+        print(
+            "{}: frozen {:.3f} and equicache {:.3f} of {}".format(name, *shares, found.best_rival)
+        )
+
+
 def elsewhere(lab):
     """Settings that the policy was not tuned on."""
     table(
@@ -84,12 +95,3 @@ def elsewhere(lab):
         "3 nodes",
         [(n, capacity, 3, "request") for n, capacity in CAPACITIES.items() if n != BOSTON],
     )
-
-
-def comparing(lab):
-    released = ["env", f"PYTHONPATH={release.checkout() / 'node'}"]
-    for name, capacity in CAPACITIES.items():
-        given = [public_trace(name), "--capacity", capacity, "--nodes", 8]
-        command = [sys.executable, "-m", equicache.__name__, "compare", *given]
-        now, then = race(command, released + command)
-        print(f"{name}: {now / then:.2f} of the release's time ({now:.1f} s against {then:.1f} s)")

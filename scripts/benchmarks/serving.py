@@ -42,7 +42,7 @@ def play(origin, nodes, trace, sources=None):
 
 def replay(lab):
     scenario = equicache.load_scenario(public_trace(NASA), nodes=NODES, capacity=CAPACITY)
-    trace, edge = scenario._setup.replay(), Edge(lab)
+    trace, edge = scenario._setup.replay(None), Edge(lab)
     strategies = equicache.compare(scenario).strategies
     predicted = {name: strategy.origin_share for name, strategy in strategies.items()}
     for name in trace.names:

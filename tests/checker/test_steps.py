@@ -4,8 +4,10 @@ import copy
 import random
 
 import pytest
+from msgspec.structs import replace
 
 import equicache
+from equicache._checker.steps.history import History
 from equicache._model.result import Step
 from equicache._protocols.negotiation import variants
 from equicache._protocols.negotiation.player import Player
@@ -127,6 +129,42 @@ def test_a_turn_that_is_missing_in_a_later_round_is_found():
     for step in result.steps[7:]:  # From v2's turn in round 2 on, everything is a round late.
         step.round += 1
     assert "v2 has no turn in round 2" in refusal(scenario, result)
+
+
+def test_a_turn_that_is_missing_just_after_a_move_in_the_same_round_is_found():
+    """v2 has no reason to move after round 1, until v1's move in round 2 gives it one."""
+    rates = {
+        "v1": {"a": 9, "b": 8, "c": 7, "d": 6},
+        "v2": {"a": 90, "b": 80, "c": 5, "e": 4, "x": 9},
+    }
+    game = Game(rates, {"v1": 2, "v2": 3}, k=1)
+    result = equicache.simulate(game.scenario(), explain=True)
+    history = History([*result.steps[:7], replace(result.steps[7], round=3)], ["v1", "v2"])
+    assert [bool(step.inserted) for step in result.steps[4:7]] == [True, False, True]
+    assert history.skipped("v2", ["v1"]) == {2: 7}
+
+
+def test_a_pointless_move_and_too_much_growth_are_refused():
+    game = Game({"a": {"x": 1, "y": 1}}, {"a": 1})
+    result = equicache.simulate(game.scenario("exact"), explain=True)
+    [held] = result.nodes["a"].placement
+    other = "x" if held == "y" else "y"
+    change(1, inserted=[other])(result)
+    change(2, evicted=[other], inserted=[held], bytes=16)(result)
+    assert "gains nothing by its move" in refusal(game.scenario("exact"), result)
+
+    graph = {"links": [["a", "s", 1]], "servers": {"s": ["*"]}, "method": "add-swap"}
+    scenario = load(graph, game.rates, {"a": 2})
+    result = equicache.simulate(scenario, explain=True)
+    result.steps = result.steps[:3]
+    change(2, inserted=["x", "y"], bytes=16, saving=2.0)(result)
+    assert "adds more than one object" in refusal(scenario, result)
+
+
+def test_merits_that_differ_only_by_rounding_are_a_tie():
+    game = Game({"a": {"x": 0.1, "y": 0.2}, "b": {"x": 0.3}}, {"a": 1, "b": 1})
+    result = equicache.simulate(game.scenario(), explain=True)
+    assert result.order == ["a", "b"] and equicache.verify(game.scenario(), result).holds
 
 
 def test_the_pacts_steps_must_lead_from_the_equilibrium_and_save_what_they_say():

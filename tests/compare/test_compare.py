@@ -68,6 +68,7 @@ def test_a_replay_by_hand(tmp_path):
         compared(tmp_path, rows, 1, warmup=1)
     found, strategies = compared(tmp_path, rows, 1)
     expected = {"alone-lru": [20, 30], "digest-lru": [20, 12], "hash-lru": [11, 10]}
+    expected["equilibrium-frozen"] = [30, 30]  # Without a warm-up it holds nothing.
     for policy in ("s3fifo", "lfuda"):
         expected[f"alone-{policy}"], expected[f"sibling-{policy}"] = [20, 30], [11, 12]
         expected[f"hash-{policy}"] = [11, 10]

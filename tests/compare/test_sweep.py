@@ -23,8 +23,9 @@ def test_each_point_is_the_comparison_at_that_capacity():
     for point, capacity in zip(swept.sweep, (2, 5, 10, 20, 40), strict=True):
         single = equicache.compare(equicache.load_scenario({}, demand=REQUESTS, capacity=capacity))
         assert capacity != 10 or swept.strategies == single.strategies
-        for node in single.strategies["equicache"].nodes.values():
-            node.placement = None
+        for strategy in single.strategies.values():
+            for node in strategy.nodes.values():
+                node.placement = None
         assert (point.strategies, point.best_rival) == (single.strategies, single.best_rival)
 
 
@@ -51,7 +52,7 @@ def test_the_csv_has_a_row_for_each_capacity_strategy_and_node(tmp_path):
         for node, figures in strategy["nodes"].items()
     }
     assert {(r["capacity"], r["strategy"], r["node"]): float(r["cost"]) for r in rows} == expected
-    assert len(rows) == 5 * 11 * 2
+    assert len(rows) == 5 * 12 * 2
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from equicache._reports.steps.words import objects
 from equicache._runtime.network import Faults, Network
 from equicache._runtime.simulation import simulate_group
 from equicache._wire.endpoint import Endpoint
+from equicache._wire.messages import Turn
 from equicache._wire.topics import OPERATOR
 from support import CASES, EXAMPLES
 from support.games import Game, applied, elsewhere, placements, random_game
@@ -181,6 +182,22 @@ def test_only_the_reports_to_the_operator_differ(monkeypatch):
     between_nodes = sent(explain=True)
     assert between_nodes == sent(explain=False)
     assert between_nodes and not any(b"/o1" in piece for _, piece in between_nodes)
+
+
+def test_the_bytes_of_a_step_are_those_that_were_sent(monkeypatch):
+    encode, moves = Endpoint.encode, []
+
+    def listening(endpoint, send):
+        if isinstance(send.body, Turn) and send.body.move:
+            moves.append(send.body.move)
+        return encode(endpoint, send)
+
+    monkeypatch.setattr(Endpoint, "encode", listening)
+    game = random_game(5, (3, 3), (200, 200), (50, 60), costs=(0, 1, 10))
+    steps = equicache.simulate(game.scenario(rate=0.5), explain=True).steps
+    sent = [sum(len(part.data) for part in msgspec.structs.astuple(move)) for move in moves]
+    assert [step.bytes for step in steps if step.phase == "1" and step.inserted] == sent
+    assert any(move.kept.count for move in moves)
 
 
 def test_psephos_is_summarised(tmp_path):

@@ -206,3 +206,23 @@ def test_the_picture_shows_the_papers_move(show, browser):
 def test_each_game_has_its_steps_on_the_page(show, browser, given, frames):
     assert "Phase 0: the initial placements" in show("run", *given, "--simulate", "--explain")
     assert len(browser.find_elements(By.TAG_NAME, "figure")) == frames
+
+
+def test_the_bars_of_a_replay_are_sorted_and_have_a_key(show, browser):
+    text = show(
+        "compare",
+        EXAMPLES / "access.log.gz",
+        "--nodes",
+        4,
+        "--capacity",
+        50,
+        "--sample",
+        0.5,
+        "--seeds",
+        2,
+    )
+    chart = browser.find_element(By.CSS_SELECTOR, 'svg[aria-label^="Cost per request by"]')
+    widths = [float(bar.get_attribute("width")) for bar in chart.find_elements(By.TAG_NAME, "rect")]
+    assert len(widths) == 12 and widths == sorted(widths)
+    assert "ours" in chart.find_element(By.XPATH, "following-sibling::p").text
+    assert "equicache is the serving nodes' policy" in text and "Saving against" in text

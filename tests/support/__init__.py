@@ -12,6 +12,7 @@ LOGS = ROOT / "tests" / "logs"
 EXAMPLES = ROOT / "examples"
 NASA, APACHE = "nasa-1995-08-01.tsv.gz", "apache-2015-05.log.gz"
 BOSTON, BLOG, SHOP = "boston-1995.csv.gz", "blog-2016.csv.gz", "shop-2012.csv.gz"
+SCARAB = "scarab-2016.csv.gz"
 
 
 def missing(reason):

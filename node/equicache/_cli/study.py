@@ -5,13 +5,14 @@ import logging
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 from rich.text import Text
 from typer import Argument, Exit, Option
 
-from equicache._api import compare_setup, play
+from equicache._api import compare_setup, mode_of, play
 from equicache._catalogue import FORMS, PROTOCOLS
 from equicache._checker.verify import verify_result
 from equicache._cli import options as o
@@ -23,8 +24,10 @@ from equicache._inputs.source import Source
 from equicache._inputs.traces.demand_table import write_demand_table
 from equicache._model.demand import Demand
 from equicache._model.errors import InputError
+from equicache._model.result import Result
+from equicache._model.sampling import Sampling
 from equicache._reports import page, summary
-from equicache._reports.compared import sweeps
+from equicache._reports.compared import intervals, sweeps
 from equicache._reports.steps import story
 from equicache._runtime.address import parse_broker
 
@@ -83,12 +86,7 @@ def run(
             progress=update,
         )
     parts = PROTOCOLS[result.protocol]
-    if parts.solve:
-        mode = "solved centrally"
-    elif simulate:
-        mode = "simulated network"
-    else:
-        mode = "one process per node, over MQTT"
+    mode = mode_of(setup, simulated=simulate)
     if verdict.problems:
         checks = [f"Check: {problem}" for problem in verdict.problems[:10]]
     else:
@@ -123,6 +121,8 @@ def verify(
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("verifying"):
         claims = read_result(Source.of(result))
+        if not isinstance(claims, Result):
+            raise InputError(f"{result}: this is a comparison, and verify checks a result of run")
         sources = [*map(Source.of, inputs)]
         options = o.read_options(with_host, column, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
@@ -172,6 +172,13 @@ def compare(
     sweep: Annotated[
         bool, Option("--sweep", help="Also at a quarter, half, twice and four times the capacity.")
     ] = False,
+    sample: Annotated[
+        str | None,
+        Option(metavar="SHARE|auto", help="Replay only this share of the objects, and estimate."),
+    ] = None,
+    seeds: Annotated[
+        int | None, Option(metavar="N", help="Repeat with N seeds, and give 95% intervals.")
+    ] = None,
     json: o.Json = None,
     csv: Annotated[
         str | None,
@@ -186,11 +193,16 @@ def compare(
     output = Output(json, html, csv, inputs=inputs)
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with contextlib.ExitStack() as stack, progress("reading the input") as update:
-        sources = [_rereadable(Source.of(name), stack) for name in inputs]
-        options = o.read_options(with_host, column, encoding)
+        sampling = None if sample is None else Sampling.of(sample)
+        sources = [*map(Source.of, inputs)]
+        if sampling is None or seeds is not None:  # One sample needs only one reading.
+            sources = [_rereadable(source, stack) for source in sources]
+        options = replace(o.read_options(with_host, column, encoding), sampling=sampling)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         output.protect(setup.files)
-        comparison = compare_setup(setup, warmup=warmup, sweep=sweep, progress=update)
+        comparison = compare_setup(
+            setup, warmup=warmup, sweep=sweep, sampling=sampling, seeds=seeds, progress=update
+        )
     parts = PROTOCOLS[setup.rules.protocol]
     view, compared = parts.view, parts.compared
     output.save(
@@ -198,8 +210,13 @@ def compare(
         lambda: page.comparison_page(comparison, compared, view, setup),
         comparison.to_csv,
     )
-    grids = [*compared.grids(comparison), *sweeps.grids(comparison, compared)]
-    output.console.print(render(grids, compared.facts(comparison), titles=True))
+    grids = [
+        *compared.grids(comparison),
+        *intervals.grids(comparison, compared),
+        *sweeps.grids(comparison, compared),
+    ]
+    lines = [*compared.facts(comparison), *intervals.facts(comparison)]
+    output.console.print(render(grids, lines, titles=True))
 
 
 def _rereadable(source: Source, stack: contextlib.ExitStack) -> Source:

@@ -15,6 +15,13 @@ class Cache:
         self._capacity = self._free = capacity
         self._sizes = sizes
 
+    def request(self, wanted: int) -> bool:
+        """Say whether this is a hit, and store the object if it is not."""
+        if self.use(wanted):
+            return True
+        self.store(wanted)
+        return False
+
     def use(self, wanted: int) -> bool:
         """Say whether the object is here, and count that as a use."""
         raise NotImplementedError

@@ -1,11 +1,12 @@
-"""Turns each node's totals into a strategy's figures."""
+"""Turns each node's totals into a strategy's figures, and judges them against each other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import asdict
 
-from equicache._model.result import Figures, Strategy
+from equicache._model.result import Comparison, Figures, Strategy
+from equicache._reports.compared.roles import baseline, best_alone, rivals
 
 
 @dataclass(frozen=True)
@@ -17,21 +18,34 @@ class Outcome:
     prefetched: int | None = None
     served: int | None = None  # to peers
     placement: list[str] | None = None
-    traffic: tuple[int, int] | None = None  # bytes from the origin, and bytes requested
+    traffic: tuple[float, float] | None = None  # bytes from the origin, and bytes requested
     pending: int | None = None  # requests that were never served, and so have no source
 
 
-def exceeds(cost: float, limit: float) -> bool:
+def judge(comparison: Comparison) -> None:
+    """Work out who does worse than alone, and which rival is the best, from the figures."""
+    strategies = comparison.strategies
+    for name, strategy in strategies.items():
+        alone = strategies[baseline(strategies, name)]
+        for node, own in strategy.nodes.items():
+            # Per request, since which of a mobile user's requests count depends on the strategy.
+            limit = alone.nodes[node].cost_per_request
+            own.worse_than_alone = _exceeds(own.cost_per_request, limit)
+            if own.moved is not None:
+                least = strategies[best_alone(strategies, node)].nodes[node].cost
+                own.worse_than_best_alone = _exceeds(own.cost, least)
+        strategy.mistreated = [n for n, own in strategy.nodes.items() if own.worse_than_alone]
+    comparison.best_rival = min(
+        rivals(strategies), key=lambda name: strategies[name].cost_per_request, default=None
+    )
+
+
+def _exceeds(cost: float, limit: float) -> bool:
     return cost > limit * (1 + 1e-9)
 
 
-def strategy_of(outcomes: dict[str, Outcome], alone: Strategy | None) -> Strategy:
+def strategy_of(outcomes: dict[str, Outcome]) -> Strategy:
     nodes = {name: _figures(outcome) for name, outcome in outcomes.items()}
-    for name, figures in nodes.items():
-        # Per request, since which of a mobile user's requests count depends on the strategy.
-        figures.worse_than_alone = alone is not None and exceeds(
-            figures.cost_per_request, alone.nodes[name].cost_per_request
-        )
     parts = list(outcomes.values())
     replayed = parts[0].prefetched is not None
     traffic = [part.traffic for part in parts if part.traffic is not None]
@@ -45,8 +59,7 @@ def strategy_of(outcomes: dict[str, Outcome], alone: Strategy | None) -> Strateg
             pending=None if parts[0].pending is None else sum(part.pending or 0 for part in parts),
         )
     )
-    mistreated = [name for name, figures in nodes.items() if figures.worse_than_alone]
-    return Strategy(**asdict(whole), mistreated=mistreated, nodes=nodes)
+    return Strategy(**asdict(whole), mistreated=[], nodes=nodes)
 
 
 def _figures(outcome: Outcome) -> Figures:

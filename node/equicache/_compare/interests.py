@@ -3,7 +3,6 @@
 import numpy as np
 from msgspec.structs import asdict
 
-from equicache._compare.figures import exceeds
 from equicache._compare.job import Job
 from equicache._games.d2d.solve import caching_under
 from equicache._model.result import RESULT_VERSION, Comparison, Figures, Strategy
@@ -21,12 +20,8 @@ def compare_cooperation(job: Job) -> Comparison:
         found = groups.utilities(caching, sharing=cooperation != "none")
         shares = np.column_stack([found, (groups.requests * caching).sum(axis=1)])
         nodes = {name: _figures(*own) for name, own in zip(names, shares.tolist(), strict=True)}
-        alone = strategies["none"].nodes if strategies else nodes
-        for name, own in nodes.items():
-            own.worse_than_alone = exceeds(own.cost, alone[name].cost)
         whole = _figures(*(groups.weights @ shares).tolist())
-        mistreated = [name for name, own in nodes.items() if own.worse_than_alone]
-        strategies[cooperation] = Strategy(**asdict(whole), mistreated=mistreated, nodes=nodes)
+        strategies[cooperation] = Strategy(**asdict(whole), mistreated=[], nodes=nodes)
     return Comparison(version=RESULT_VERSION, strategies=strategies)
 
 

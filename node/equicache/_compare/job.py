@@ -1,8 +1,10 @@
 """What every game's comparison is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from equicache._compare.plugins import Policies
+from equicache._model.sampling import Sampling
 from equicache._model.setup import Setup
 from equicache._protocols.group.operator import Reports
 
@@ -13,5 +15,8 @@ class Job:
 
     setup: Setup
     warmup: float  # the share of a trace that is not counted
+    sampling: Sampling | None = None
+    seeds: int | None = None
+    policies: Policies = field(default_factory=dict)
     simulate: Callable[[Setup], Reports]  # plays the game on the simulated network
     progress: Callable[[str], None]

@@ -28,18 +28,17 @@ def compare_votes(job: Job) -> Comparison:
             )
             for user, own in observe(setup, changes).items()
         }
-        strategies[name] = strategy_of(outcomes, strategies.get("greedy-local"))
+        strategies[name] = strategy_of(outcomes)
 
     for name, fixed in (("greedy-local", greedy), ("proportional", _by_popularity(setup))):
         add(name, {user: [(0.0, held, [])] for user, held in fixed.items()}, fixed)
-    best_rival = min(strategies, key=lambda name: strategies[name].cost_per_request)
     for votes in ("published", "smooth"):
         rules = structs.replace(
             setup.rules, psephos=structs.replace(setup.rules.psephos, votes=votes)
         )
         reports = job.simulate(replace(setup, rules=rules))
         add(votes, changes_of(reports), placements_of(reports))
-    return Comparison(version=RESULT_VERSION, best_rival=best_rival, strategies=strategies)
+    return Comparison(version=RESULT_VERSION, strategies=strategies)
 
 
 def _by_popularity(setup: Setup) -> dict[str, list[str]]:

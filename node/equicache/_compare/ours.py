@@ -20,7 +20,7 @@ class Equicache(Group):
     def __init__(self, entries: Sequence[Entry], trace: Requests, costs: Costs) -> None:
         super().__init__(entries, trace)
         self.policies = [Policy(entry, costs, self._held_twice) for entry in entries]
-        self.alone = [Tally() for _ in entries]
+        self.alone = self.new_tallies()
         self._position = {entry.name: node for node, entry in enumerate(entries)}
         self._keys: list[int] = fingerprints(trace.names).tolist()
         self._holders: dict[int, list[str]] = {}  # by fingerprint
@@ -32,7 +32,7 @@ class Equicache(Group):
 
     def start_counting(self) -> None:
         super().start_counting()
-        self.alone = [Tally() for _ in self.entries]
+        self.alone = self.new_tallies()
 
     def request(self, node: int, wanted: int) -> int:
         policy = self.policies[node]
@@ -40,10 +40,7 @@ class Equicache(Group):
         size = self.sizes[wanted]
         key = self._keys[wanted]
 
-        alone = self.alone[node]
-        source_alone = LOCAL if key in policy.shadow.expires else ORIGIN
-        alone.requests[source_alone] += 1
-        alone.bytes[source_alone] += size
+        self.alone[node].count(LOCAL if key in policy.shadow.expires else ORIGIN, size)
 
         if name in policy.stored:
             source = LOCAL

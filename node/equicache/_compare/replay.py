@@ -12,14 +12,21 @@ _CHUNK = 16_384  # requests between two reports of progress
 
 @dataclass
 class Tally:
-    """One node's counts. The lists are by LOCAL, PEER and ORIGIN."""
+    """One node's counts. The lists are by LOCAL, PEER and ORIGIN, and floats only if estimated."""
 
-    requests: list[int] = field(default_factory=lambda: [0, 0, 0])
-    bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
+    requests: list[float] = field(default_factory=lambda: [0, 0, 0])
+    bytes: list[float] = field(default_factory=lambda: [0, 0, 0])
     prefetches: list[int] = field(default_factory=lambda: [0, 0, 0])
     prefetched_bytes: list[int] = field(default_factory=lambda: [0, 0, 0])
     served: int = 0  # to peers
     stored: list[str] | None = None  # at the end, under equicache
+    sources: bytearray | None = None  # of each request in turn; kept only for a sample
+
+    def count(self, source: int, size: int) -> None:
+        self.requests[source] += 1
+        self.bytes[source] += size
+        if self.sources is not None:
+            self.sources.append(source)
 
     def cost(self, costs: Costs) -> float:
         if costs.per == "byte":
@@ -38,7 +45,7 @@ class Group:
         self.entries = entries
         self.trace = trace
         self.sizes: list[int] = trace.size.clip(0).tolist()
-        self.tallies = [Tally() for _ in entries]
+        self.tallies = self.new_tallies()
         named = {name for entry in entries for name in (*entry.permanent, *entry.blacklist)}
         index = {name: i for i, name in enumerate(trace.names) if name in named}
         self.permanent = [{index[name] for name in entry.permanent} for entry in entries]
@@ -60,7 +67,10 @@ class Group:
         return self.tallies
 
     def start_counting(self) -> None:
-        self.tallies = [Tally() for _ in self.entries]
+        self.tallies = self.new_tallies()
+
+    def new_tallies(self) -> list[Tally]:
+        return [Tally(sources=bytearray() if self.trace.sample else None) for _ in self.entries]
 
     def _play(self, first: int, last: int, progress: Callable[[int], None]) -> None:
         trace, request, tallies, sizes = self.trace, self.request, self.tallies, self.sizes
@@ -69,7 +79,4 @@ class Group:
             part = slice(start, min(start + _CHUNK, last))
             nodes, objects = trace.node[part].tolist(), trace.object[part].tolist()
             for node, wanted in zip(nodes, objects, strict=True):
-                source = request(node, wanted)
-                tally = tallies[node]
-                tally.requests[source] += 1
-                tally.bytes[source] += sizes[wanted]
+                tallies[node].count(request(node, wanted), sizes[wanted])

@@ -11,30 +11,28 @@ from equicache._model.rules import Entry
 from equicache._model.setup import Requests
 
 Rival = Callable[[Sequence[Entry], Requests], Group]
+MakeCache = Callable[[int, Sequence[int]], Cache]  # from the capacity, and each object's size
+POLICIES: dict[str, MakeCache] = {"s3fifo": S3Fifo, "lfuda": Lfuda, "gdsf": Gdsf}
 HASH_COPIES = 1 / 8  # the share of its capacity in which a node keeps others' objects
 
 
 class Standalone(Group):
     """Each node caches alone, and every miss goes to the origin. The other rivals build on it."""
 
-    def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
+    def __init__(self, policy: MakeCache, entries: Sequence[Entry], trace: Requests) -> None:
         super().__init__(entries, trace)
         self._policy = policy
         self._ones = [1] * len(self.sizes)
-        self._caches = [
-            self._cache(node, self._free_capacity(node)) for node in range(len(entries))
-        ]
+        self.caches = [self._cache(node, self._free_capacity(node)) for node in range(len(entries))]
 
     def request(self, node: int, wanted: int) -> int:
-        return LOCAL if self._fetch_through(self._caches[node], node, wanted) else ORIGIN
+        return LOCAL if self._fetch_through(self.caches[node], node, wanted) else ORIGIN
 
     def _fetch_through(self, cache: Cache, node: int, wanted: int) -> bool:
         """Say whether the node has the object; if not, store it in this cache of the node's."""
-        if cache.use(wanted) or wanted in self.permanent[node]:
+        if wanted in self.permanent[node]:
             return True
-        if wanted not in self.blacklist[node]:
-            cache.store(wanted)
-        return False
+        return wanted not in self.blacklist[node] and cache.request(wanted)
 
     def _sizes_at(self, node: int) -> list[int]:
         """Return how much of this node's capacity each object takes."""
@@ -52,7 +50,7 @@ class Standalone(Group):
 class Siblings(Standalone):
     """A miss is served by a peer that has the object, counts as a use there, and is not copied."""
 
-    def __init__(self, policy: type[Cache], entries: Sequence[Entry], trace: Requests) -> None:
+    def __init__(self, policy: MakeCache, entries: Sequence[Entry], trace: Requests) -> None:
         super().__init__(policy, entries, trace)
         self._holders: dict[int, list[int]] = {}
         for node, permanent in enumerate(self.permanent):
@@ -60,7 +58,7 @@ class Siblings(Standalone):
                 self._holders.setdefault(wanted, []).append(node)
 
     def request(self, node: int, wanted: int) -> int:
-        if self._caches[node].use(wanted) or wanted in self.permanent[node]:
+        if self.caches[node].use(wanted) or wanted in self.permanent[node]:
             return LOCAL
         if holders := self._holders.get(wanted):
             self.tallies[holders[0]].served += 1
@@ -70,10 +68,10 @@ class Siblings(Standalone):
         return ORIGIN
 
     def _served_by(self, holder: int, node: int, wanted: int) -> None:
-        self._caches[holder].use(wanted)
+        self.caches[holder].use(wanted)
 
     def _store(self, node: int, wanted: int) -> None:
-        evicted = None if wanted in self.blacklist[node] else self._caches[node].store(wanted)
+        evicted = None if wanted in self.blacklist[node] else self.caches[node].store(wanted)
         if evicted is not None:
             self._holders.setdefault(wanted, []).append(node)
             for old in evicted:
@@ -91,7 +89,7 @@ class Hashed(Standalone):
     """Each object has one home node. The others may keep copies in a share of their capacity."""
 
     def __init__(
-        self, policy: type[Cache], share: float, entries: Sequence[Entry], trace: Requests
+        self, policy: MakeCache, share: float, entries: Sequence[Entry], trace: Requests
     ) -> None:
         super().__init__(policy, entries, trace)
         self._home = [zlib.crc32(name.encode()) % len(entries) for name in trace.names]
@@ -100,7 +98,7 @@ class Hashed(Standalone):
             capacity = self._free_capacity(node)
             copies = int(capacity * share) if len(entries) > 1 else 0
             self._copies.append(self._cache(node, copies))
-            self._caches[node] = self._cache(node, capacity - copies)
+            self.caches[node] = self._cache(node, capacity - copies)
 
     def request(self, node: int, wanted: int) -> int:
         home = self._home[wanted]
@@ -108,7 +106,7 @@ class Hashed(Standalone):
             if self._fetch_through(self._copies[node], node, wanted):
                 return LOCAL
             self.tallies[home].served += 1
-        if not self._fetch_through(self._caches[home], home, wanted):
+        if not self._fetch_through(self.caches[home], home, wanted):
             return ORIGIN
         return LOCAL if home == node else PEER
 
@@ -119,10 +117,9 @@ def rivals(entries: Sequence[Entry]) -> dict[str, Rival]:
         "digest-lru": partial(Digests, Lru),
         "hash-lru": partial(Hashed, Lru, 0),
     }
-    policies: dict[str, type[Cache]] = {"s3fifo": S3Fifo, "lfuda": Lfuda}
-    if any(entry.in_bytes for entry in entries):
-        policies["gdsf"] = Gdsf
-    for name, policy in policies.items():
+    for name, policy in POLICIES.items():
+        if policy is Gdsf and not any(entry.in_bytes for entry in entries):
+            continue  # Without sizes it is LFUDA.
         found[f"alone-{name}"] = partial(Standalone, policy)
         found[f"sibling-{name}"] = partial(Siblings, policy)
         found[f"hash-{name}"] = partial(Hashed, policy, HASH_COPIES)

@@ -3,28 +3,22 @@
 import logging
 from collections.abc import Callable
 
-import numpy as np
-
-from equicache._cache.policy.ledger import ORIGIN
 from equicache._catalogue import PROTOCOLS
 from equicache._checker.verify import audit
-from equicache._compare.figures import Outcome, exceeds, strategy_of
-from equicache._compare.helper import replay_in_background
+from equicache._compare.figures import Outcome, strategy_of
 from equicache._compare.job import Job
-from equicache._compare.ours import replay_ours
-from equicache._compare.replay import Tally
+from equicache._compare.on_path import replay_on_path
+from equicache._compare.plugins import WAYS
+from equicache._compare.replayed import replay_all, time_left, with_permanent
 from equicache._games.stakes import StakesOf, alone_placement
+from equicache._inputs.traces.replay import MAX_REPLAY
 from equicache._model.errors import InputError
 from equicache._model.result import RESULT_VERSION, Comparison, Strategy
-from equicache._model.rules import Costs
-from equicache._model.setup import Requests, Setup
+from equicache._model.setup import Setup
 from equicache._reports.assemble import outcome_of, placements_of
-from equicache._reports.compared.caches import best_alone
 
 log = logging.getLogger("equicache")
 Placements = dict[str, list[str]]
-# These come first in the output, in this order, because scripts rely on it.
-_FIRST_STRATEGIES = ("alone-lru", "digest-lru", "hash-lru", "equicache")
 
 
 def compare_caches(job: Job) -> Comparison:
@@ -37,12 +31,48 @@ def compare_caches(job: Job) -> Comparison:
         )
     comparison = Comparison(version=RESULT_VERSION, strategies={})
     if setup.replay and parts.serves:
-        trace = _with_permanent(setup.replay(), setup)
-        comparison = _replays(setup, trace, job.warmup, job.progress)
-    if not setup.bare or setup.rules.tsls.pact:
-        negotiated = _negotiate(job)
-        comparison.strategies |= _fixed_placements(setup, parts.stakes, negotiated, job.progress)
+        comparison = replay_all(job, setup.replay(job.sampling))
+    strategies = comparison.strategies
+    if setup.bare and not setup.rules.tsls.pact:
+        return comparison
+    if comparison.sample not in (None, 1):
+        log.warning("%s: the fixed placements are left out of a sample", setup.label)
+        return comparison
+    strategies |= _fixed_placements(setup, parts.stakes, _negotiate(job), job.progress)
+    # Scripts rely on the order of the strategies, so those that came later go last.
+    for name in [n for n in strategies if n == "equilibrium-frozen" or _is_plugged(n, job)]:
+        strategies[name] = strategies.pop(name)
+    alone = {name: own.placement or [] for name, own in strategies["greedy-local"].nodes.items()}
+    strategies["greedy-shared"] = _audited(setup, alone)
+    if setup.replay and not parts.serves:
+        _add_on_path(comparison, job)
     return comparison
+
+
+def _is_plugged(strategy: str, job: Job) -> bool:
+    return strategy in {f"{way}-{name}" for way in WAYS for name in job.policies}
+
+
+def _add_on_path(comparison: Comparison, job: Job) -> None:
+    setup = job.setup
+    assert setup.replay is not None
+    if comparison.strategies["greedy-local"].requests > MAX_REPLAY:
+        log.warning(
+            "%s: on-path-lru is left out beyond %s requests", setup.label, f"{MAX_REPLAY:,}"
+        )
+        return
+    trace = with_permanent(setup.replay(None), setup)
+    progress = time_left(job.progress, len(trace.node), suggest=False)
+    outcomes = replay_on_path(setup, trace, int(len(trace.node) * job.warmup), progress)
+    comparison.strategies["on-path-lru"] = strategy_of(outcomes)
+    comparison.warmup = job.warmup
+
+
+def _audited(setup: Setup, placements: Placements) -> Strategy:
+    findings = audit(setup, placements).items()
+    return strategy_of(
+        {name: Outcome(f.requests, f.cost, placement=placements[name]) for name, f in findings}
+    )
 
 
 def _negotiate(job: Job) -> dict[str, Placements]:
@@ -56,64 +86,6 @@ def _negotiate(job: Job) -> dict[str, Placements]:
     return {"equilibrium": fallback or final, "pact": final}
 
 
-def _replays(
-    setup: Setup, trace: Requests, warmup: float, progress: Callable[[str], None]
-) -> Comparison:
-    costs = setup.rules.costs
-    total = len(trace.node)
-    first = int(total * warmup)
-    with replay_in_background(setup.entries, trace, first) as collect:
-        ours = replay_ours(
-            setup.entries, trace, costs, first, lambda n: progress(f"replaying: {n / total:.0%}")
-        )
-        progress("replaying the rivals")
-        rivals = collect()
-    sized = bool((trace.size[trace.object] >= 0).all())
-    tallies = rivals | ours
-    strategies: dict[str, Strategy] = {}
-    for name in dict.fromkeys((*_FIRST_STRATEGIES, *tallies)):
-        outcomes = {
-            entry.name: _replayed(tally, costs, sized=sized)
-            for entry, tally in zip(setup.entries, tallies[name], strict=True)
-        }
-        strategies[name] = strategy_of(outcomes, strategies.get("alone-lru"))
-    for node in (entry.name for entry in setup.entries):
-        least = strategies[best_alone(strategies, node)].nodes[node].cost
-        for strategy in strategies.values():
-            strategy.nodes[node].worse_than_best_alone = exceeds(strategy.nodes[node].cost, least)
-    return Comparison(
-        version=RESULT_VERSION,
-        warmup=warmup,
-        moves=[],
-        best_rival=min(rivals, key=lambda name: strategies[name].cost),
-        strategies=strategies,
-    )
-
-
-def _replayed(tally: Tally, costs: Costs, *, sized: bool) -> Outcome:
-    traffic = (tally.bytes[ORIGIN] + tally.prefetched_bytes[ORIGIN], sum(tally.bytes))
-    return Outcome(
-        tally.requests,
-        tally.cost(costs),
-        prefetched=sum(tally.prefetches),
-        served=tally.served,
-        placement=tally.stored,
-        traffic=traffic if sized else None,
-    )
-
-
-def _with_permanent(trace: Requests, setup: Setup) -> Requests:
-    """Add the permanent objects that nobody requests: they still take up capacity."""
-    known = set(trace.names)
-    sizes: dict[str, int] = {}
-    for entry in setup.entries:
-        if new := [name for name in entry.permanent if name not in known]:
-            found = setup.demand(entry.name).sizes_of(new)
-            sizes |= zip(new, found.tolist(), strict=True)
-    size = np.array([*trace.size.tolist(), *sizes.values()], dtype=np.int64)
-    return Requests(trace.node, trace.object, [*trace.names, *sizes], size)
-
-
 def _fixed_placements(
     setup: Setup,
     stakes_of: StakesOf,
@@ -121,10 +93,6 @@ def _fixed_placements(
     progress: Callable[[str], None],
 ) -> dict[str, Strategy]:
     from equicache._games import programme
-
-    def judge(placements: Placements) -> dict[str, Outcome]:
-        findings = audit(setup, placements).items()
-        return {n: Outcome(f.requests, f.cost, placement=placements[n]) for n, f in findings}
 
     greedy = {}
     for entry in setup.entries:
@@ -134,9 +102,8 @@ def _fixed_placements(
         placement = [*entry.permanent, *demand.named(best)]
         found = audit(solo, {entry.name: placement})[entry.name]
         greedy[entry.name] = Outcome(found.requests, found.cost, placement=placement)
-    alone = strategy_of(greedy, None)
-    strategies = {"greedy-local": alone}
-    strategies |= {name: strategy_of(judge(found), alone) for name, found in negotiated.items()}
+    strategies = {"greedy-local": strategy_of(greedy)}
+    strategies |= {name: _audited(setup, found) for name, found in negotiated.items()}
     if not programme.fits(setup):
         log.warning(
             "%s: the optima are left out beyond %s nodes x objects",
@@ -149,11 +116,11 @@ def _fixed_placements(
     for name, floor in (("social-optimum", None), ("no-loser-optimum", negotiated["equilibrium"])):
         progress(f"solving for the {name}")
         optimum = problem.optimum(floor)
-        strategy = strategy_of(judge(optimum.placements if optimum else negotiated[known]), alone)
+        strategy = _audited(setup, optimum.placements if optimum else negotiated[known])
         exact = bool(optimum and optimum.exact)
         # A solver that ran out of time may have done worse than the negotiation did.
         if not exact and strategy.cost > strategies[known].cost:
-            strategy = strategy_of(judge(negotiated[known]), alone)
+            strategy = _audited(setup, negotiated[known])
         strategy.exact = exact
         strategies[name] = strategy
     return strategies

@@ -1,15 +1,18 @@
-"""`compare` for any game, at the given capacities or at several."""
+"""`compare` for any game, at one capacity and seed or at several."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from numbers import Real
+from numbers import Integral, Real
 
 from msgspec import structs
 
+from equicache._compare.figures import judge
 from equicache._compare.interests import compare_cooperation
 from equicache._compare.job import Job
 from equicache._compare.mobile import compare_votes
+from equicache._compare.plugins import check_policies
+from equicache._compare.seeds import MAX_SEEDS, combine, draws_from_seed, with_later_seed
 from equicache._compare.strategies import compare_caches
 from equicache._model.errors import InputError
 from equicache._model.result import Comparison, Strategy, SweepPoint
@@ -27,17 +30,14 @@ _COMPARISONS: dict[Protocol, Callable[[Job], Comparison]] = {
 
 
 def compare(job: Job, *, sweep: bool) -> Comparison:
+    _check(job)
     setup = job.setup
-    if not isinstance(job.warmup, Real) or not 0 <= job.warmup < 1:
-        raise InputError(f"--warmup must be at least 0 and below 1, not {job.warmup!r}")
-    if not setup.sources:
-        raise InputError(f"{setup.label}: the scenario has no demand to compare on")
+    if setup.replay is not None:
+        setup = replace(setup, replay=cache(setup.replay))  # Read each trace or sample only once.
     if not sweep:
-        return _compare_once(job)
+        return _compare_over_seeds(replace(job, setup=setup))
     if setup.rules.protocol == "d2d":
         raise InputError("--sweep does not apply: a d2d device holds one file")
-    if setup.replay is not None:
-        setup = replace(setup, replay=cache(setup.replay))  # Read the trace only once.
     scales: dict[tuple[Entry, ...], float] = {}
     for scale in SCALES:
         scales.setdefault(tuple(_scaled(setup, entry, scale) for entry in setup.entries), scale)
@@ -48,13 +48,53 @@ def compare(job: Job, *, sweep: bool) -> Comparison:
             job.progress(f"at {scale:g} times the capacity: {text}")
 
         scaled = replace(job, setup=replace(setup, entries=entries), progress=progress)
-        found[scale] = _compare_once(scaled)
+        found[scale] = _compare_over_seeds(scaled)
     found[1.0].sweep = [_point(scale, found[scale]) for scale in sorted(found)]
     return found[1.0]
 
 
-def _compare_once(job: Job) -> Comparison:
-    comparison = _COMPARISONS[job.setup.rules.protocol](job)
+def _check(job: Job) -> None:
+    setup = job.setup
+    if not isinstance(job.warmup, Real) or not 0 <= job.warmup < 1:
+        raise InputError(f"--warmup must be at least 0 and below 1, not {job.warmup!r}")
+    seeds: object = 1 if job.seeds is None else job.seeds
+    if not isinstance(seeds, Integral) or not 1 <= int(seeds) <= MAX_SEEDS:
+        raise InputError(f"--seeds must be a whole number from 1 to {MAX_SEEDS:,}, not {seeds!r}")
+    check_policies(job.policies)
+    if not setup.sources:
+        raise InputError(f"{setup.label}: the scenario has no demand to compare on")
+    if setup.replay is None or setup.rules.protocol != "tsls":
+        for option, given in (("--sample", job.sampling), ("policies", job.policies)):
+            if given:
+                raise InputError(
+                    f"{setup.label}: {option} is for a replay, which needs the protocol tsls and "
+                    "a trace with a row for each request"
+                )
+
+
+def _compare_over_seeds(job: Job) -> Comparison:
+    if job.seeds in (None, 1):
+        return _compare_once(job, 0)
+    assert job.seeds is not None
+    runs: list[Comparison] = []
+    for offset in range(job.seeds):
+        if runs and runs[0].sample in (None, 1) and not draws_from_seed(job.setup):
+            break
+
+        def progress(text: str, number: int = offset + 1) -> None:
+            job.progress(f"seed {number} of {job.seeds}: {text}")
+
+        runs.append(_compare_once(replace(job, progress=progress), offset))
+    mean = combine(runs)
+    mean.seeds = int(job.seeds)
+    return mean
+
+
+def _compare_once(job: Job, seed_offset: int) -> Comparison:
+    setup = with_later_seed(job.setup, seed_offset)
+    sampling = job.sampling and replace(job.sampling, seed=setup.rules.seed)
+    comparison = _COMPARISONS[setup.rules.protocol](replace(job, setup=setup, sampling=sampling))
+    judge(comparison)
     for strategy in comparison.strategies.values():
         for entry in job.setup.entries:
             strategy.nodes[entry.name].capacity = entry.capacity
@@ -75,4 +115,9 @@ def _point(scale: float, comparison: Comparison) -> SweepPoint:
         return structs.replace(strategy, nodes=nodes)
 
     strategies = {name: without_placements(s) for name, s in comparison.strategies.items()}
-    return SweepPoint(scale=scale, best_rival=comparison.best_rival, strategies=strategies)
+    return SweepPoint(
+        scale=scale,
+        best_rival=comparison.best_rival,
+        margin=comparison.margin,
+        strategies=strategies,
+    )

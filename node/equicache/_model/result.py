@@ -2,6 +2,9 @@
 
 import csv
 import io
+import reprlib
+from collections.abc import Callable
+from html import escape
 from typing import Annotated, Literal, get_args
 
 import msgspec
@@ -15,7 +18,10 @@ Ending = Literal["settled", "cycle", "limit", "negotiating"]
 StepPhase = Literal["DT", "0", "1", "pact"]
 STEP_PHASES: tuple[str, ...] = get_args(StepPhase)  # in their order
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Interval = tuple[float, float]  # low, high
 Changes = list[tuple[float, list[str], list[str]]]  # of one cache: time, added, removed
+_FRAME = "width: 100%; height: 45rem; border: 1px solid #ccc; resize: vertical"
+_SHOWN = 4  # items of a list or mapping in a `repr`
 
 
 class _Json(Struct, omit_defaults=True, kw_only=True):
@@ -24,6 +30,24 @@ class _Json(Struct, omit_defaults=True, kw_only=True):
     def to_json(self) -> str:
         """Return this object as JSON text."""
         return msgspec.json.format(msgspec.json.encode(self), indent=2).decode()
+
+    def __repr__(self) -> str:
+        """Show the fields that apply, with long lists and mappings cut short."""
+        fields = msgspec.structs.asdict(self).items()
+        shown = (f"{name}={_brief(value)}" for name, value in fields if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, _Json):
+        return repr(value)
+    if isinstance(value, list) and value and isinstance(value[0], _Json):
+        return f"[{len(value):,} of {type(value[0]).__name__}]"
+    if isinstance(value, dict) and any(isinstance(item, _Json) for item in value.values()):
+        keys = [f"{reprlib.repr(key)}: ..." for key in list(value)[:_SHOWN]]
+        more = [f"and {len(value) - _SHOWN:,} more"] if len(value) > _SHOWN else []
+        return f"{{{', '.join([*keys, *more])}}}"
+    return reprlib.repr(value)
 
 
 class Wire(_Json, kw_only=True):
@@ -138,7 +162,19 @@ class Pact(_Json, kw_only=True):
     attempts: Count
 
 
-class Result(_Json, kw_only=True):
+class _Shown(_Json, dict=True):
+    """A result with a page. The calls that return one tell it how to draw that."""
+
+    def _show_as(self, page: Callable[[], str]) -> None:
+        self.__dict__["page"] = page
+
+    def _repr_html_(self) -> str | None:
+        """Return what a notebook shows. The frame keeps the page's style from the notebook's."""
+        page = self.__dict__.get("page")
+        return page and f'<iframe sandbox srcdoc="{escape(page())}" style="{_FRAME}"></iframe>'
+
+
+class Result(_Shown, kw_only=True):
     """The outcome of a run, or the state of a live group."""
 
     version: int
@@ -209,6 +245,8 @@ class Figures(_Json, kw_only=True):
     capacity: int | None = None  # of a node
     pending: int | None = None  # psephos
     utility: float | None = None  # d2d
+    interval: Interval | None = None  # of `cost_per_request`, over several seeds
+    saving_interval: Interval | None = None  # of its saving: paired by seed, or in a sample
 
 
 class Strategy(Figures, kw_only=True):
@@ -224,14 +262,18 @@ class SweepPoint(_Json, kw_only=True):
 
     scale: float
     best_rival: str | None = None
+    margin: float | None = None
     strategies: dict[str, Strategy]
 
 
-class Comparison(_Json, kw_only=True):
+class Comparison(_Shown, kw_only=True):
     """What the group and its nodes pay under each strategy."""
 
     version: int
     warmup: float | None = None
+    sample: float | None = None
+    margin: float | None = None
+    seeds: int | None = None
     moves: list[int] | None = None
     best_rival: str | None = None
     strategies: dict[str, Strategy]
@@ -239,12 +281,15 @@ class Comparison(_Json, kw_only=True):
 
     def to_csv(self) -> str:
         """Return a row for each capacity, strategy and node."""
-        points = self.sweep or [SweepPoint(scale=1, strategies=self.strategies)]
+        points = self.sweep or [SweepPoint(scale=1, margin=self.margin, strategies=self.strategies)]
         # The first mapping only fixes the order of the columns; `figures` supplies the capacity.
         rows = [
             {"capacity": None, "strategy": name, "node": to_cell(node)}
             | msgspec.structs.asdict(figures)
-            | {"placement": None, "scale": point.scale}
+            | {"placement": None, "interval": None, "saving_interval": None, "scale": point.scale}
+            | {"sample": self.sample, "margin": point.margin}
+            | _bounds("interval", figures.interval)
+            | _bounds("saving", figures.saving_interval)
             for point in points
             for name, strategy in point.strategies.items()
             for node, figures in strategy.nodes.items()
@@ -256,3 +301,8 @@ class Comparison(_Json, kw_only=True):
         for cells in ([row[key] for key in columns] for row in rows):
             writer.writerow(str(cell).lower() if isinstance(cell, bool) else cell for cell in cells)
         return out.getvalue()
+
+
+def _bounds(name: str, interval: Interval | None) -> dict[str, float | None]:
+    low, high = interval or (None, None)
+    return {f"{name}_low": low, f"{name}_high": high}

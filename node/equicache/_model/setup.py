@@ -10,6 +10,7 @@ from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import Demand, Zipf
 from equicache._model.link_costs import CostBases
 from equicache._model.rules import Entry, Rules
+from equicache._model.sampling import Sample, Sampling
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Requests:
     object: Ints
     names: list[str]
     size: Ints  # per name
+    sample: Sample | None = None  # present if these are only a part of the trace
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Setup:
     sources: Mapping[str, Demand | Zipf] = field(default_factory=dict)
     label: str = "scenario"
     bare: bool = False  # made from traces or a table alone, without a scenario
-    replay: Callable[[], Requests] | None = None  # present where the demand came from traces
+    # Present where the demand came from traces. It reads them again: whole, or for a sample.
+    replay: Callable[[Sampling | None], Requests] | None = None
     files: tuple[Path, ...] = ()  # the input files that the scenario names
     cost_bases: CostBases = field(default_factory=dict)  # where each link's cost comes from
 

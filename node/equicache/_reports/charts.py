@@ -31,6 +31,7 @@ class Bar(NamedTuple):
     value: float
     caption: str
     colour: str = OURS
+    span: tuple[float, float] | None = None  # an interval, which is drawn over the bar
 
 
 def svg(title: str, width: float, height: float, parts: Sequence[str], style: str = "") -> str:
@@ -54,20 +55,36 @@ def bars(title: str, rows: Sequence[Bar]) -> str:
     """Draw horizontal bars. A negative value extends to the left of the zero line."""
     left = 10 + CHAR * max(len(short(row.name)) for row in rows)
     right = 10 + CHAR * max(len(row.caption) for row in rows)
-    low, high = min(0, *(row.value for row in rows)), max(0, *(row.value for row in rows))
+    reaches = [value for row in rows for value in (0, row.value, *(row.span or ()))]
+    low, high = min(reaches), max(reaches)
     scale = max(40, WIDTH - left - right) / (high - low or 1)
     zero = left - low * scale
     parts = []
-    for i, (name, value, caption, colour) in enumerate(rows):
+    for i, (name, value, caption, colour, span) in enumerate(rows):
         y = _ROW_HEIGHT * i + 2
         start, end = sorted((zero, zero + value * scale))
         parts += [
             label(left - 6, y + 11, short(name), "end"),
             f'<rect x="{start:.1f}" y="{y}" width="{max(end - start, 1):.1f}" height="14" '
             f'fill="{colour}"/>',
-            label(end + 5, y + 11, caption),
         ]
+        if span is not None:
+            first, last = (zero + bound * scale for bound in span)
+            whisker = f"M{first:.1f} {y + 3}v8m0 -4H{last:.1f}m0 -4v8"
+            parts.append(f'<path class="whisker" d="{whisker}" fill="none" stroke="#000"/>')
+            end = max(end, last)
+        parts.append(label(end + 5, y + 11, caption))
     return svg(title, WIDTH, _ROW_HEIGHT * len(rows) + 2, parts)
+
+
+def key(meanings: Mapping[str, str]) -> str:
+    """Say what each colour means."""
+    swatch = "display: inline-block; width: 1.4em; height: .9em; margin-right: .3em; background"
+    items = (
+        f'<span><i style="{swatch}: {colour}"></i>{escape(meaning)}</span>'
+        for colour, meaning in meanings.items()
+    )
+    return f'<p class="legend">{"".join(items)}</p>'
 
 
 def ticks(low: float, high: float) -> dict[float, str]:

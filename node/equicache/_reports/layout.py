@@ -48,7 +48,8 @@ ul {{ margin: .25rem 0; padding-left: 1.2rem; }}
 .legend svg {{ display: inline; width: 26px; height: 22px; vertical-align: middle; }}
 @media (min-width: 32rem) {{ svg {{ font-size: 10.5px; }} .table {{ font-size: 14px; }} }}
 """
-# Where a table is too wide for its place, each row becomes a card, so that no column is cut off.
+# In a window that is too narrow for a table, each row becomes a card, so that no column is cut off.
+# A card has the row's name above a grid of cells, each with its column's title.
 # `stylesheet` repeats these rules for each table width on the page, with that width in place of N.
 _CARDS = """
 @container (max-width: Nch) {
@@ -59,7 +60,7 @@ _CARDS = """
 .needs-N th, .needs-N td { border: 0; padding: 0; }
 .needs-N td { display: flex; justify-content: space-between; gap: 1ch; }
 .needs-N td::before { content: attr(data-column); flex: 1 1 6ch; color: #555; text-align: left;
-  overflow-wrap: anywhere; } }
+  min-width: 8ch; overflow-wrap: anywhere; } }
 """
 
 

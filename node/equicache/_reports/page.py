@@ -6,7 +6,7 @@ from equicache._model.result import Comparison, Result
 from equicache._model.rules import Costs
 from equicache._model.setup import Setup
 from equicache._reports import summary, traffic
-from equicache._reports.compared import sweeps
+from equicache._reports.compared import intervals, sweeps
 from equicache._reports.layout import document, paragraphs, table
 from equicache._reports.steps import page as steps
 from equicache._reports.view import HOW_TO_INJECT, NO_DEMAND, ComparedView, View, lacks_demand
@@ -44,11 +44,33 @@ def live_page(result: Result, view: View, terms: Terms | None) -> str:
     return document("live group", view.headline(result), top, sections)
 
 
+def saved_page(result: Result, view: View) -> str:
+    """Render a result that was read from a file, and so has no scenario."""
+    top = [
+        paragraphs([view.conclusion(result)], "verdict"),
+        paragraphs(summary.facts(result), "aside"),
+    ]
+    sections = [*map(table, view.grids(result)), *view.sections(result, None)]
+    return document("saved result", view.headline(result), top, sections)
+
+
 def comparison_page(found: Comparison, compared: ComparedView, view: View, setup: Setup) -> str:
     terms = _terms(view, setup, compared.mode(found))
-    top = [paragraphs([*compared.facts(found), terms])]
-    sections = [*sweeps.sections(found, compared), *compared.sections(found)]
-    return document(_subject(setup), compared.headline(found), top, sections)
+    return _comparison(found, compared, _subject(setup), [terms])
+
+
+def saved_comparison_page(found: Comparison, compared: ComparedView) -> str:
+    return _comparison(found, compared, "saved comparison", [f"Mode: {compared.mode(found)}."])
+
+
+def _comparison(found: Comparison, compared: ComparedView, subject: str, terms: list[str]) -> str:
+    top = [paragraphs([*compared.facts(found), *intervals.facts(found), *terms])]
+    sections = [
+        *intervals.sections(found, compared),
+        *sweeps.sections(found, compared),
+        *compared.sections(found),
+    ]
+    return document(subject, compared.headline(found), top, sections)
 
 
 def _terms(view: View, setup: Setup, mode: str) -> str:

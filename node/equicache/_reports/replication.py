@@ -20,7 +20,7 @@ def add_run_figures(
 ) -> None:
     """The figures of a run come from the audit, not from the nodes that it checks."""
     _add_rounds(result, reports)
-    _judge(result, findings, sized=any(entry.in_bytes for entry in setup.entries))
+    judge(result, findings, sized=any(entry.in_bytes for entry in setup.entries))
     if result.pact and result.settled:
         fallback = {name: node.placement_equilibrium or [] for name, node in result.nodes.items()}
         for name, found in (audit(setup, fallback) if result.pact.agreed else findings).items():
@@ -31,7 +31,7 @@ def add_live_figures(result: Result, reports: Reports) -> None:
     """The figures of a live group are those that each node certifies for itself."""
     _add_rounds(result, reports)
     proofs = certificates(reports)
-    _judge(result, proofs, sized=any(proof.sized for proof in proofs.values()))
+    judge(result, proofs, sized=any(proof.sized for proof in proofs.values()))
 
 
 def certificates(reports: Reports) -> dict[str, Certificate]:
@@ -46,7 +46,7 @@ def _add_rounds(result: Result, reports: Reports) -> None:
     pact.add_accords(result, reports)
 
 
-def _judge(result: Result, figures: Mapping[str, Finding | Certificate], *, sized: bool) -> None:
+def judge(result: Result, figures: Mapping[str, Finding | Certificate], *, sized: bool) -> None:
     for name, own in figures.items():
         node = result.nodes[name]
         node.cost, node.cost_alone, node.regret = own.cost, own.cost_alone, own.regret
@@ -85,6 +85,8 @@ def _verdict(result: Result) -> str:
         return f"{pact.agreement(result)} {fairness}"
     if result.pact:
         fairness += f" {pact.failure(result)}"
+    if not result.settled and result.ending is None:  # No game was played, as in `evaluate`.
+        return f"No equilibrium: a node would gain by changing its placement. {fairness}"
     if not result.settled:
         why = (
             "the placements began to repeat"
@@ -125,7 +127,7 @@ def _headline(result: Result) -> str:
     count = len(result.nodes)
     who = f"the {count:,} nodes pay" if count > 1 else "the node pays"
     found = f"{who} {less_or_more(saving(cost, alone))} alone" if alone else "nothing to pay for"
-    if not result.settled:
+    if not result.settled and result.ending is not None:
         return f"Not settled: for now, {found}"
     return f"Under the pact, {found}" if result.pact and result.pact.agreed else found.capitalize()
 
@@ -154,14 +156,16 @@ def _sections(result: Result, setup: Setup | None) -> list[str]:
     totals = {"each alone": alone}
     if agreed:
         totals["equilibrium"] = sum(node.cost_equilibrium or 0 for node in nodes.values())
-    ours = "pact" if agreed else "negotiated"
+    ours = "negotiated" if result.ending else "as given"
+    if agreed:
+        ours = "pact"
     totals[ours] = cost
     worse = [name for name, total in totals.items() if is_loss(saving(total, alone))]
     return [
         sections.saving_bars("Each node's saving against caching alone", savings),
         sections.strategy_bars("Cost by strategy", totals, [ours], worse),
         *([pact.section(result)] if agreed else []),
-        sections.rounds(result.moves or []),
+        *([] if result.moves is None else [sections.rounds(result.moves)]),
         sections.holdings(nodes),
     ]
 

@@ -3,25 +3,38 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from equicache._model.result import Figures, NodeResult
+from equicache._model.result import Figures, Interval, NodeResult
 from equicache._reports import charts
-from equicache._reports.layout import scrolled, section, table
+from equicache._reports.layout import paragraphs, scrolled, section, table
 from equicache._reports.summary import Grid, is_loss, number
 
 MAX_ROWS = 500  # objects in the table of who holds what
 MAX_COLUMNS = 32  # nodes in it; beyond that, each object lists its holders
 _MAX_BARS = 10  # More rounds are drawn as a line.
 _MAX_POINTS = 1000  # on that line
+_SELF_EVIDENT = 3  # So few bars need no key, unless one is red.
+_MEANINGS = {charts.OURS: "ours", charts.OTHER: "others", charts.WORSE: "worse than alone"}
 
 
 def strategy_bars(
-    title: str, values: Mapping[str, float], ours: Collection[str], worse: Collection[str]
+    title: str,
+    values: Mapping[str, float],
+    ours: Collection[str],
+    worse: Collection[str],
+    spans: Mapping[str, Interval | None] | None = None,
 ) -> str:
     """`worse` are the strategies under which the group does worse than alone."""
     colours = dict.fromkeys(values, charts.OTHER) | dict.fromkeys(ours, charts.OURS)
     colours |= dict.fromkeys(worse, charts.WORSE)
-    rows = [charts.Bar(name, value, number(value), colours[name]) for name, value in values.items()]
-    return section(title, charts.bars(title, rows))
+    rows = [
+        charts.Bar(name, value, number(value), colours[name], (spans or {}).get(name))
+        for name, value in sorted(values.items(), key=lambda pair: pair[1])
+    ]
+    used = {colour: text for colour, text in _MEANINGS.items() if colour in colours.values()}
+    key = charts.key(used) if worse or len(rows) > _SELF_EVIDENT else ""
+    if any(row.span for row in rows):
+        key += paragraphs(["A black line is the 95% interval."], "aside")
+    return section(title, charts.bars(title, rows) + key)
 
 
 def saving_bars(title: str, savings: Mapping[str, float]) -> str:
@@ -29,7 +42,8 @@ def saving_bars(title: str, savings: Mapping[str, float]) -> str:
         charts.Bar(name, share, f"{share:.1%}", charts.WORSE if is_loss(share) else charts.OURS)
         for name, share in savings.items()
     ]
-    return section(title, scrolled(charts.bars(title, rows), len(rows)))
+    key = charts.key({charts.WORSE: "pays more"}) if any(map(is_loss, savings.values())) else ""
+    return section(title, scrolled(charts.bars(title, rows), len(rows)) + key)
 
 
 def rounds(moves: Sequence[int]) -> str:

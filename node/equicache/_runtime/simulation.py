@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from equicache._catalogue import rulebook
-from equicache._model.demand import Demand, Zipf
+from equicache._model.demand import Demand
 from equicache._model.errors import GroupError
 from equicache._model.setup import Setup
 from equicache._protocols.group.member import Member, Memory
@@ -30,18 +30,18 @@ def simulate_group(
     start_after: Callable[[], float] = lambda: 0.0,
     timeout: float | None = None,
     explain: bool = False,
+    inject: bool = True,
 ) -> tuple[Reports, Traffic]:
+    """Without `inject` the nodes begin with their demand, so no message has to hold it."""
     network = network or Network()
     operator = Operator[Reports](nonce=1)
-    operator.begin(
-        run_group(operator, (entry.name for entry in setup.entries), given_demands(setup))
-    )
+    sent = given_demands(setup) if inject else {}
+    operator.begin(run_group(operator, (entry.name for entry in setup.entries), sent))
     endpoint = Endpoint(setup.rules.group, OPERATOR, 0)
     network.add(Host(endpoint, operator))
     book = rulebook(setup.rules)
     for entry in setup.entries:
-        source = setup.sources.get(entry.name)
-        memory = Memory(source.generate()) if isinstance(source, Zipf) else Memory()
+        memory = Memory() if entry.name in sent else Memory(setup.demand(entry.name))
         own = Endpoint(setup.rules.group, entry.name, incarnation=1)
         member = Member(book, entry, own, memory, live=False, pid=os.getpid(), explain=explain)
         network.add(Host(own, member), start_after())

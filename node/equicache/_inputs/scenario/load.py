@@ -23,7 +23,8 @@ from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.files import join_rotated
 from equicache._inputs.traces.memory import MemorySource
-from equicache._inputs.traces.reader import Reading, read_demand, read_requests
+from equicache._inputs.traces.reader import Reading, read_demand
+from equicache._inputs.traces.replay import read_requests
 from equicache._model.demand import Demand, Zipf, numbered
 from equicache._model.errors import InputError
 from equicache._model.playable import demand_problem
@@ -98,7 +99,7 @@ def _from_traces(
     options: ReadOptions,
 ) -> Setup:
     rules = overrides.apply(Rules(), forms[Rules().protocol].sections)
-    readings = read_traces(given, nodes, options, rules.costs, need_nodes=True)
+    readings = read_traces(given, nodes, options.seeded(rules.seed), rules.costs, need_nodes=True)
     assigner = DemandAssigner(
         _default_entries(list(dict.fromkeys(n for r in readings for n in r.demands)), capacity)
     )
@@ -167,7 +168,7 @@ def _from_section(
 ) -> Setup:
     section = top.table("demand")
     section.allow("file", "with_host", "columns", "encoding", "zipf", "objects", "noise")
-    options = read_options(section, options)
+    options = read_options(section, options).seeded(rules.seed)
     generated = in_memory is None and any(key in section for key in ("zipf", "objects", "noise"))
     if generated and "file" in section:
         raise section.error("file", "give either a file or the generator, not both")
@@ -260,7 +261,7 @@ def _finish(
             demand = Demand(numbered(demand.objects), np.broadcast_to(demand.rate, demand.objects))
         if problem := demand_problem(rules, entry, demand):
             raise source.error(f"node {entry.name!r}: {problem}")
-        if entry.in_bytes and len(demand) and only is None:
+        if entry.in_bytes and len(demand) and only is None and not options.sampling:
             for name in entry.permanent:
                 if demand.sizes()[demand.locate([name])[0]] < 0:
                     raise source.error(
@@ -268,5 +269,5 @@ def _finish(
                     )
     replay = None
     if assigner.replayable and assigner.feeds:
-        replay = partial(read_requests, assigner.feeds, options)
+        replay = partial(read_requests, assigner.feeds, len(assigner.entries), options)
     return Setup(rules, entries, assigner.sources, source.label, replay=replay)

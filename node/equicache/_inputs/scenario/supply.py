@@ -8,7 +8,8 @@ import numpy as np
 from equicache._inputs.scenario.section import Section
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import DEMAND_FIELDS, TRACE_FIELDS, ReadOptions
-from equicache._inputs.traces.reader import Feed, Reading, read_demand
+from equicache._inputs.traces.reader import Reading, read_demand
+from equicache._inputs.traces.replay import Feed
 from equicache._model.demand import MAX_OBJECTS, Demand, Zipf
 from equicache._model.rules import Costs, Entry
 
@@ -23,6 +24,7 @@ def read_options(section: Section, given: ReadOptions) -> ReadOptions:
         given.with_host or section.flag("with_host"),
         {**{key: str(value) for key, value in table.values.items()}, **given.columns},
         given.encoding or (section.text("encoding") if "encoding" in section else None),
+        given.sampling,
     )
 
 
@@ -71,7 +73,7 @@ class DemandAssigner:
             for node in (self.entries[index].name for index in recipients[name]):
                 earlier = self.sources.get(node)
                 self.sources[node] = earlier.plus(demand) if isinstance(earlier, Demand) else demand
-        self._add_feed(reading, Feed(reading.source, list(reading.demands), recipients))
+        self._add_feed(reading, list(reading.demands), recipients)
 
     def assign_own_file(
         self, source: Source, kind: str, options: ReadOptions, costs: Costs
@@ -81,7 +83,7 @@ class DemandAssigner:
         recipients = [index for index, entry in enumerate(self.entries) if entry.kind == kind]
         for index in recipients:
             self.sources[self.entries[index].name] = reading.demands[name]
-        self._add_feed(reading, Feed(source, [kind], {name: recipients}))
+        self._add_feed(reading, [kind], {name: recipients})
 
     def agree_on_sizes(self, *, everywhere: bool) -> None:
         """Give every object its largest size anywhere, and each permanent object a row for it.
@@ -103,6 +105,8 @@ class DemandAssigner:
                 sizes = np.array([largest.get(name, -1) for name in demand.names], dtype=np.int64)
                 self.sources[entry.name] = replace(demand, size=sizes)
 
-    def _add_feed(self, reading: Reading, feed: Feed) -> None:
-        self.feeds.append(feed)
+    def _add_feed(
+        self, reading: Reading, spread: list[str], recipients: Mapping[str, list[int]]
+    ) -> None:
+        self.feeds.append(Feed(reading.source, spread, recipients, reading.sample))
         self.replayable &= reading.is_trace

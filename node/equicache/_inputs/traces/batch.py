@@ -1,7 +1,9 @@
 """What every format's reader yields: the same named columns of text, a block at a time."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+from equicache._model.sampling import Sampling
 
 Blocks = Iterator[tuple[int, str]]  # the first line's number, and whole lines
 
@@ -21,6 +23,10 @@ class ReadOptions:
     with_host: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)  # field: a header, or a number from 1
     encoding: str | None = None
+    sampling: Sampling | None = None  # With this, a trace's demand is only that of the sample.
+
+    def seeded(self, seed: int) -> "ReadOptions":
+        return replace(self, sampling=self.sampling and replace(self.sampling, seed=seed))
 
 
 @dataclass

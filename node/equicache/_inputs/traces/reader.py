@@ -8,16 +8,17 @@ import numpy as np
 
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import ReadOptions
+from equicache._inputs.traces.catalogue import AllObjects
 from equicache._inputs.traces.demand_table import UNNAMED, read_demand_table
 from equicache._inputs.traces.files import read_batches
 from equicache._inputs.traces.memory import MemorySource
+from equicache._inputs.traces.replay import take_sample
 from equicache._inputs.traces.requests import RequestReader
+from equicache._inputs.traces.sampler import Rows, Sampler
 from equicache._model.arrays import Floats, Ints, no_ints
-from equicache._model.demand import Demand
+from equicache._model.demand import UNKNOWN_SIZE, Demand
 from equicache._model.rules import MAX_NODES, Costs
-from equicache._model.setup import Requests
 
-MAX_REPLAY = 50_000_000  # requests; a replay keeps them in memory
 _FOLD_ROWS = 2**18
 
 
@@ -29,6 +30,7 @@ class Reading:
     demands: dict[str, Demand]
     named: Mapping[str, int]  # the nodes that the file itself names, each with its first line
     is_trace: bool
+    sample: Rows | None = None  # the requests behind the demand, if only a sample was read
 
     def own(self, name: str) -> str:
         """Return whose rows are meant when this whole file is given to the node `name`."""
@@ -52,7 +54,18 @@ def read_demand(
             source, demands if named else dict.fromkeys(spread, demands[UNNAMED]), named, False
         )
 
-    reader = RequestReader(source, spread, options.with_host)
+    if options.sampling is not None:
+        sampler = Sampler(options.sampling)
+        reader = RequestReader(source, spread, options.with_host, sampler)
+        take_sample(reader, sampler, batches)
+        reader.finish()
+        rows = sampler.rows(reader.nodes)
+        pairs, counts = _fold(no_ints(), np.empty(0), [(rows.object * MAX_NODES + rows.node, None)])
+        demands = _by_node(pairs, counts, rows.nodes, rows.names, rows.sizes)
+        return Reading(source, demands, reader.named, not reader.summed, rows)
+
+    catalogue = AllObjects()
+    reader = RequestReader(source, spread, options.with_host, catalogue)
     pairs, counts = no_ints(), np.empty(0)
     waiting: list[tuple[Ints, Floats | None]] = []
     unfolded = 0
@@ -64,19 +77,23 @@ def read_demand(
             unfolded = 0
     reader.finish()
     pairs, counts = _fold(pairs, counts, waiting)
-    objects, nodes = np.divmod(pairs, MAX_NODES)
-    order = np.argsort(nodes, kind="stable")
-    parts = np.split(order, nodes[order].searchsorted(np.arange(1, len(reader.nodes))))
-    names, sized = np.array(reader.names, dtype=object), reader.size.max() >= 0
-    demands = {
-        node: Demand(
-            names[objects[part]].tolist(),
-            counts[part],
-            reader.size[objects[part]] if sized else None,
-        )
-        for node, part in zip(reader.nodes, parts, strict=True)
-    }
+    demands = _by_node(pairs, counts, reader.nodes, catalogue.names, catalogue.sizes)
     return Reading(source, demands, reader.named, not reader.summed)
+
+
+def _by_node(
+    pairs: Ints, counts: Floats, nodes: Sequence[str], names: list[str], sizes: Ints
+) -> dict[str, Demand]:
+    objects, node = np.divmod(pairs, MAX_NODES)
+    order = np.argsort(node, kind="stable")
+    parts = np.split(order, node[order].searchsorted(np.arange(1, len(nodes))))
+    named, sized = np.array(names, dtype=object), sizes.max(initial=UNKNOWN_SIZE) >= 0
+    return {
+        name: Demand(
+            named[objects[part]].tolist(), counts[part], sizes[objects[part]] if sized else None
+        )
+        for name, part in zip(nodes, parts, strict=True)
+    }
 
 
 def _fold(
@@ -97,42 +114,3 @@ def _fold(
     counts[at[known]] += added[known]
     fresh = ~known
     return np.insert(pairs, at[fresh], new[fresh]), np.insert(counts, at[fresh], added[fresh])
-
-
-@dataclass(frozen=True)
-class Feed:
-    """A trace, and the entries (by index) that make the requests of each of its nodes."""
-
-    source: Source
-    spread: Sequence[str]
-    recipients: Mapping[str, Sequence[int]]
-
-
-def read_requests(feeds: Sequence[Feed], options: ReadOptions) -> Requests:
-    """Read traces in file order. Several are interleaved so that they start and end together."""
-    index: dict[str, int] = {}
-    columns: list[tuple[Ints, Ints]] = []
-    positions, total = [], 0
-    sizes: list[tuple[Ints, Ints]] = []
-    for feed in feeds:
-        reader = RequestReader(feed.source, feed.spread, options.with_host)
-        parts = []
-        for batch in read_batches(feed.source, options, quietly=True):
-            parts.append(reader.read(batch)[:2])
-            if total + reader.counted > MAX_REPLAY:
-                raise feed.source.error(f"a replay takes at most {MAX_REPLAY:,} requests")
-        total += reader.counted
-        nodes, objects = map(np.concatenate, zip(*parts, strict=True))
-        renumbered = np.array([index.setdefault(name, len(index)) for name in reader.names])
-        sizes.append((renumbered, reader.size))
-        for number, node in enumerate(reader.nodes):
-            rows = (nodes == number).nonzero()[0]
-            for recipient in feed.recipients.get(node, ()):
-                columns.append((np.full(len(rows), recipient), renumbered[objects[rows]]))
-                positions.append((rows + 0.5) / len(nodes))
-    size = np.full(len(index), -1)
-    for objects, values in sizes:
-        np.maximum.at(size, objects, values)
-    order = np.argsort(np.concatenate(positions), kind="stable")
-    nodes, objects = (np.concatenate(column)[order] for column in zip(*columns, strict=True))
-    return Requests(nodes, objects, list(index), size)

@@ -11,14 +11,14 @@ from equicache._inputs import numbers
 from equicache._inputs.source import Source
 from equicache._inputs.traces.addresses import client_of
 from equicache._inputs.traces.batch import Batch
+from equicache._inputs.traces.catalogue import BAD, Catalogue
 from equicache._model.arrays import Bools, Floats, Ints, where
-from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, UNKNOWN_SIZE
+from equicache._model.demand import MAX_OBJECTS, MAX_SIZE, UNKNOWN_SIZE
 from equicache._model.errors import InputError
 from equicache._model.rules import MAX_NODES, name_problem
 
 log = logging.getLogger("equicache")
 
-_BAD = -2
 _MAX_MEMO = 65_536
 _EXAMPLES = 5
 _GIVE_UP_AFTER = 100_000  # rows, if nine in ten of them were unreadable
@@ -27,11 +27,11 @@ _GIVE_UP_AFTER = 100_000  # rows, if nine in ten of them were unreadable
 class _Memo(dict[str, int]):
     """Converts each distinct cell once, so that a column is converted without a Python loop."""
 
-    def __init__(self, convert: Callable[[str], int], limit: int = _MAX_MEMO) -> None:
-        self._convert, self._limit = convert, limit
+    def __init__(self, convert: Callable[[str], int]) -> None:
+        self._convert = convert
 
     def __missing__(self, cell: str) -> int:
-        if len(self) >= self._limit:
+        if len(self) >= _MAX_MEMO:
             self.clear()
         value = self[cell] = self._convert(cell.strip())
         return value
@@ -40,42 +40,26 @@ class _Memo(dict[str, int]):
         return np.fromiter(map(self.__getitem__, cells), np.int64, len(cells))
 
 
-class _Objects(_Memo):
-    """Numbers the objects in the order of their first appearance."""
-
-    def __init__(self) -> None:
-        self.names: list[str] = []
-
-    def __missing__(self, cell: str) -> int:
-        name = cell.strip()
-        if not name or len(name) > MAX_OBJECT_CHARS:
-            return _BAD
-        if name != cell:
-            return self[name]
-        self[name] = len(self.names)
-        self.names.append(name)
-        return len(self.names) - 1
-
-
 def _status(cell: str) -> int:
     try:
         return cell != "-" and numbers.amount(cell, whole=True) in (200, 206, 304)
     except ValueError:
-        return _BAD
+        return BAD
 
 
 class RequestReader:
     """Validates a trace's batches, and gives each request a node and an object number."""
 
-    def __init__(self, source: Source, spread: Sequence[str], with_host: bool) -> None:
+    def __init__(
+        self, source: Source, spread: Sequence[str], with_host: bool, objects: Catalogue
+    ) -> None:
         """A trace that names no nodes is spread over `spread`."""
-        self._source, self._with_host = source, with_host
+        self.source, self._with_host = source, with_host
         self._spread = spread
         self.named: dict[str, int] = {}  # the nodes that the trace names, each with its first line
-        self._objects = _Objects()
-        self._size = np.full(1024, UNKNOWN_SIZE)
+        self._objects = objects
         self._nodes = _Memo(self._node)
-        self._methods = _Memo(lambda cell: cell.upper() == "GET" if cell else _BAD)
+        self._methods = _Memo(lambda cell: cell.upper() == "GET" if cell else BAD)
         self._statuses = _Memo(_status)
         self._sizes = _Memo(self._parse_size)
         self._hosts: set[str] = set()
@@ -90,14 +74,6 @@ class RequestReader:
     @property
     def nodes(self) -> Sequence[str]:
         return list(self.named) or self._spread
-
-    @property
-    def names(self) -> list[str]:
-        return self._objects.names
-
-    @property
-    def size(self) -> Ints:
-        return self._size[: len(self.names)]
 
     def read(self, batch: Batch) -> tuple[Ints, Ints, Floats | None]:
         """Return the node and object of each row that counts, and how often if the rows say so."""
@@ -120,25 +96,23 @@ class RequestReader:
         ):
             if field in columns:
                 values[field] = convert(columns[field])
-                broken += self._faults(field, where(valid & (values[field] == _BAD)))
-                valid &= values[field] != _BAD
+                broken += self._faults(field, where(valid & (values[field] == BAD)))
+                valid &= values[field] != BAD
         for field, _ in converters:
             if field in values:
                 wanted &= values[field] == 1
         keep = valid & wanted & (values["count"] > 0 if "count" in values else True)
 
-        objects = self._objects.column(self._targets(keep))
-        if objects.min(initial=0) == _BAD:
-            lost = where(keep)[objects == _BAD]
+        objects = self._objects.numbers(self._targets(keep))
+        if objects.min(initial=0) == BAD:
+            lost = where(keep)[objects == BAD]
             broken += self._faults("object", lost)
-            keep[lost], objects = False, objects[objects != _BAD]
-        if len(self.names) > MAX_OBJECTS:
+            keep[lost], objects = False, objects[objects != BAD]
+        if len(self._objects) > MAX_OBJECTS:
             cause = f"more than {MAX_OBJECTS:,} distinct objects, which is the limit"
-            raise self._source.error(cause, batch.lines[-1])
-        if len(self.names) > len(self._size):
-            self._size = np.concatenate([self._size, np.full(len(self.names), UNKNOWN_SIZE)])
+            raise self.source.error(cause, batch.lines[-1])
         if "size" in values:
-            np.maximum.at(self._size, objects, values["size"][keep])
+            self._objects.note_sizes(objects, values["size"][keep])
 
         times = values["count"][keep] if "count" in values else None
         self._kept += len(objects)
@@ -165,10 +139,10 @@ class RequestReader:
 
     def finish(self) -> None:
         """Refuse a trace that is mostly unreadable or has no request, and report on any other."""
-        source = self._source
+        source = self.source
         left_out = self._rows - self._kept - self._unreadable
         text = (
-            f"{self._rows:,} rows read: {self.counted:,} requests for {len(self.names):,} objects, "
+            f"{self._rows:,} rows read: {self.counted:,} requests {self._objects.describe()}, "
             f"{left_out:,} left out, {self._unreadable:,} unreadable"
         )
         if self._examples:
@@ -198,7 +172,7 @@ class RequestReader:
                 "%s: %.0f%% of the requests land on %d of the %d nodes, as they come from so few "
                 "clients. Behind a load balancer, log the forwarded address, or name it with "
                 "--column client=COLUMN",
-                self._source.label,
+                self.source.label,
                 100 * load[:busy].sum() / total,
                 busy,
                 len(load),
@@ -226,7 +200,7 @@ class RequestReader:
             sizes = np.fromiter(map(int, cells), np.int64, len(cells))
         except (ValueError, OverflowError):
             return self._sizes.column(cells)
-        return np.where((sizes < 0) | (sizes > MAX_SIZE), _BAD, sizes)
+        return np.where((sizes < 0) | (sizes > MAX_SIZE), BAD, sizes)
 
     def _parse_size(self, cell: str) -> int:
         if cell in ("", "-"):
@@ -234,15 +208,15 @@ class RequestReader:
         try:
             return int(numbers.amount(cell, semicolons=self._batch.semicolons, whole=True))
         except ValueError:
-            return _BAD
+            return BAD
 
     def _node(self, name: str) -> int:
         if not name:
-            return _BAD
+            return BAD
         if name not in self.named:
             cells = [cell.strip() for cell in self._batch.columns["node"]]
             self.named[name] = line = self._batch.lines[cells.index(name)]
-            check_node(self._source, name, line, len(self.named))
+            check_node(self.source, name, line, len(self.named))
         return list(self.named).index(name)
 
 

@@ -1,25 +1,19 @@
 """A comparison of caches: a few tables for the terminal, and all for the page."""
 
-from collections.abc import Mapping
-
 from equicache._model.result import Comparison, Figures, Strategy
 from equicache._reports import sections
+from equicache._reports.compared import intervals
+from equicache._reports.compared.roles import OURS_REPLAYED, Strategies, best_alone, family
 from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
 from equicache._reports.summary import Grid, flagged, is_loss, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
-Strategies = Mapping[str, Strategy]
+_MAX_USEFUL_MARGIN = 0.1  # With a wider one, a sample is called too small.
 
 
 def _family(comparison: Comparison, *, replayed: bool) -> dict[str, Strategy]:
-    """Return either the replayed strategies or the fixed placements. Only replays have `moved`."""
-    return {n: s for n, s in comparison.strategies.items() if (s.moved is not None) == replayed}
-
-
-def best_alone(strategies: Strategies, node: str) -> str:
-    alone = (name for name in strategies if name.startswith("alone-"))
-    return min(alone, key=lambda name: strategies[name].nodes[node].cost)
+    return family(comparison.strategies, replayed=replayed)
 
 
 def _brief_grids(comparison: Comparison) -> list[Grid]:
@@ -28,7 +22,8 @@ def _brief_grids(comparison: Comparison) -> list[Grid]:
     if comparison.best_rival:
         grids.append(_outcome(comparison.strategies, comparison.best_rival))
     if fixed:
-        grids += _details("Fixed placements", fixed)
+        also = ", and on-path-lru" if "on-path-lru" in fixed else ""
+        grids += _details(f"Fixed placements{also}", fixed)
     return grids
 
 
@@ -39,33 +34,75 @@ def _all_grids(comparison: Comparison) -> list[Grid]:
     return grids
 
 
-def _facts(comparison: Comparison) -> list[str]:
-    lines = []
-    strategies = comparison.strategies
-    rival = comparison.best_rival
-    if rival is not None:
-        ours, theirs = strategies["equicache"], strategies[rival]
-        if theirs.cost:
-            share = ours.cost / theirs.cost
-            lines.append(f"equicache costs {share:.2f} of {rival}, the best of the others.")
-        losers = [name for name, node in ours.nodes.items() if node.worse_than_best_alone]
-        excess = {name: -_saving(strategies, name) for name in losers}
-        named = ", ".join(f"{name} (by {share:.1%})" for name, share in excess.items())
-        lines.append(
-            f"Under equicache these pay more than with their best cache alone: {named}."
-            if losers
-            else "Under equicache no node pays more than with its best cache alone."
+def _replay_facts(comparison: Comparison, rival: str) -> list[str]:
+    strategies, lines = comparison.strategies, []
+    ours, theirs = strategies["equicache"], strategies[rival]
+    if theirs.cost:
+        line = (
+            f"equicache costs {ours.cost / theirs.cost:.2f} of {rival}, the best of the others"
+            f"{'' if _too_small(comparison) else intervals.of_saving(comparison, 'equicache')}."
         )
+        if comparison.warmup and (frozen := strategies.get("equilibrium-frozen")):
+            share = frozen.cost / theirs.cost
+            line += f" The equilibrium, frozen after the warm-up, costs {share:.2f} of it."
+        lines.append(line)
+    losers = [name for name, node in ours.nodes.items() if node.worse_than_best_alone]
+    named = ", ".join(f"{name} (by {-_saving(strategies, name):.1%})" for name in losers)
+    under = "Under equicache" if not comparison.margin else "In the sample, under equicache"
+    lines.append(
+        f"{under} these pay more than with their best cache alone: {named}."
+        if losers
+        else f"{under} no node pays more than with its best cache alone."
+    )
+    return [*lines, *_sample_facts(comparison, rival)]
+
+
+def _sample_facts(comparison: Comparison, rival: str) -> list[str]:
+    if comparison.sample is None or comparison.margin is None:
+        return []
+    if comparison.sample == 1:
+        return ["The sample is the whole log, so the figures are exact, with a margin of 0."]
+    lines = [
+        f"These are estimates from a sample of {comparison.sample:g} of the objects. The group's "
+        f"costs have a margin of {_margin(comparison)}, and one node's a wider one."
+    ]
+    low, high = comparison.strategies["equicache"].saving_interval or (0, 0)
+    if _too_small(comparison):
+        lines.append("The sample is too small to tell: give --sample a greater share.")
+    elif low < 0 < high:
+        lines.append(f"The sample is too small to tell whether equicache or {rival} is cheaper.")
+    return lines
+
+
+def _too_small(comparison: Comparison) -> bool:
+    return (comparison.margin or 0) > _MAX_USEFUL_MARGIN
+
+
+def _margin(comparison: Comparison) -> str:
+    margin = comparison.margin or 0
+    return f"{margin:.1%}" if margin < 1 else "more than 100%"
+
+
+def _facts(comparison: Comparison) -> list[str]:
+    rival = comparison.best_rival
+    lines = _replay_facts(comparison, rival) if rival else []
     fixed = _family(comparison, replayed=False)
+    if not rival and intervals.varies(comparison):
+        lines.append(f"{_headline(comparison)}.")
+    if "on-path-lru" in fixed:
+        lines.append(
+            "on-path-lru is replayed, and knows only the past. The fixed placements know all "
+            "demand, and are priced on all of it."
+        )
     for name, strategy in fixed.items():
-        if strategy.mistreated:
+        if strategy.mistreated and name != "on-path-lru":  # It lacks greedy-local's hindsight.
             lines.append(f"{name} leaves worse off than alone: {', '.join(strategy.mistreated)}.")
         if strategy.exact is False:
             lines.append(f"{name} is the best found in the time allowed, and may not be the best.")
     if "pact" in fixed:
         share = saving(fixed["pact"].cost, fixed["equilibrium"].cost)
         lines.append(f"The pact costs {share:.1%} less than the equilibrium.")
-    if fixed and not any(strategy.mistreated for strategy in fixed.values()):
+    if fixed and not any(own.mistreated for name, own in fixed.items() if name != "on-path-lru"):
         lines.append("No fixed placement leaves a node worse off than alone.")
     return lines
 
@@ -155,15 +192,26 @@ def _headline(comparison: Comparison) -> str:
     ours = _ours(strategies)
     rival = comparison.best_rival or "greedy-local"
     verdict = less_or_more(saving(strategies[ours].cost, strategies[rival].cost))
-    if comparison.best_rival:
-        return f"equicache costs {verdict} the best of the others, {rival}"
-    return f"The {ours} costs {verdict} caching alone"
+    if strategies[ours].cost and not strategies[rival].cost:
+        verdict = "more than"
+    interval = intervals.of_saving(comparison, ours)
+    if not comparison.best_rival:
+        return f"The {ours} costs {verdict} caching alone{interval}"
+    if _too_small(comparison):
+        return f"The sample is too small to tell: its margin is {_margin(comparison)}"
+    sampled = "In a sample, " if comparison.margin else ""
+    return f"{sampled}equicache costs {verdict} the best of the others, {rival}{interval}"
 
 
 def _mode(comparison: Comparison) -> str:
     modes = []
     if comparison.warmup is not None:
         modes.append(f"a replay whose first {comparison.warmup:.0%} is not counted")
+    if "equilibrium-frozen" in comparison.strategies:
+        modes[0] += (
+            " (equicache is the serving nodes' policy, which learns as it goes, and "
+            "equilibrium-frozen is the negotiated placement)"
+        )
     if _family(comparison, replayed=False):
         modes.append("fixed placements, chosen with all demand known")
     return ", and ".join(modes)
@@ -177,21 +225,26 @@ def _sections(comparison: Comparison) -> list[str]:
         ours = _ours(strategies)
         alone = _alone(strategies)
         costs = {name: strategy.cost_per_request for name, strategy in strategies.items()}
+        limit = sum(alone.values()) / (strategies[ours].requests or 1)
         worse = [
             name
-            for name, strategy in strategies.items()
-            if not name.startswith("alone-") and is_loss(saving(strategy.cost, sum(alone.values())))
+            for name, cost in costs.items()
+            if not name.startswith("alone-") and is_loss(saving(cost, limit))
         ]
+        also = ", and on-path-lru" if "on-path-lru" in strategies else ""
+        title = f"Cost per request by strategy: {label}{also}"
+        all_ours = [*OURS_REPLAYED, "pact", "equilibrium"]
         savings = {n: saving(own.cost, alone[n]) for n, own in strategies[ours].nodes.items()}
         found += [
-            sections.strategy_bars(f"Cost per request by strategy: {label}", costs, [ours], worse),
+            sections.strategy_bars(title, costs, all_ours, worse, intervals.spans(comparison)),
             sections.saving_bars(
                 f"Each node's saving: {ours} against its best cache alone", savings
             ),
         ]
     preferred = ("pact", "equilibrium", "equicache")
     shown = next(comparison.strategies[n] for n in preferred if n in comparison.strategies)
-    return [*found, *map(table, _all_grids(comparison)), sections.holdings(shown.nodes)]
+    found += map(table, _all_grids(comparison))
+    return found if comparison.margin else [*found, sections.holdings(shown.nodes)]
 
 
 def _curves(comparison: Comparison) -> list[str]:

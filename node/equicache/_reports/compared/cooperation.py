@@ -2,6 +2,7 @@
 
 from equicache._model.result import Comparison
 from equicache._reports import sections
+from equicache._reports.compared import intervals
 from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
 from equicache._reports.summary import Grid, number
@@ -16,7 +17,7 @@ def _headline(comparison: Comparison) -> str:
     found = _utilities(comparison)
     return (
         f"With full cooperation {found['full']:.1%} of requests find their file, "
-        f"and with none {found['none']:.1%}"
+        f"and with none {found['none']:.1%}{intervals.of_saving(comparison, 'full')}"
     )
 
 
@@ -49,4 +50,5 @@ COOPERATION = ComparedView(
     facts=_facts,
     grids=_grids,
     sections=_sections,
+    measure="Share of requests that miss",
 )

@@ -2,12 +2,12 @@
 
 from equicache._model.result import Comparison
 from equicache._reports import sections
+from equicache._reports.compared import intervals, roles
 from equicache._reports.compared.tables import by_node
 from equicache._reports.layout import table
 from equicache._reports.summary import Grid, is_loss, less_or_more, number, saving
 from equicache._reports.view import ComparedView
 
-_VOTES = ("smooth", "published")
 _ALONE = "greedy-local"
 
 
@@ -23,15 +23,17 @@ def _against_the_rival(comparison: Comparison, votes: str) -> str:
 
 
 def _headline(comparison: Comparison) -> str:
-    return _against_the_rival(comparison, min(_VOTES, key=_delays(comparison).__getitem__))
+    votes = min(roles.VOTES, key=_delays(comparison).__getitem__)
+    return _against_the_rival(comparison, votes) + intervals.of_saving(comparison, votes)
 
 
 def _facts(comparison: Comparison) -> list[str]:
     lines = []
-    for votes in _VOTES:
+    for votes in roles.VOTES:
         strategy = comparison.strategies[votes]
         lines.append(
-            f"{_against_the_rival(comparison, votes)}; {len(strategy.mistreated):,} of "
+            f"{_against_the_rival(comparison, votes)}{intervals.of_saving(comparison, votes)}; "
+            f"{len(strategy.mistreated):,} of "
             f"{len(strategy.nodes):,} users wait longer than under {_ALONE}."
         )
     return lines
@@ -60,7 +62,9 @@ def _sections(comparison: Comparison) -> list[str]:
     users = by_node(strategies, lambda own: number(own.cost_per_request))
     title = f"Each user's mean delay (! is worse than {_ALONE})"
     return [
-        sections.strategy_bars("Mean delay by strategy", delays, _VOTES, worse),
+        sections.strategy_bars(
+            "Mean delay by strategy", delays, roles.VOTES, worse, intervals.spans(comparison)
+        ),
         *map(table, [*_grids(comparison), Grid(title, ["user", *strategies], users)]),
     ]
 
@@ -72,5 +76,5 @@ VOTES = ComparedView(
     grids=_grids,
     sections=_sections,
     measure="Mean delay",
-    curves=lambda _: [*_VOTES, "proportional", _ALONE],
+    curves=lambda _: [*roles.VOTES, "proportional", _ALONE],
 )

@@ -52,14 +52,9 @@ def picture(steps: Sequence[Step]) -> str:
                 held[step.node].difference_update(step.evicted or ())
                 held[step.node].update(step.inserted or ())
         frames.append(canvas.frame(caption, before, held))
-    key = "".join(
-        f'<span><svg aria-hidden="true"><rect y="4" width="22" height="14" fill="{colour}"/></svg>'
-        f"{name}</span>"
-        for name, colour in _COLOURS.items()
-    )
+    key = charts.key({colour: name for name, colour in _COLOURS.items()})
     return (
-        f'{paragraphs([" ".join(notes)], "aside")}<p class="legend">{key}</p>'
-        f'<div class="frames">{"".join(frames)}</div>'
+        f'{paragraphs([" ".join(notes)], "aside")}{key}<div class="frames">{"".join(frames)}</div>'
     )
 
 
