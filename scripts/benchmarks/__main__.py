@@ -35,6 +35,7 @@ PARTS = {
     "pact": pact.gains,
     "pact-size": pact.size,
     "reading": reading.reading,
+    "parquet": reading.parquet,
     "recovery": live.recovery,
     "idle": live.idle,
     "memory": live.memory,

@@ -55,3 +55,21 @@ def reading(lab):
             f"{header}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f} times; "
             f"ten times the rows take {large.megabytes / small.megabytes:.2f} times the memory ({large.megabytes:.0f} MB)"
         )
+
+
+def parquet(lab):
+    """Memory for ten times the rows, in one row group, and the time beside that for the CSV."""
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    text, file = lab.folder / "requests.csv", lab.folder / "requests.parquet"
+    peaks = []
+    for millions in (1, 10):
+        write(text, "time,node,object,size", millions)
+        pyarrow.parquet.write_table(pyarrow.csv.read_csv(text), file, row_group_size=10**7)
+        peaks.append(measure(*COMMAND, "demand", file).megabytes)
+    ours, theirs = race([*COMMAND, "demand", file], [*COMMAND, "demand", text], repeats=2)
+    print(
+        f"{ours / theirs:.2f} times the CSV's time; ten times the rows take "
+        f"{peaks[1] / peaks[0]:.2f} times the memory ({peaks[1]:.0f} MB)"
+    )

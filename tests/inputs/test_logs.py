@@ -11,7 +11,12 @@ from support import APACHE, NASA, ROOT, public_trace, release
 from support.processes import cli
 
 AWKWARD = ROOT / "tests/awkward"
-OPTIONS = {"json-column-option": "client=xff", "numbered-with-header": "object=2"}
+OPTIONS = {
+    "json-column-option": ["--column", "client=xff"],
+    "numbered-with-header": ["--column", "object=2"],
+    "nexus": ["--log-format", '%h %l %u %t "%r" %s %{Content-Length}i %b %D "%{User-Agent}i"'],
+    "arc-single-blocks": ["--log-format", "$object $blocks $unused $number"],
+}
 
 
 def line(target="/a", client="192.0.2.1", status=200, rest=""):
@@ -38,10 +43,18 @@ def test_an_awkward_file_gives_its_demand(name):
     expected = (AWKWARD / f"{name}.expected.csv").read_text()
     files = [p for p in AWKWARD.glob(f"{name}.*") if "expected" not in p.name]
     options = ["--nodes", 2 if "node-2" in expected else 1]
-    if name in OPTIONS:
-        options += ["--column", OPTIONS[name]]
+    options += OPTIONS.get(name, [])
     done = cli("demand", *(files or sorted((AWKWARD / name).iterdir())), *options)
     assert table(done.stdout) == table(expected) and ": read as " in done.stderr
+    assert "probably" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "doubt"), [("nexus.log", "all sizes are 0"), ("arc-single-blocks.lis", "one object")]
+)
+def test_a_file_that_values_cannot_tell_gets_a_warning(name, doubt):
+    [warning, *_] = (t for t in cli("demand", AWKWARD / name).stderr.splitlines() if "warning" in t)
+    assert doubt in warning and "--log-format" in warning
 
 
 @pytest.mark.parametrize(

@@ -15,21 +15,10 @@ from hypothesis import strategies as st
 
 from equicache import InputError
 from equicache._inputs import source
-from equicache._inputs.source import Source
 from equicache._inputs.traces import delimited, requests
-from equicache._inputs.traces.batch import ReadOptions
-from equicache._inputs.traces.reader import read_demand
 from support import APACHE, LOGS, NASA, public_trace
 from support.processes import cli
-
-
-def rows(path, nodes=("node-1",), **options):
-    demands = read_demand(Source.of(path), nodes, ReadOptions(**options)).demands
-    return {
-        (node, name): (rate, size)
-        for node, d in demands.items()
-        for name, rate, size in zip(d.names, d.rate.tolist(), d.sizes().tolist(), strict=True)
-    }
+from support.reading import rows
 
 
 @pytest.fixture

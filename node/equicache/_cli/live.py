@@ -84,6 +84,7 @@ def inject(
     group: o.Group = "default",
     with_host: o.WithHost = False,
     column: o.Columns = None,
+    log_format: o.LogFormatText = None,
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
     cert_file: o.CertFile = None,
@@ -95,7 +96,7 @@ def inject(
     o.check_name(group, "--group")
     address = parse_broker(broker, "operator", ca_file, cert_file, key_file)
     sources = join_rotated([*map(Source.of, traces)])
-    options = o.read_options(with_host, column, encoding)
+    options = o.read_options(with_host, column, log_format, encoding)
     for source in sources:
         if source.path is not None and not source.path.exists():
             raise source.error("No such file or directory")

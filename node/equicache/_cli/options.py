@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from equicache._inputs.traces.batch import DEMAND_FIELDS, TRACE_FIELDS, ReadOptions
+from equicache._inputs.traces.log_format import LogFormat
 from equicache._model.errors import InputError
 from equicache._model.rules import CostUnit, name_problem
 
@@ -50,8 +51,12 @@ Columns = Annotated[
     Option(
         "--column",
         metavar="FIELD=COLUMN",
-        help="Name or number a column, such as object=3 or client=xff.",
+        help="Name or number a column, such as object=3 or client=xff. FIELD= uses none.",
     ),
+]
+LogFormatText = Annotated[
+    str | None,
+    Option(metavar="TEXT", help="The layout, as an nginx log_format or an Apache LogFormat."),
 ]
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="The text encoding, if it is not Unicode.")
@@ -82,14 +87,21 @@ def check_name(name: str, option: str) -> None:
         raise InputError(f"{option} {name!r} {problem}")
 
 
-def read_options(with_host: bool, columns: list[str] | None, encoding: str | None) -> ReadOptions:
+def read_options(
+    with_host: bool, columns: list[str] | None, log_format: str | None, encoding: str | None
+) -> ReadOptions:
     chosen = {}
     for text in columns or ():
-        field, _, column = text.partition("=")
-        if field not in (*TRACE_FIELDS, *DEMAND_FIELDS) or not column:
+        field, equals, column = text.partition("=")
+        if field not in (*TRACE_FIELDS, *DEMAND_FIELDS) or not equals:
             fields = ", ".join((*TRACE_FIELDS, *DEMAND_FIELDS))
             raise InputError(
                 f"--column must look like FIELD=COLUMN, with one of {fields}; not {text!r}"
             )
         chosen[field] = column
-    return ReadOptions(with_host, chosen, encoding)
+    if log_format is not None:
+        try:
+            LogFormat(log_format)
+        except ValueError as error:
+            raise InputError(f"--log-format: {error}") from None
+    return ReadOptions(with_host, encoding=encoding, log_format=log_format).over(chosen)

@@ -58,6 +58,7 @@ def run(
     html: o.Html = None,
     with_host: o.WithHost = False,
     column: o.Columns = None,
+    log_format: o.LogFormatText = None,
     encoding: o.Encoding = None,
     ca_file: o.CaFile = None,
     cert_file: o.CertFile = None,
@@ -73,7 +74,7 @@ def run(
     overrides = Overrides(costs=costs, cost_per=cost_per, seed=seed, pact=pact)
     with progress("reading the input") as update:
         sources = [*map(Source.of, inputs)]
-        options = o.read_options(with_host, column, encoding)
+        options = o.read_options(with_host, column, log_format, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         output.protect(setup.files)
         update("solving")
@@ -115,6 +116,7 @@ def verify(
     pact: o.Pact = False,
     with_host: o.WithHost = False,
     column: o.Columns = None,
+    log_format: o.LogFormatText = None,
     encoding: o.Encoding = None,
 ) -> None:
     """Check a result, and name a profitable move if there is one."""
@@ -124,7 +126,7 @@ def verify(
         if not isinstance(claims, Result):
             raise InputError(f"{result}: this is a comparison, and verify checks a result of run")
         sources = [*map(Source.of, inputs)]
-        options = o.read_options(with_host, column, encoding)
+        options = o.read_options(with_host, column, log_format, encoding)
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         verdict, admitted = verify_result(setup, claims)
     for caution in summary.idle_cautions(setup):
@@ -145,15 +147,20 @@ def demand(
     nodes: o.Nodes = None,
     with_host: o.WithHost = False,
     column: o.Columns = None,
+    log_format: o.LogFormatText = None,
     encoding: o.Encoding = None,
 ) -> None:
     """Print the demand that a trace gives, as CSV."""
     demands: dict[str, Demand] = {}
     with progress("reading"):
-        options = o.read_options(with_host, column, encoding)
+        options = o.read_options(with_host, column, log_format, encoding)
         for reading in read_traces([*map(Source.of, traces)], nodes, options):
             for name, rows in reading.demands.items():
                 demands[name] = demands.get(name, Demand.empty()).plus(rows)
+    if sys.stdout.isatty():  # A name must not send commands to the terminal.
+        shown = {n: replace(d, names=[*map(printable, d.names)]) for n, d in demands.items()}
+        write_demand_table(shown, sys.stdout)
+        return
     with open(sys.stdout.fileno(), "w", encoding="utf-8", newline="", closefd=False) as out:
         write_demand_table(demands, out)
 
@@ -187,6 +194,7 @@ def compare(
     html: o.Html = None,
     with_host: o.WithHost = False,
     column: o.Columns = None,
+    log_format: o.LogFormatText = None,
     encoding: o.Encoding = None,
 ) -> None:
     """Show what each node would pay under equicache and under its alternatives."""
@@ -197,7 +205,9 @@ def compare(
         sources = [*map(Source.of, inputs)]
         if sampling is None or seeds is not None:  # One sample needs only one reading.
             sources = [_rereadable(source, stack) for source in sources]
-        options = replace(o.read_options(with_host, column, encoding), sampling=sampling)
+        options = replace(
+            o.read_options(with_host, column, log_format, encoding), sampling=sampling
+        )
         setup = load_setup(sources, FORMS, nodes, capacity, options, overrides=overrides)
         output.protect(setup.files)
         comparison = compare_setup(

@@ -167,7 +167,9 @@ def _from_section(
     in_memory: MemorySource | None,
 ) -> Setup:
     section = top.table("demand")
-    section.allow("file", "with_host", "columns", "encoding", "zipf", "objects", "noise")
+    section.allow(
+        "file", "with_host", "columns", "log_format", "encoding", "zipf", "objects", "noise"
+    )
     options = read_options(section, options).seeded(rules.seed)
     generated = in_memory is None and any(key in section for key in ("zipf", "objects", "noise"))
     if generated and "file" in section:

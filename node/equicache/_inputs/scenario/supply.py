@@ -8,6 +8,7 @@ import numpy as np
 from equicache._inputs.scenario.section import Section
 from equicache._inputs.source import Source
 from equicache._inputs.traces.batch import DEMAND_FIELDS, TRACE_FIELDS, ReadOptions
+from equicache._inputs.traces.log_format import LogFormat
 from equicache._inputs.traces.reader import Reading, read_demand
 from equicache._inputs.traces.replay import Feed
 from equicache._model.demand import MAX_OBJECTS, Demand, Zipf
@@ -20,11 +21,17 @@ def read_options(section: Section, given: ReadOptions) -> ReadOptions:
     """Return the scenario's options for reading. Those from the command line take precedence."""
     table = section.table("columns")
     table.allow(*TRACE_FIELDS, *DEMAND_FIELDS)
-    return ReadOptions(
-        given.with_host or section.flag("with_host"),
-        {**{key: str(value) for key, value in table.values.items()}, **given.columns},
-        given.encoding or (section.text("encoding") if "encoding" in section else None),
-        given.sampling,
+    log_format = section.text("log_format") if "log_format" in section else None
+    if log_format is not None:
+        try:
+            LogFormat(log_format)
+        except ValueError as error:
+            raise section.error("log_format", str(error)) from None
+    return replace(
+        given.over({key: str(value) for key, value in table.values.items()}),
+        with_host=given.with_host or section.flag("with_host"),
+        encoding=given.encoding or (section.text("encoding") if "encoding" in section else None),
+        log_format=given.log_format or log_format,
     )
 
 

@@ -5,6 +5,7 @@ import re
 ADDRESS = (
     r"(?:\d{1,3}(?:\.\d{1,3}){3}|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}(?:(?:\.\d{1,3}){3})?)"
 )
+_ADDRESS = re.compile(ADDRESS)
 _FIRST = re.compile(
     rf"(?:(\d{{1,3}}(?:\.\d{{1,3}}){{3}})(?::\d+)?|\[([^]]+)\](?::\d+)?|({ADDRESS}))(?:\+?,.*)?"
 )
@@ -16,3 +17,11 @@ def client_of(cell: str) -> str:
     if (":" in cell or "," in cell) and (match := _FIRST.fullmatch(cell)):
         return match[1] or match[2] or match[3]
     return cell
+
+
+def is_address(cell: str) -> bool:
+    """Say whether a cell has an IP address, perhaps with a port, or a list that begins with one."""
+    address = client_of(cell)
+    if not _ADDRESS.fullmatch(address):
+        return False
+    return ":" not in address or "::" in address or address.count(":") == 7  # not a time of day

@@ -1,7 +1,8 @@
 """What every format's reader yields: the same named columns of text, a block at a time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from equicache._model.sampling import Sampling
 
@@ -23,7 +24,22 @@ class ReadOptions:
     with_host: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)  # field: a header, or a number from 1
     encoding: str | None = None
+    ignored: frozenset[str] = frozenset()  # fields that are not to be used
+    log_format: str | None = None
     sampling: Sampling | None = None  # With this, a trace's demand is only that of the sample.
+
+    @property
+    def numbers_columns(self) -> bool:
+        return any(column.isdecimal() for column in self.columns.values())
+
+    def over(self, columns: Mapping[str, str]) -> "ReadOptions":
+        """Add these columns, where nothing is said of their fields. "" means not to use one."""
+        chosen = {**columns, **dict.fromkeys(self.ignored, ""), **self.columns}
+        return replace(
+            self,
+            columns={name: column for name, column in chosen.items() if column},
+            ignored=frozenset(name for name, column in chosen.items() if not column),
+        )
 
     def seeded(self, seed: int) -> "ReadOptions":
         return replace(self, sampling=self.sampling and replace(self.sampling, seed=seed))
@@ -39,6 +55,26 @@ class Batch:
     other: int = 0  # the number of valid lines that are not requests
     semicolons: bool = False  # With this delimiter, a comma in a number is a decimal comma.
     label: str = ""  # of the file
+    named: bool | None = None  # as in `Found`
+
+
+class Found(NamedTuple):
+    """How a file is understood, and its rows."""
+
+    description: str
+    batches: Iterator[Batch]
+    named: bool | None  # whether its fields have names; None if its layout is not in doubt
+
+
+def way_out(named: bool | None, field: str = "FIELD") -> str:
+    """Return the end of a message: the option that would mend a wrong guess about a field."""
+    if named is None:
+        return ""
+    if named:
+        return (
+            f" Name the right column with --column {field}=COLUMN, or none with --column {field}="
+        )
+    return " State the layout with --log-format, as your server's configuration has it"
 
 
 def split_request(request: str) -> tuple[str, str]:
@@ -48,9 +84,12 @@ def split_request(request: str) -> tuple[str, str]:
     return method, head if version.startswith("HTTP/") else target
 
 
-def resolve(batch: Batch) -> Batch:
-    """Fold a request line, a separate query and a forwarded address into the plain fields."""
-    columns = dict(batch.columns)
+def resolve(batch: Batch, ignored: Container[str]) -> Batch:
+    """Fold a request line, a separate query and a forwarded address into the plain fields.
+
+    The `ignored` fields are dropped, whether they were logged or follow from another.
+    """
+    columns = {name: cells for name, cells in batch.columns.items() if name not in ignored}
     if (requests := columns.pop("request", None)) is not None:
         # Some log shippers put only the target in this field. That counts as a GET.
         pairs = [
@@ -61,7 +100,7 @@ def resolve(batch: Batch) -> Batch:
         columns["method"] = _either(
             columns.get("method"), [method if target else "-" for method, target in pairs]
         )
-    if (queries := columns.pop("query", None)) is not None:
+    if (queries := columns.pop("query", None)) is not None and "object" in columns:
         columns["object"] = [
             path
             if query.strip() in ("", "-", "?") or "?" in path
@@ -73,7 +112,8 @@ def resolve(batch: Batch) -> Batch:
         columns["client"] = [
             b if a.strip() in ("", "-") else a for a, b in zip(forwarded, direct, strict=True)
         ]
-    batch.columns = columns
+    columns.setdefault("object", [""] * len(batch.lines))
+    batch.columns = {n: cells for n, cells in columns.items() if n == "object" or n not in ignored}
     return batch
 
 

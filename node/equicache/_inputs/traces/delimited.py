@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from equicache._inputs.source import Source
-from equicache._inputs.traces import names
+from equicache._inputs.traces import guess, names, values
 from equicache._inputs.traces.batch import Batch, Blocks, ReadOptions
 
 DELIMITERS = ",\t;|"
@@ -56,7 +56,10 @@ def find_layout(
             is_header = any(fields) and not any(map(_is_data, cells))
         else:
             by_id = "id" in map(names.bare, cells) and None not in fields
-            is_header = by_id or "object" in fields or ("request" in fields and len(cells) > 1)
+            has_lines = any(fields) and _has_request_lines(lines[number:], delimiter)
+            is_header = (
+                has_lines or by_id or "object" in fields or ("request" in fields and len(cells) > 1)
+            )
         if not is_header or line.strip() in requests or any(c.startswith("/") for c in cells[:1]):
             continue
         if len(cells) == 1 and any(t and " " not in t for t in lines[: number - 1]):
@@ -80,6 +83,11 @@ def rows_explained(layout: Layout, lines: Sequence[str]) -> int:
     return 1 + sum(len(row) >= needed and not any(row[layout.width :]) for row in rows)
 
 
+def _has_request_lines(lines: Sequence[str], delimiter: str) -> bool:
+    cells = split(lines[0], delimiter) if lines else []
+    return any(values.are_request_lines([cell], with_version=True) for cell in cells)
+
+
 def _is_data(cell: str) -> bool:
     return _DATA.match(cell.strip()) is not None
 
@@ -94,11 +102,9 @@ def _layout(
 ) -> Layout:
     """The data follow line `number`, which is the header unless `cells` are empty."""
     rows = [row for line in lines[number:] if len(row := split(line, delimiter)) == len(cells)]
-    sample = {
-        name: [row[at] for row in rows] for at, name in enumerate(cells) if names.field_of(name)
-    }
+    sample = {name: [row[at] for row in rows] for at, name in enumerate(cells) if name}
     try:
-        columns = names.assign(cells, sample, options, kind="table")
+        columns = guess.assign(cells, sample, options, kind="table")
         if not columns.keys() & {"object", "request"}:
             raise ValueError("no column holds the object: name it with --column object=NAME")
     except ValueError as error:

@@ -73,7 +73,8 @@ def _values(row: Mapping[str, str], semicolons: bool, costs: Costs | None) -> li
     values = []
     for field in ("rate", *_DEFAULTS):
         try:
-            if field == "rate" or row.get(field):
+            is_unknown = field == "size" and row.get(field) == str(UNKNOWN_SIZE)
+            if field == "rate" or (row.get(field) and not is_unknown):
                 values.append(
                     numbers.amount(row[field], semicolons=semicolons, whole=field == "size")
                 )

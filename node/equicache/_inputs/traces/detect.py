@@ -2,25 +2,31 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TypeVar
 
 from equicache._inputs.source import Source
-from equicache._inputs.traces import logs, names, records
-from equicache._inputs.traces.batch import Batch, Blocks, Lines, ReadOptions
-from equicache._inputs.traces.delimited import DELIMITERS, find_layout, read_table, rows_explained
-from equicache._inputs.traces.logs import NOT_A_REQUEST, Format, Row
-from equicache._inputs.traces.wrappers import Unwrapper
+from equicache._inputs.traces import guess, logs, records
+from equicache._inputs.traces.batch import Blocks, Found, Lines, ReadOptions
+from equicache._inputs.traces.delimited import (
+    DELIMITERS,
+    Layout,
+    find_layout,
+    read_table,
+    rows_explained,
+)
+from equicache._inputs.traces.log_format import LogFormat
+from equicache._inputs.traces.rows import NOT_A_REQUEST, Format, Parser, Row, columns_of, read_lines
+from equicache._inputs.traces.wrappers import STRUCTURED, Unwrapper
 
 SAMPLE_LINES, SAMPLE_CHARS = 1000, 2**20
 _SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
-_HAS_REQUEST = re.compile(r'"[A-Z]+ |^\{')
+_HAS_REQUEST = re.compile(r'"[A-Z]+ ')
 
 T = TypeVar("T")
-Found = tuple[str, Iterator[Batch]]  # a description, and the rows
 
 
 @dataclass(frozen=True)
@@ -28,9 +34,18 @@ class _Candidate:
     """A format, and how much of the sample it can read."""
 
     format: Format
-    rows: dict[str, Row]  # the lines of the sample that are requests in this format
-    count: int
+    requests: list[str]  # the lines of the sample that are requests in this format
     wrappers: Sequence[str] = ()
+
+    @property
+    def count(self) -> int:
+        return len(self.requests)
+
+    @property
+    def tells_outcomes(self) -> bool:
+        """Whether its rows have more than a target: a method or a status."""
+        fields = columns_of([*map(self.format.parse, self.requests[:1])])
+        return not fields.keys().isdisjoint(("method", "status", "request"))
 
 
 def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found | None:
@@ -48,22 +63,36 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
     lines = [""] * min(skipped, 1000) + text[: len(text) - 1].split("\n")
     lines = lines[: next(at for at, line in enumerate(lines) if line.strip()) + SAMPLE_LINES]
     numbered: Lines = (enumerate(text.split("\n"), number) for number, text in blocks)
-    if any(records.is_directive(line.strip()) for line in lines):
-        w3c = _checked(source, lambda: records.W3c(options).format(map(str.strip, lines)))
-        return f"{w3c.name}: {w3c.fields}", logs.read_lines(numbered, w3c.parse)
     sample = [line for line in map(str.strip, lines) if line and not line.startswith("#")]
-    best = _best(source, sample, options)
-    by_names = best is not None and bool(best.format.fields)
-    numbers = options.columns and all(column.isdecimal() for column in options.columns.values())
+    if options.log_format is not None:
+        start = next((n for n, line in enumerate(lines, 1) if [line.strip()] == sample[:1]), None)
+        return _read(source, _stated(source, sample, start, options), numbered, options)
+    if any(records.is_directive(line.strip()) for line in lines):
+        w3c = _checked(source, lambda: records.W3c(options).format([*map(str.strip, lines)]))
+        return Found(f"{w3c.name}: {w3c.fields}", read_lines(numbered, w3c.parse), named=True)
+    best = _best(sample, lambda lines: _guessed_formats(lines, options))
+    by_names = best is not None and bool(best.format.fields) and "a table" not in best.wrappers
     if not by_names and skipped <= 1000 and not (sample and sample[0].startswith("{")):
-        layout = find_layout(source, lines, options, best.rows if best else ())
-        if layout and (numbers or not best or rows_explained(layout, lines) >= 0.9 * best.count):
+        layout = find_layout(source, lines, options, set(best.requests if best else ()))
+        if layout and _is_a_table(layout, lines, best, options):
             kind = "a demand table" if "rate" in layout.columns else "a table"
             between = f" with {_SEPARATORS[layout.delimiter]}" if layout.width > 1 else ""
-            return f"{kind}{between}: {names.describe(layout.names, layout.columns)}", read_table(
-                blocks, layout
-            )
+            fields = guess.describe(layout.names, layout.columns)
+            return Found(f"{kind}{between}: {fields}", read_table(blocks, layout), named=True)
     return _read(source, best or _last_resort(source, sample, options), numbered, options)
+
+
+def _is_a_table(
+    layout: Layout, lines: Sequence[str], rival: _Candidate | None, options: ReadOptions
+) -> bool:
+    if not rival or (options.columns and all(map(str.isdecimal, options.columns.values()))):
+        return True
+    if "a table" in rival.wrappers and not options.columns:
+        # A column has whole log lines. They count, unless other columns tell the same.
+        return (
+            bool(layout.columns.keys() & {"method", "status", "rate"}) or not rival.tells_outcomes
+        )
+    return rows_explained(layout, lines) >= 0.9 * rival.count
 
 
 def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | None:
@@ -75,45 +104,75 @@ def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | No
     if not first:
         return None
     sample = [line for _, line in first[:SAMPLE_LINES]]
-    best = _best(source, sample, options) or _last_resort(source, sample, options)
-    return _read(source, best, chain([first], lines), options)
+    if options.log_format is not None:
+        best: _Candidate | None = _stated(source, sample, first[0][0], options)
+    else:
+        best = _best(sample, lambda lines: _guessed_formats(lines, options))
+    return _read(
+        source, best or _last_resort(source, sample, options), chain([first], lines), options
+    )
 
 
-def _best(source: Source, sample: list[str], options: ReadOptions) -> _Candidate | None:
-    """Return the format that reads the most lines.
+def _best(sample: list[str], formats: Callable[[list[str]], list[Format]]) -> _Candidate | None:
+    """Return the format that reads the most lines, with or without their wrappers.
 
-    In a tie, named fields win, so that a record's own fields beat the text of its message. Next
-    comes a format inside a wrapper, or the wrapper would be read as fields of the line.
+    In a tie the one inside the wrappers wins, or they would be read as fields of the line.
     """
     unwrap = Unwrapper()
-    inner = [*filter(None, map(unwrap, sample))]
-    found = (
-        [replace(c, wrappers=[*unwrap.seen]) for c in _candidates(source, inner, options)]
-        if unwrap.seen
-        else []
-    )
-    bare = _candidates(source, sample, options)
-    named = [c for c in bare if c.format.fields]
-    return max((c for c in (*named, *found, *bare) if c.count), key=lambda c: c.count, default=None)
+    peeled = [(line, unwrap(line)) for line in sample]
+    found = [_try(format_, sample) for format_ in formats(sample)]
+    if unwrap.seen:
+        structured = not unwrap.seen.keys().isdisjoint(STRUCTURED)
+        inner = [own for line, own in peeled if own and not (structured and own == line)]
+        wrapped = [replace(_try(own, inner), wrappers=[*unwrap.seen]) for own in formats(inner)]
+        if structured and any(own.tells_outcomes for own in wrapped):
+            # An envelope's own `path` is in every record, also in those that hold no request.
+            found = [own for own in found if own.tells_outcomes]
+        found = [*wrapped, *found]
+    return max((own for own in found if own.count), key=lambda own: own.count, default=None)
 
 
-def _candidates(source: Source, sample: list[str], options: ReadOptions) -> list[_Candidate]:
-    formats = list(logs.FORMATS)
+def _guessed_formats(sample: list[str], options: ReadOptions) -> list[Format]:
+    """Named fields come first, so that in a tie a record's own beat the text of its message."""
+    named = []
     for name, read in (("JSON", records.json_record), ("key=value pairs", records.pairs_record)):
         own = records.Records(read, sample, options)
         with suppress(ValueError):  # `_read` or `_last_resort` will say what is missing.
             if len(own):
-                formats.append(own.format(name))
-    return [_try(format_, sample) for format_ in formats]
+                named.append(own.format(name))
+    return [*named, *logs.FORMATS]
 
 
 def _try(format_: Format, sample: list[str]) -> _Candidate:
-    rows = {}
+    requests = []
     for line in sample:
         with suppress(ValueError):
-            if row := format_.parse(line):
-                rows[line] = row
-    return _Candidate(format_, rows, sum(map(rows.__contains__, sample)))
+            if format_.parse(line):
+                requests.append(line)
+    return _Candidate(format_, requests)
+
+
+def _stated(
+    source: Source, sample: list[str], start: int | None, options: ReadOptions
+) -> _Candidate:
+    """Return the format of `--log-format`. `start` is the number of the sample's first line."""
+    layout = _checked(source, lambda: LogFormat(options.log_format or ""))
+
+    def formats(lines: list[str]) -> list[Format]:
+        return [_checked(source, lambda: records.stated_format(layout, lines, options))]
+
+    if best := _best(sample, formats):
+        return best
+    first = Unwrapper()(sample[0]) if sample else "#"
+    raise source.error(
+        f"the log format matches neither this line nor the next {max(0, len(sample) - 1):,}: "
+        f"{layout.mismatch(first)}. The line is: {_shortened(first)}",
+        start,
+    )
+
+
+def _shortened(line: str) -> str:
+    return line if len(line) <= 300 else f"{line[:300]}..."
 
 
 def _last_resort(source: Source, sample: list[str], options: ReadOptions) -> _Candidate:
@@ -123,55 +182,43 @@ def _last_resort(source: Source, sample: list[str], options: ReadOptions) -> _Ca
     if tabular:
         _checked(source, lambda: own.format("JSON"))
     elif any(not column.isdecimal() for column in options.columns.values()):
-        _checked(source, lambda: names.assign([], {}, options, kind="table"))
+        _checked(source, lambda: guess.assign([], {}, options, kind="table"))
     for delimiter in DELIMITERS:
         for count, lines in Counter(line.count(delimiter) for line in sample).most_common(1):
             tabular |= bool(count) and lines > 0.8 * len(sample)
     ids = _try(logs.IDS, sample)
     if not tabular and not options.columns and 2 * ids.count >= len(sample):
         return ids
-    hint = ""
+    hint = "state it with --log-format, as your server's configuration has it"
     if tabular:
-        hint = "; if it is a table or JSON, say where the object is with --column object=COLUMN"
-    shown = first if len(first) <= 300 else f"{first[:300]}..."
-    raise source.error(f"unreadable: the layout is not known{hint}. Its first line is: {shown}")
-
-
-def _read(source: Source, found: _Candidate, lines: Lines, options: ReadOptions) -> Found:
-    format_, parse = found.format, found.format.parse
-    if options.columns and not format_.fields:
-        raise source.error(
-            f"this is {format_.name}, without named columns: leave out --column, or number them"
-        )
-    rows = list(found.rows.values())
-    if format_ is logs.COMMON:
-        parse = _with_forwarded(rows)
-        rows = [*map(parse, found.rows)]
-    present = logs.columns_of(rows)
-    fields = format_.fields or _by_position(list(present))
-    inside = f" inside {' and '.join(found.wrappers)}" if found.wrappers else ""
-    return f"{format_.name}{inside}: {fields}", logs.read_lines(
-        lines, _unwrapping(parse) if inside else parse
+        column = "say where the object is with --column object=COLUMN"
+        hint = f"if it is a table or JSON, {column}; or else {hint}"
+    raise source.error(
+        f"unreadable: the layout is not known; {hint}. Its first line is: {_shortened(first)}"
     )
 
 
-def _with_forwarded(rows: list[Row]) -> logs.Parser:
-    """Return a parser for common logs that finds forwarded addresses, if the sample's are useful.
+def _read(source: Source, found: _Candidate, lines: Lines, options: ReadOptions) -> Found:
+    format_ = found.format
+    if options.columns and not format_.fields:
+        raise source.error(
+            f"this is {format_.name}, without named columns: leave out --column, number them, "
+            "or state the layout with --log-format"
+        )
+    parse = format_.fit(found.requests) if format_.fit else format_.parse
+    fields = format_.fields
+    if not fields:
+        present = columns_of([*filter(None, map(parse, found.requests))])
+        fields = _by_position([field for field in present if field not in options.ignored])
+    inside = f" inside {' and '.join(found.wrappers)}" if found.wrappers else ""
+    if inside:
+        parse = _unwrapping(parse, structured=any(name in STRUCTURED for name in found.wrappers))
+    named = bool(format_.fields) and options.log_format is None
+    return Found(f"{format_.name}{inside}: {fields}", read_lines(lines, parse), named)
 
-    `logs.common` returns the rest of the line as its seventh field, and that is what is searched.
-    """
-    forwarded = [logs.forwarded_in(row[6] or "") or "" for row in rows]
-    if not (any(forwarded) and names.tells_more(forwarded, [row[1] or "" for row in rows])):
-        return lambda line: logs.common(line)[:6]
 
-    def parse(line: str) -> Row:
-        row = logs.common(line)
-        return (*row[:6], logs.forwarded_in(row[6] or "")) if row else NOT_A_REQUEST
-
-    return parse
-
-
-def _unwrapping(parse: logs.Parser) -> logs.Parser:
+def _unwrapping(parse: Parser, *, structured: bool) -> Parser:
+    """Other programs write to the same place. Their lines are left out, and are no errors."""
     unwrap = Unwrapper()
 
     def parse_inside(line: str) -> Row:
@@ -179,9 +226,10 @@ def _unwrapping(parse: logs.Parser) -> logs.Parser:
         try:
             return parse(inner) if inner else NOT_A_REQUEST
         except ValueError:
-            if inner == line or _HAS_REQUEST.search(inner):
+            is_broken_record = inner.startswith("{") and not inner.endswith("}")
+            if (inner == line and not structured) or is_broken_record or _HAS_REQUEST.search(inner):
                 raise
-            return NOT_A_REQUEST  # Other programs write to the same place.
+            return NOT_A_REQUEST
 
     return parse_inside
 

@@ -8,9 +8,10 @@ from itertools import chain
 
 from equicache._inputs.source import Source, wide_encoding
 from equicache._inputs.traces import detect
-from equicache._inputs.traces.batch import Batch, Blocks, ReadOptions, resolve
+from equicache._inputs.traces.batch import Batch, Blocks, Found, ReadOptions, resolve
 from equicache._inputs.traces.memory import MemorySource
 from equicache._inputs.traces.oracle import is_oracle, read_oracle
+from equicache._inputs.traces.parquet import is_parquet, read_parquet
 from equicache._inputs.traces.wrappers import json_elements
 
 log = logging.getLogger("equicache")
@@ -23,6 +24,7 @@ _PACKED = re.compile(r"\.(gz|zst|bz2|xz|zip)$", re.IGNORECASE)
 _DATE = r"[-._]\d{4}-?\d\d-?\d\d(?:[-_T]?\d[\d.-]*)?"
 _ROTATED = re.compile(rf"(.+?)(?:({_DATE})(\.[a-z]+)?|\.(\d{{1,7}})|\.(old))")
 _JSON_DOCUMENT = re.compile(r"\ufeff?\s*(?:\[\s*[{\]]|\{[ \t]*\r?\n)")
+_TAR_MAGIC = (b"ustar\x0000", b"ustar  \0")  # at byte 257: of POSIX, and of GNU
 _PADDING = re.compile(b"\0{16,}")
 
 
@@ -78,12 +80,12 @@ def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False)
                 part.label,
             )
             continue
-        log.log(level, "%s: read as %s", part.label, found[0])
-        for batch in found[1]:
+        log.log(level, "%s: read as %s", part.label, found.description)
+        for batch in found.batches:
             idle_limit.rows += len(batch.lines) + len(batch.broken) + batch.other
-            batch.label = part.label
+            batch.label, batch.named = part.label, found.named
             empty = False
-            yield resolve(batch)
+            yield resolve(batch, options.ignored)
     if empty:
         raise source.error("the file is empty")
 
@@ -109,16 +111,25 @@ class _IdleLimit:
             yield line, text
 
 
-def _open(source: Source, options: ReadOptions, idle_limit: _IdleLimit) -> detect.Found | None:
+def _open(source: Source, options: ReadOptions, idle_limit: _IdleLimit) -> Found | None:
     chunks = source.chunks()
     head = next(chunks, b"")
     chunks = chain([head], chunks)
+    if head[257:].startswith(_TAR_MAGIC):
+        raise source.error(
+            "this is a tar archive: unpack it, or pipe its files in with tar -xOf FILE | "
+            "equicache COMMAND -"
+        )
+    if is_parquet(head):
+        return read_parquet(source, chunks, options)
     if is_oracle(source, head):
-        if options.columns:
+        if options.columns or options.log_format:
             raise source.error(
-                "this is an oracleGeneral trace, which has no columns: leave out --column"
+                "this is an oracleGeneral trace, with a fixed layout: leave out --column and "
+                "--log-format"
             )
-        return "an oracleGeneral trace: object, size", read_oracle(source, chunks)
+        description = "an oracleGeneral trace: object, size"
+        return Found(description, read_oracle(source, chunks), named=None)
     encoding = options.encoding or wide_encoding(head)
     if encoding is None:
         if _PADDING.sub(b"", head.lstrip(b"\0")).count(b"\0", 0, 4096) > 3:

@@ -1,20 +1,23 @@
-"""Logs that name their fields in each line, or in a directive: JSON, key=value and W3C."""
+"""Logs that name their fields: in each line, in a W3C directive, or in a `--log-format`."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import msgspec
 
-from equicache._inputs.traces import names
+from equicache._inputs.traces import guess, names
 from equicache._inputs.traces.batch import ReadOptions
-from equicache._inputs.traces.logs import FIELDS, NOT_A_REQUEST, Format, Row
+from equicache._inputs.traces.log_format import LogFormat
+from equicache._inputs.traces.rows import FIELDS, NOT_A_REQUEST, Format, Row
 
 Record = dict[str, str]
-MAX_DEPTH = 5  # of the nested names that are looked at
+MAX_DEPTH = 8  # of the nested names that are looked at
 _MAX_SHAPES = 1024
+_MAX_SAMPLED_NAMES = 512  # The values of rarer names are not looked at.
 _STATUS = FIELDS.index("status")
 _PAIR = re.compile(r'(?<!\S)([\w.-]{1,80})=(?:"((?:[^"\\]|\\.)*+)"?|(\S*))')
 _W3C_CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
@@ -27,16 +30,16 @@ def json_record(line: str) -> Record:
         raise ValueError("not a JSON object") from None
     if str(nested.get("logger")).startswith("http.log.error"):
         return {}  # Caddy logs such a request a second time.
-    return _flat(nested, "", MAX_DEPTH)
+    return flattened(nested)
 
 
-def _flat(nested: dict[str, Any], prefix: str, depth: int) -> Record:
+def flattened(nested: dict[str, Any], prefix: str = "", depth: int = MAX_DEPTH) -> Record:
     record = {}
     for key, value in nested.items():
         if type(value) is str:
             record[prefix + key] = value
         elif isinstance(value, dict):
-            record |= _flat(value, f"{prefix}{key}.", depth - 1) if depth else {}
+            record |= flattened(value, f"{prefix}{key}.", depth - 1) if depth else {}
         elif isinstance(value, list):  # of a header's lines, say
             if value and isinstance(value[0], str):
                 record[prefix + key] = value[0]
@@ -74,11 +77,15 @@ class Records:
         for line in lines:
             with suppress(ValueError):
                 self._records.append(read(line))
-        self._names = list({name: None for record in self._records for name in record})
+        counts = Counter(name for record in self._records for name in record)
+        self._names = list(counts)
+        self._envelope = names.envelope_of(self._names)
+        # Other messages of the server may use the same names for other things.
+        targets = {name for name in counts if self._field_of(name) in ("object", "request")}
+        requests = [r for r in self._records if not targets.isdisjoint(r)] or self._records
         self._sample = {
-            name: [record.get(name, "") for record in self._records]
-            for name in self._names
-            if self._wanted(name)
+            name: [record.get(name, "") for record in requests]
+            for name, _ in counts.most_common(_MAX_SAMPLED_NAMES)
         }
         self._has_status = any(plan and plan[_STATUS] for plan in map(self._plan, self._records))
 
@@ -87,7 +94,7 @@ class Records:
 
     def format(self, name: str) -> Format:
         """Raises ValueError if a column that was asked for is in none of the first records."""
-        names.assign(self._names, self._sample, self._options, kind="json")
+        self._assign(self._names, self._sample, self._options)
         plans = Counter(tuple(plan) for plan in map(self._plan, self._records) if plan)
         taken = {
             field: self._names.index(key)
@@ -95,7 +102,7 @@ class Records:
             for field, key in zip(FIELDS, plan, strict=True)
             if key is not None
         }
-        return Format(name, self._parse, names.describe(self._names, taken))
+        return Format(name, self._parse, guess.describe(self._names, taken))
 
     def _parse(self, line: str) -> Row:
         record = self._read(line)
@@ -113,9 +120,9 @@ class Records:
                 self._plans.clear()
             present = {*map(names.bare, shape)}
             chosen = {f: c for f, c in self._options.columns.items() if names.bare(c) in present}
-            options = ReadOptions(self._options.with_host, chosen)
+            options = replace(self._options, columns=chosen)
             sample = {name: self._sample.get(name) or [record[name]] for name in shape}
-            taken = names.assign(shape, sample, options, kind="json")
+            taken = self._assign(shape, sample, options)
             named = (
                 taken.keys() & {"object", "request"}
                 and "object" not in self._options.columns.keys() - chosen.keys()
@@ -129,10 +136,17 @@ class Records:
         if (matters := self._matters.get(name)) is None:
             if len(self._matters) >= 16 * _MAX_SHAPES:
                 self._matters.clear()
-            matters = self._matters[name] = (
-                bool(names.field_of(name)) or names.bare(name) in self._chosen
-            )
+            guessed = guess.field_for(name.removeprefix(self._envelope), self._sample.get(name, ()))
+            matters = self._matters[name] = bool(guessed) or names.bare(name) in self._chosen
         return matters
+
+    def _field_of(self, name: str) -> str | None:
+        return names.field_of(name.removeprefix(self._envelope))
+
+    def _assign(
+        self, header: Sequence[str], sample: guess.Sample, options: ReadOptions
+    ) -> dict[str, int]:
+        return guess.assign(header, sample, options, kind="json", envelope=self._envelope)
 
 
 class W3c:
@@ -142,15 +156,18 @@ class W3c:
         self._options = options
         self._names: list[str] = []
         self._places: list[int | None] | None = None
+        self._sample: guess.Sample = {}
 
-    def format(self, lines: Iterable[str]) -> Format:
+    def format(self, lines: Sequence[str]) -> Format:
         """Raises ValueError if the first directive does not suit the options."""
         directive = next(line for line in lines if is_directive(line))
         own = directive[8:].split()
-        return Format("a W3C log", self._parse, names.describe(own, self._assign(own)))
+        rows = (_w3c_cells(line, len(own)) for line in lines if not line.startswith("#"))
+        self._sample = _by_name(own, [row for row in rows if len(row) == len(own)])
+        return Format("a W3C log", self._parse, guess.describe(own, self._assign(own)))
 
     def _assign(self, own: list[str]) -> dict[str, int]:
-        taken = names.assign(own, {}, self._options, kind="w3c")
+        taken = guess.assign(own, self._sample, self._options, kind="log")
         if not taken.keys() & {"object", "request"}:
             raise ValueError("#Fields names no target: give --column object=FIELD")
         return taken
@@ -161,10 +178,7 @@ class W3c:
                 self._names, self._places = line[8:].split(), None
                 self._places = [*map(self._assign(self._names).get, FIELDS)]
             return NOT_A_REQUEST
-        cells = line.split("\t") if "\t" in line else line.split()
-        if '"' in line:
-            quoted = [a.replace('""', '"') or b for a, b in _W3C_CELL.findall(line)]
-            cells = quoted if len(quoted) == len(self._names) else cells
+        cells = _w3c_cells(line, len(self._names))
         if len(cells) != len(self._names):
             raise ValueError(f"{len(cells)} fields where #Fields names {len(self._names)}")
         if self._places is None:
@@ -174,3 +188,40 @@ class W3c:
 
 def is_directive(line: str) -> bool:
     return line[:8].lower() == "#fields:"
+
+
+def _w3c_cells(line: str, expected: int) -> list[str]:
+    if '"' in line:
+        quoted = [a.replace('""', '"') or b for a, b in _W3C_CELL.findall(line)]
+        if len(quoted) == expected:
+            return quoted
+    return line.split("\t") if "\t" in line else line.split()
+
+
+def _by_name(header: Sequence[str], rows: Sequence[Sequence[str]]) -> guess.Sample:
+    return dict(zip(header, zip(*rows, strict=True), strict=False))
+
+
+def stated_format(layout: LogFormat, lines: Iterable[str], options: ReadOptions) -> Format:
+    """Return the format of `--log-format`. Raises ValueError if no variable is the target."""
+    rows = []
+    for line in lines:
+        with suppress(ValueError):
+            rows.append(layout.cells(line))
+    # A variable that is logged twice has the same value both times.
+    header = [n if n not in layout.names[:at] else "" for at, n in enumerate(layout.names)]
+    numbers = {written: str(at) for at, written in reversed([*enumerate(layout.written, 1)])}
+    options = replace(options, columns={f: numbers.get(c, c) for f, c in options.columns.items()})
+    taken = guess.assign(header, _by_name(header, rows), options, kind="stated")
+    if not taken.keys() & {"object", "request"}:
+        raise ValueError(
+            "the log format has no target: it needs $request, $request_uri or $uri, or else %r or "
+            "%U. --column object=NAME takes another variable"
+        )
+    places = [taken.get(field) for field in FIELDS]
+
+    def parse(line: str) -> Row:
+        cells = layout.cells(line)
+        return tuple([None if at is None else cells[at] for at in places])
+
+    return Format("the given log format", parse, guess.describe(header, taken))

@@ -10,10 +10,11 @@ import numpy as np
 from equicache._inputs import numbers
 from equicache._inputs.source import Source
 from equicache._inputs.traces.addresses import client_of
-from equicache._inputs.traces.batch import Batch
+from equicache._inputs.traces.batch import Batch, way_out
 from equicache._inputs.traces.catalogue import BAD, Catalogue
+from equicache._inputs.traces.doubts import Doubts
 from equicache._model.arrays import Bools, Floats, Ints, where
-from equicache._model.demand import MAX_OBJECTS, MAX_SIZE, UNKNOWN_SIZE
+from equicache._model.demand import MAX_OBJECT_CHARS, MAX_OBJECTS, MAX_SIZE, UNKNOWN_SIZE
 from equicache._model.errors import InputError
 from equicache._model.rules import MAX_NODES, name_problem
 
@@ -21,6 +22,7 @@ log = logging.getLogger("equicache")
 
 _MAX_MEMO = 65_536
 _EXAMPLES = 5
+_DOUBTFUL_SHARE = 0.1  # With more unreadable rows, the layout may have been misjudged.
 _GIVE_UP_AFTER = 100_000  # rows, if nine in ten of them were unreadable
 
 
@@ -64,11 +66,11 @@ class RequestReader:
         self._sizes = _Memo(self._parse_size)
         self._hosts: set[str] = set()
         self._batch = Batch({}, ())
-        self._counts = _Memo(lambda cell: self._parse_size(cell) if cell else 1)
-        self._load = np.zeros(len(spread))  # each node's requests, if spread by client
+        self._counts = _Memo(self._parse_count)
         self.summed = False  # whether rows stand for several requests, and so are in no order
         self.counted = self._kept = self._rows = self._unreadable = 0
         self._examples_in = ""
+        self._doubts = Doubts(len(spread))
         self._examples: list[tuple[int, str]] = []
 
     @property
@@ -116,13 +118,14 @@ class RequestReader:
 
         times = values["count"][keep] if "count" in values else None
         self._kept += len(objects)
+        self._doubts.note(objects, values["size"][keep] if "size" in values else None)
         if "node" in values:
             nodes = values["node"][keep]
         elif len(self._spread) == 1:
             nodes = np.zeros(len(objects), dtype=np.int64)
         elif "client" in columns:
             nodes = _hashed(columns["client"])[keep] % len(self._spread)
-            self._load += np.bincount(nodes, times, len(self._spread))
+            self._doubts.note_spread(nodes, times)
         elif times is None:
             nodes = (self.counted + np.arange(len(objects))) % len(self._spread)
         else:
@@ -149,12 +152,17 @@ class RequestReader:
             lines = ", ".join(str(line) for line, _ in self._examples)
             file = f" of {self._examples_in}" if source.earlier else ""
             text += f" (first at line {lines}{file}: {self._examples[0][1]})"
+        named = self._batch.named
         if 2 * self._unreadable > self._rows:
-            raise source.error(f"mostly unreadable: {text}")
+            raise source.error(f"mostly unreadable: {text}.{way_out(named)}")
         if not self.counted:
-            raise source.error(f"the trace is empty of cacheable requests: {text}")
+            remedy = way_out(named) if self._rows else ""
+            raise source.error(f"the trace is empty of cacheable requests: {text}.{remedy}")
+        if self._unreadable > _DOUBTFUL_SHARE * self._rows:
+            text += f".{way_out(named)}"
         log.log(logging.WARNING if self._examples else logging.INFO, "%s: %s", source.label, text)
-        self._warn_if_lopsided()
+        for doubt in self._doubts.warnings(named):
+            log.warning("%s: %s", source.label, doubt)
         if len(self._hosts) > 1:
             hosts = ", ".join(map(repr, sorted(self._hosts)[:3]))
             log.warning(
@@ -162,20 +170,6 @@ class RequestReader:
                 "--with-host keeps them apart",
                 source.label,
                 hosts,
-            )
-
-    def _warn_if_lopsided(self) -> None:
-        load, total = np.sort(self._load)[::-1], self._load.sum()
-        busy = int(np.searchsorted(load.cumsum(), 0.9 * total)) + 1  # nodes with nine tenths of all
-        if total > 1 and (busy == 1 or (total >= 20 * len(load) and 4 * busy <= len(load))):
-            log.warning(
-                "%s: %.0f%% of the requests land on %d of the %d nodes, as they come from so few "
-                "clients. Behind a load balancer, log the forwarded address, or name it with "
-                "--column client=COLUMN",
-                self.source.label,
-                100 * load[:busy].sum() / total,
-                busy,
-                len(load),
             )
 
     def _targets(self, keep: Bools) -> Sequence[str]:
@@ -193,18 +187,23 @@ class RequestReader:
 
     def _faults(self, field: str, rows: Ints) -> list[tuple[int, str]]:
         lines, cells = self._batch.lines, self._batch.columns[field]
-        return [(lines[row], f"the {field} is {cells[row][:40]!r}") for row in rows.tolist()]
+        return [(lines[row], _fault(field, cells[row])) for row in rows.tolist()]
 
     def _size_column(self, cells: Sequence[str]) -> Ints:
         try:
             sizes = np.fromiter(map(int, cells), np.int64, len(cells))
         except (ValueError, OverflowError):
             return self._sizes.column(cells)
-        return np.where((sizes < 0) | (sizes > MAX_SIZE), BAD, sizes)
+        return np.where((sizes < UNKNOWN_SIZE) | (sizes > MAX_SIZE), BAD, sizes)
 
     def _parse_size(self, cell: str) -> int:
+        if cell in ("", "-1"):
+            return UNKNOWN_SIZE
+        return self._parse_count(cell)
+
+    def _parse_count(self, cell: str) -> int:
         if cell in ("", "-"):
-            return 0 if cell else UNKNOWN_SIZE
+            return 0 if cell else 1
         try:
             return int(numbers.amount(cell, semicolons=self._batch.semicolons, whole=True))
         except ValueError:
@@ -218,6 +217,12 @@ class RequestReader:
             self.named[name] = line = self._batch.lines[cells.index(name)]
             check_node(self.source, name, line, len(self.named))
         return list(self.named).index(name)
+
+
+def _fault(field: str, cell: str) -> str:
+    if field == "object" and cell.strip():  # It may be too long only with its host in front.
+        return f"the object {cell[:40]!r}... passes the limit of {MAX_OBJECT_CHARS:,} characters"
+    return f"the {field} is {cell[:40]!r}"
 
 
 def _hashed(clients: Sequence[str]) -> Ints:

@@ -1,12 +1,17 @@
-"""Takes log lines out of what syslog, Docker, Compose and Kubernetes put around them."""
+"""Takes log lines out of what syslog, containers, log shippers and exports put around them."""
 
 import json
 import re
+from collections.abc import Collection
+from contextlib import suppress
 
 import msgspec
 
 from equicache._inputs.source import MAX_LINE_CHARS, Source
 from equicache._inputs.traces.batch import Blocks, Lines
+from equicache._inputs.traces.delimited import DELIMITERS, split
+from equicache._inputs.traces.names import describe_a_request
+from equicache._inputs.traces.records import Record, flattened, pairs_record
 
 _STAMP = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[\d.,]*(?:Z|[+-]\d\d:?\d\d)?"
 _PREFIXES = {
@@ -21,7 +26,10 @@ _PREFIXES = {
 }
 _PATTERNS = {name: re.compile(pattern) for name, pattern in _PREFIXES.items()}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_BODIES = ("log", "message", "MESSAGE", "msg", "textPayload")
+# A quoted request, or Squid's result and status; and, less surely, a record of its own.
+_REQUEST_INSIDE = re.compile(r'"[A-Z]+ \S|^[\d.]+ +-?\d+ \S+ \w+/\d{3} ')
+_RECORD = re.compile(r'\{\s*"|(?<!\S)(?:path|uri|url|request)=\S+ +\w+=')
+STRUCTURED = ("JSON", "key=value pairs", "a table")  # the envelopes that have fields of their own
 _MAX_LAYERS = 4
 _DOCKER_SPLIT_CHARS = 2**14  # Docker splits longer lines.
 _BETWEEN = re.compile(r"[\s,\[\]]*")
@@ -58,20 +66,37 @@ def _peel(line: str) -> tuple[str | None, str, bool]:
             record = msgspec.json.decode(line, type=dict)
         except (msgspec.DecodeError, RecursionError):
             return None, line, False
-        for key in _BODIES:
-            body = record.get(key)
-            docker = key == "log" and "stream" in record
-            if isinstance(body, str) and (docker or '"' in body):
-                return (
-                    "Docker" if docker else "JSON",
-                    body,
-                    docker and len(body) >= _DOCKER_SPLIT_CHARS and body[-1] != "\n",
-                )
-        return None, line, False
+        if isinstance(body := record.get("log"), str) and "stream" in record:
+            return "Docker", body, len(body) >= _DOCKER_SPLIT_CHARS and body[-1] != "\n"
+        inner = _inside(flattened(record))
+        return ("JSON", inner, False) if inner else (None, line, False)
+    # A table doubles the quotes of a line that it holds, and key=value pairs escape them.
+    if '""' in line:
+        for delimiter in DELIMITERS:
+            cells = [cell for cell in split(line, delimiter) if '"' in cell]
+            if inner := _log_line([c for c in cells if '"' + c.replace('"', '""') in line]):
+                return "a table", inner, False
+    if '\\"' in line:
+        with suppress(ValueError):
+            if inner := _inside({k: v.replace('\\"', '"') for k, v in pairs_record(line).items()}):
+                return "key=value pairs", inner, False
     for name, pattern in _PATTERNS.items():
         if match := pattern.match(line):
             return name, line[match.end() :], bool(match.lastindex)
     return None, line, False
+
+
+def _inside(record: Record) -> str | None:
+    """Return the log line in a record, whatever its key, unless the record is itself a request."""
+    return None if describe_a_request(record) else _log_line(record.values())
+
+
+def _log_line(values: Collection[str]) -> str | None:
+    return next(filter(_REQUEST_INSIDE.search, values), next(filter(_RECORD.search, values), None))
+
+
+def is_log_line(value: str) -> bool:
+    return _log_line([value]) is not None
 
 
 def json_elements(source: Source, pieces: Blocks) -> Lines:
