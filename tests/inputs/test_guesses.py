@@ -59,8 +59,15 @@ RECORDS = {
     "status that is none": lambda n, c, m, t, s, z: plain(c, m, t, "HIT", z) | {"status_code": s},
     "size that is none": lambda n, c, m, t, s, z: plain(c, m, t, s, z) | {"size": "large"},
     "client that is a program": lambda n, c, m, t, s, z: {"clientHost": "curl", "remote_addr": c, "method": m, "url": t, "status": s, "size": z},
+    "query under any name": lambda n, c, m, t, s, z: plain(c, m, t.partition("?")[0], s, z) | {"referer": "/x?y=1", "asked": t},
+    "query apart": lambda n, c, m, t, s, z: {"remote": c, "reqMethod": m, "reqPath": t.partition("?")[0], "queryStr": t.partition("?")[2], "status": s, "size": z},
+    "status with its reason": lambda n, c, m, t, s, z: plain(c, m, t, f"{s} Fine", f"{z:.1E}" if z != 150 else z),
+    "falling count": lambda n, c, m, t, s, z: plain(c, m, t, s, z) | {"RequestCount": 900 - 7 * n, "id": n},
+    "log line beside a path and a status": lambda n, *r: {"path": "/var/log/web", "status": r[3], "cmd": 'run "MY APP"', "text": combined(*r)},
+    "fields under a prefix": lambda n, *r: {"_id": n} | {f"_source.{k}": v for k, v in plain(*r).items()},
+    "host that is the client": lambda n, c, m, t, s, z: {"host": c, "method": m, "path": t, "code": s, "content_length": 0, "Bytes_Transferred": z},
     "running count": lambda n, *r: plain(*r) | {"requests": 900 + 7 * n},
-    "hits of a cache": lambda n, *r: plain(*r) | {"hits": [5, 2, 9][n % 3]},
+    "hits of a cache": lambda n, *r: plain(*r) | {"time": 1772704800 + n, "hits": [5, 2, 9][n % 3]},
     "log line": lambda n, *r: {"when": n, "whatever": combined(*r)},
     "log line beside a path": lambda n, *r: {"path": "/var/log/web", "host": "web", "text": combined(*r)},
     "log line behind syslog": lambda n, *r: {"n": n, "raw": f"Mar  5 10:00:07 web nginx: {combined(*r)}"},
@@ -104,16 +111,20 @@ def test_other_programs_in_an_envelope_are_left_out(read, caplog):
         "198.51.100.9 {c} - [{t}]",
         "198.51.100.9 - - [{t}] {c}",
         "[{t}] {c} - -",
+        "198.51.100.9 - [{c}] - - [{t}]",
+        "2026-03-05T10:00:07Z|{c}|example.org|",
         "[{t}] example.org {c}",
         "[tag] {c} / - - - [{t}]",
         "198.51.100.9 ({c}, 203.0.113.7) - - [{t}]",
         "2026-03-05 10:00:07 client={c}",
         "198.51.100.2:80 {c} - - [{t}]",
+        "{c} - - [{t}] 10.0.0.{n}:8080",
     ],
 )
 def test_the_client_may_stand_anywhere_before_the_request(read, front):
     lines = (
-        f'{front.format(c=c, t=STAMP)} "{m} {t} HTTP/1.1" {s} {z}' for c, m, t, s, z in REQUESTS
+        f'{front.format(c=c, t=STAMP, n=n)} "{m} {t} HTTP/1.1" {s} {z}'
+        for n, (c, m, t, s, z) in enumerate(REQUESTS)
     )
     assert read(lines) == expected()
 
@@ -126,6 +137,12 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["time,url,status,count", "10:00:00,/a,200,4", "11:00:00,/a,200,2"], 6),
         (["client,url,requests", "192.0.2.1,/a,4", "192.0.2.4,/a,2"], 6),
         (["key,op,op_count", "a,get,4", "a,set,9", "a,get,2"], 6),
+        (["ip,method,url,status,count", "192.0.2.1,GET,/a,200,120", "192.0.2.4,GET,/a,200,4"], 124),
+        (["time,ip,url,hits", "10:00:00,192.0.2.1,/a,4", "11:00:00,192.0.2.1,/a,2"], 6),
+        (["url,status,hits", "/a,304,2", "/a,200,15", "/b,304,40", "/b,200,170"], 227),
+        (["date,url,views", "2026-03-05,/a,4", "2026-03-05,/b,0", "2026-03-06,/a,2"], 6),
+        (["url,hits", "/a,4", "/b,3", "/c,2", "/d,1"], 10),
+        (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
         (["url,count", "/a,101", "/b,102", "/c,103", "/d,104"], 4),
         (["url,count", "/a,10", "/b,25", "/a,70"], 3),
         (["time,url,status,hits", "10:00:07,/a,200,4", "10:00:09,/a,200,2"], 2),

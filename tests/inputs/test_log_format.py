@@ -35,6 +35,7 @@ def read(tmp_path):
         NGINX,
         f"'{NGINX}';",
         f"log_format main '{NGINX}';",
+        f"main escape=json '{NGINX}';",
         """    log_format  main  '$remote_addr - $remote_user [$time_local] "$request" '  # it's one
                       '$status ${body_bytes_sent} "$http_referer" '
                       "\\"$http_user_agent\\"";  # the end""",
@@ -47,7 +48,7 @@ def read(tmp_path):
         f'CustomLog logs/access_log \\\n "{APACHE}" env=!quiet',
         APACHE.replace("%{Referer}", "%!200,304{Referer}").replace("%t", "[%{%d/%b/%Y:%T %z}t]"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_each_way_to_write_the_combined_format(read, text):
     assert read((combined(*request) for request in REQUESTS), text) == expected()
@@ -65,13 +66,20 @@ def test_each_way_to_write_the_combined_format(read, text):
         (r'"%{User-Agent}i" "%r" %s %b %a', r'"a \" \"b\" c" "{m} {u} HTTP/1.1" {s} {z} {c}'),
         ("""log_format j escape=json '{"a":"$remote_addr",' '"b":"$request","c":$status,"d":$body_bytes_sent}';""", '{{"a":"{c}","b":"{m} {e} HTTP/1.1","c":{s},"d":{z}}}'),
         ('$remote_addr "$request" $status $bytes_sent', 'web-1  | {c} "{m} {u} HTTP/1.1" {s} {z}'),
+        ("$time_iso8601 $remote_addr $request_method $status $bytes_sent $request_uri", "2026-03-05T10:00:07+00:00 {c} {m} {s} {z} {u} and more"),
+        ("$remote_addr $request_method $uri$is_args$args $status $bytes_sent", "{c} {m} {d} {s} {z}"),
+        ("$remote_addr $request_method $request_uri $status $bytes_sent", '{{"a": "b c", "text": "{c} {m} {u} {s} {z}"}}'),
+        ("$remote_addr $request_method $request_uri $status $bytes_sent", "web,{c} {m} {u} {s} {z}"),
+        (r'"$remote_addr \"$request\" " "$status $bytes_sent"', '{c} "{m} {u} HTTP/1.1" {s} {z}'),
+        ("%{c}a %a %s %>s %b %r", "198.51.100.9 {c} 302 {s} {z} {m} {u} HTTP/1.1"),
     ],
-    ids=range(9),
+    ids=range(15),
 )  # fmt: skip
 def test_layouts_that_no_guess_would_find(read, text, line):
     def written(client, method, target, status, size):
         path, mark, query = target.partition("?")
         parts = {"p": path, "q": mark + query, "e": target.replace("a", r"\u0061")}
+        parts["d"] = target if query else f"{path}-"
         return line.format(c=client, m=method, u=target, s=status, z=size, t=STAMP, **parts)
 
     assert read((written(*request) for request in REQUESTS), text) == expected()
@@ -142,8 +150,8 @@ def test_columns_name_variables_and_a_scenario_has_the_key(read, tmp_path):
         ("$uri" + "x " * 9000, "more than 16,384 characters"),
         ("$remote_addr $rest", "the log format has no target"),
         ('<$remote_addr> "$request"', "line 2: the log format matches neither this line nor the next 7: the format begins with '<'"),
-        ('$remote_addr "$request" $status $bytes_sent $status', "at character 78 the format expects a number for $status, but the line has '\"-\""),
-        ("$remote_addr | $request", "at character 1 the format expects $remote_addr and then ' | '"),
+        ('$remote_addr $a "$request" $status $bytes_sent $status', "at character 78 the format expects a number for $status, but the line has '\"-\""),
+        ("$remote_addr | $request", "at character 1 the format expects one word for $remote_addr and then ' | '"),
     ],
     ids=range(16),
 )  # fmt: skip

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import NamedTuple
 
 from equicache._model.sampling import Sampling
@@ -45,6 +46,22 @@ class ReadOptions:
         return replace(self, sampling=self.sampling and replace(self.sampling, seed=seed))
 
 
+class Remedy(Enum):
+    """What would mend a wrong guess about a file. It depends on how the file was read."""
+
+    NONE = ""  # Its layout is not in doubt.
+    COLUMN = " Name the right column with --column {field}=COLUMN"
+    FORMAT = " State the layout with --log-format, as your server's configuration has it"
+    VARIABLE = " Check --log-format, or name the right variable with --column {field}=NAME"
+
+    def advice(self, field: str = "FIELD") -> str:
+        """Return the last sentence of a message about this field."""
+        text = self.value.format(field=field)
+        if self is Remedy.COLUMN and field != "object":
+            text += f", or none with --column {field}="
+        return text
+
+
 @dataclass
 class Batch:
     """A block of rows, as a column of text for each field, with each row's line number."""
@@ -55,7 +72,7 @@ class Batch:
     other: int = 0  # the number of valid lines that are not requests
     semicolons: bool = False  # With this delimiter, a comma in a number is a decimal comma.
     label: str = ""  # of the file
-    named: bool | None = None  # as in `Found`
+    remedy: Remedy = Remedy.NONE
 
 
 class Found(NamedTuple):
@@ -63,18 +80,7 @@ class Found(NamedTuple):
 
     description: str
     batches: Iterator[Batch]
-    named: bool | None  # whether its fields have names; None if its layout is not in doubt
-
-
-def way_out(named: bool | None, field: str = "FIELD") -> str:
-    """Return the end of a message: the option that would mend a wrong guess about a field."""
-    if named is None:
-        return ""
-    if named:
-        return (
-            f" Name the right column with --column {field}=COLUMN, or none with --column {field}="
-        )
-    return " State the layout with --log-format, as your server's configuration has it"
+    remedy: Remedy
 
 
 def split_request(request: str) -> tuple[str, str]:

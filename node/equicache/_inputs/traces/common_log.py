@@ -15,10 +15,11 @@ _PLAIN = re.compile(r'(\S+) \S+ \S+ \[[^]]*\] "([A-Z]+ .*?)" (\d{3}) (\d+|-1?)(?
 _REQUEST = re.compile(r'(?<=\s)"(?=[A-Z]+ )')
 _OUTCOME = re.compile(r'"\s+"?(\d{3})"?\s+"?(\d+|-1?)"?(?:\s|$)')
 _BRACKETS = re.compile(r"(?<!\S)\[([^][]*)\]")
-_CLOCK = re.compile(r"\d\d:\d\d:\d\d(?![\da-f:])|^[\d.]{9,}$")
+_CLOCK = re.compile(r"\d\d:\d\d:\d\d(?![\da-f:])|^\d{9,}(?:\.\d+)?$")
 _LIST = rf"{ADDRESS}(?:, ?{ADDRESS}){{0,20}}"
 _FORWARDED = re.compile(rf'(?:(?<!\S)|(?i:forwarded.for|xff)[=:])(?:"({_LIST})"|({_LIST})$)')
-_BARE_CLIENT = re.compile(r'[\w:\[][^"()=]*')
+_PORT = re.compile(r"(?:\.\d+|\]):(\d+)$")
+_BARE_CLIENT = re.compile(r'[\w:][^"()=]*')
 _HOST_NAME = re.compile(r"[\w-]+(?:\.[\w-]+)*\.[a-z]+(?::\d+)?", re.IGNORECASE)
 _MAX_WORDS = 32  # before the request that are looked at
 
@@ -31,7 +32,7 @@ class _Front(NamedTuple):
 
     def addresses(self) -> dict[int, str]:
         """Return the addresses, by place. They may be in quotes or brackets, or follow a `key=`."""
-        words = (word.rpartition("=")[2].strip('"(),;') for word in self.words[:_MAX_WORDS])
+        words = (_undecorated(word) for word in self.words[:_MAX_WORDS])
         return {at: word for at, word in enumerate(words) if is_address(word)}
 
     def usual_client(self) -> str | None:
@@ -53,6 +54,11 @@ class _Front(NamedTuple):
         return host and re.sub(":(80|443)$", "", host), client
 
 
+def _undecorated(word: str) -> str:
+    word = word.rpartition("=")[2].strip('"(),;')
+    return word[1:-1] if word.startswith("[") and word.endswith("]") else word
+
+
 def _split(line: str) -> tuple[_Front, str, re.Match[str]]:
     """Return what is in front of the request, the request, and the status and size behind it."""
     opening = _REQUEST.search(line)
@@ -64,7 +70,9 @@ def _split(line: str) -> tuple[_Front, str, re.Match[str]]:
     if stamps:
         stamp = next((found for found in stamps if _CLOCK.search(found[1])), stamps[-1])
         before, after = line[: stamp.start()], line[stamp.end() : start]
-    words, later = (re.sub(r",\s+", ",", text).split() for text in (before, after))
+    words, later = (
+        re.sub(r",\s+", ",", text).replace("|", " ").split() for text in (before, after)
+    )
     usual = len(words) - 3
     if len(words) > 3 and "-" in words[1 : usual + 1]:  # The user's name has spaces in it.
         usual = words.index("-", 1) - 1
@@ -103,12 +111,17 @@ def _fitted(requests: Sequence[str]) -> Parser:
     """Return a parser that takes the client from where the sample has the most different ones."""
     seen: dict[int | None, set[str]] = defaultdict(set)
     seen[None] = set()  # The usual place comes first, and so wins a tie.
+    ports: dict[int, set[str]] = defaultdict(set)
     for line in requests:
         front = _split(line)[0]
         if client := front.usual_client():
             seen[None].add(client_of(client))
         for at, address in front.addresses().items():
             seen[at].add(client_of(address))
+            ports[at].update(_PORT.findall(address))
+    # A client's port changes from one connection to the next, and a server's does not.
+    for at in [at for at, own in ports.items() if 0 < len(own) < len(seen[at])]:
+        del seen[at]
     place = max(seen, key=lambda at: len(seen[at]))
     rows = [row for line in requests if (row := _parse(line, place, forwarded=True))]
     clients, forwarded = [row[1] or "" for row in rows], [row[-1] or "" for row in rows]

@@ -49,17 +49,20 @@ def find_layout(
     for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
         delimiter = max(DELIMITERS, key=line.count)
         cells = [cell.strip().lstrip("#").strip() for cell in split(line, delimiter)]
-        fields = {names.field_of(cell) for cell in cells if names.bare(cell) != "id"}
+        envelope = names.envelope_of(cells)
+        fields = {names.field_of(c.removeprefix(envelope)) for c in cells if names.bare(c) != "id"}
         if named:
             is_header = not named.isdisjoint(map(names.bare, cells))
         elif options.columns:
             is_header = any(fields) and not any(map(_is_data, cells))
         else:
             by_id = "id" in map(names.bare, cells) and None not in fields
-            has_lines = any(fields) and _has_request_lines(lines[number:], delimiter)
-            is_header = (
-                has_lines or by_id or "object" in fields or ("request" in fields and len(cells) > 1)
+            has_target = "object" in fields or ("request" in fields and len(cells) > 1)
+            may_have_one = any(fields) and (
+                "object" in map(names.suggested_by, cells)
+                or _has_request_lines(lines[number:], delimiter)
             )
+            is_header = by_id or has_target or may_have_one
         if not is_header or line.strip() in requests or any(c.startswith("/") for c in cells[:1]):
             continue
         if len(cells) == 1 and any(t and " " not in t for t in lines[: number - 1]):
@@ -104,7 +107,9 @@ def _layout(
     rows = [row for line in lines[number:] if len(row := split(line, delimiter)) == len(cells)]
     sample = {name: [row[at] for row in rows] for at, name in enumerate(cells) if name}
     try:
-        columns = guess.assign(cells, sample, options, kind="table")
+        columns = guess.assign(
+            cells, sample, options, kind="table", envelope=names.envelope_of(cells)
+        )
         if not columns.keys() & {"object", "request"}:
             raise ValueError("no column holds the object: name it with --column object=NAME")
     except ValueError as error:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from equicache._inputs.source import Source
 from equicache._inputs.traces import guess, logs, records
-from equicache._inputs.traces.batch import Blocks, Found, Lines, ReadOptions
+from equicache._inputs.traces.batch import Blocks, Found, Lines, ReadOptions, Remedy
 from equicache._inputs.traces.delimited import (
     DELIMITERS,
     Layout,
@@ -19,6 +19,7 @@ from equicache._inputs.traces.delimited import (
     rows_explained,
 )
 from equicache._inputs.traces.log_format import LogFormat
+from equicache._inputs.traces.names import bare
 from equicache._inputs.traces.rows import NOT_A_REQUEST, Format, Parser, Row, columns_of, read_lines
 from equicache._inputs.traces.wrappers import STRUCTURED, Unwrapper
 
@@ -36,6 +37,7 @@ class _Candidate:
     format: Format
     requests: list[str]  # the lines of the sample that are requests in this format
     wrappers: Sequence[str] = ()
+    wanted: Callable[[str], bool] | None = None  # as for an Unwrapper
 
     @property
     def count(self) -> int:
@@ -69,7 +71,7 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
         return _read(source, _stated(source, sample, start, options), numbered, options)
     if any(records.is_directive(line.strip()) for line in lines):
         w3c = _checked(source, lambda: records.W3c(options).format([*map(str.strip, lines)]))
-        return Found(f"{w3c.name}: {w3c.fields}", read_lines(numbered, w3c.parse), named=True)
+        return Found(f"{w3c.name}: {w3c.fields}", read_lines(numbered, w3c.parse), Remedy.COLUMN)
     best = _best(sample, lambda lines: _guessed_formats(lines, options))
     by_names = best is not None and bool(best.format.fields) and "a table" not in best.wrappers
     if not by_names and skipped <= 1000 and not (sample and sample[0].startswith("{")):
@@ -78,7 +80,7 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
             kind = "a demand table" if "rate" in layout.columns else "a table"
             between = f" with {_SEPARATORS[layout.delimiter]}" if layout.width > 1 else ""
             fields = guess.describe(layout.names, layout.columns)
-            return Found(f"{kind}{between}: {fields}", read_table(blocks, layout), named=True)
+            return Found(f"{kind}{between}: {fields}", read_table(blocks, layout), Remedy.COLUMN)
     return _read(source, best or _last_resort(source, sample, options), numbered, options)
 
 
@@ -88,10 +90,12 @@ def _is_a_table(
     if not rival or (options.columns and all(map(str.isdecimal, options.columns.values()))):
         return True
     if "a table" in rival.wrappers and not options.columns:
-        # A column has whole log lines. They count, unless other columns tell the same.
-        return (
-            bool(layout.columns.keys() & {"method", "status", "rate"}) or not rival.tells_outcomes
-        )
+        # A column has whole log lines. They count, unless other columns tell the same. A `path`
+        # may be that of the log file, so it does not.
+        columns = layout.columns
+        is_path = "object" in columns and bare(layout.names[columns["object"]]) == "path"
+        tells_the_same = bool(columns.keys() & {"method", "status", "rate"}) and not is_path
+        return tells_the_same or not rival.tells_outcomes
     return rows_explained(layout, lines) >= 0.9 * rival.count
 
 
@@ -113,18 +117,25 @@ def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | No
     )
 
 
-def _best(sample: list[str], formats: Callable[[list[str]], list[Format]]) -> _Candidate | None:
+def _best(
+    sample: list[str],
+    formats: Callable[[list[str]], list[Format]],
+    wanted: Callable[[str], bool] | None = None,
+) -> _Candidate | None:
     """Return the format that reads the most lines, with or without their wrappers.
 
     In a tie the one inside the wrappers wins, or they would be read as fields of the line.
     """
-    unwrap = Unwrapper()
+    unwrap = Unwrapper(wanted)
     peeled = [(line, unwrap(line)) for line in sample]
     found = [_try(format_, sample) for format_ in formats(sample)]
     if unwrap.seen:
         structured = not unwrap.seen.keys().isdisjoint(STRUCTURED)
         inner = [own for line, own in peeled if own and not (structured and own == line)]
-        wrapped = [replace(_try(own, inner), wrappers=[*unwrap.seen]) for own in formats(inner)]
+        wrapped = [
+            replace(_try(own, inner), wrappers=[*unwrap.seen], wanted=wanted)
+            for own in formats(inner)
+        ]
         if structured and any(own.tells_outcomes for own in wrapped):
             # An envelope's own `path` is in every record, also in those that hold no request.
             found = [own for own in found if own.tells_outcomes]
@@ -161,9 +172,9 @@ def _stated(
     def formats(lines: list[str]) -> list[Format]:
         return [_checked(source, lambda: records.stated_format(layout, lines, options))]
 
-    if best := _best(sample, formats):
+    if best := _best(sample, formats, layout.matches):
         return best
-    first = Unwrapper()(sample[0]) if sample else "#"
+    first = sample[0] if sample else "#"
     raise source.error(
         f"the log format matches neither this line nor the next {max(0, len(sample) - 1):,}: "
         f"{layout.mismatch(first)}. The line is: {_shortened(first)}",
@@ -212,14 +223,17 @@ def _read(source: Source, found: _Candidate, lines: Lines, options: ReadOptions)
         fields = _by_position([field for field in present if field not in options.ignored])
     inside = f" inside {' and '.join(found.wrappers)}" if found.wrappers else ""
     if inside:
-        parse = _unwrapping(parse, structured=any(name in STRUCTURED for name in found.wrappers))
-    named = bool(format_.fields) and options.log_format is None
-    return Found(f"{format_.name}{inside}: {fields}", read_lines(lines, parse), named)
+        parse = _unwrapping(parse, found)
+    remedy = Remedy.COLUMN if format_.fields else Remedy.FORMAT
+    if options.log_format is not None:
+        remedy = Remedy.VARIABLE
+    return Found(f"{format_.name}{inside}: {fields}", read_lines(lines, parse), remedy)
 
 
-def _unwrapping(parse: Parser, *, structured: bool) -> Parser:
+def _unwrapping(parse: Parser, found: _Candidate) -> Parser:
     """Other programs write to the same place. Their lines are left out, and are no errors."""
-    unwrap = Unwrapper()
+    unwrap = Unwrapper(found.wanted)
+    structured = any(name in STRUCTURED for name in found.wrappers)
 
     def parse_inside(line: str) -> Row:
         inner = unwrap(line)

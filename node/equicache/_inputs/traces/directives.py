@@ -9,6 +9,9 @@ MAX_VARIABLES = 256
 APACHE_QUERY = "url_query"  # %q, which has its own question mark
 
 _KEYWORD = re.compile(r"\s*(log_format|(?i:LogFormat|CustomLog))\s")
+_NGINX_ARGUMENTS = re.compile(
+    r"\s*+(?:\w++\s++)?(?=escape=|')"
+)  # the directive without its keyword
 # A quoted string, a comment, the end of the directive, or a bare word.
 _TOKEN = re.compile(
     r"""\s*+(?:(?P<quote>["'])(?P<quoted>(?:\\.|(?!(?P=quote))[^\\])*+)(?P<closed>(?P=quote))?"""
@@ -32,6 +35,8 @@ _APACHE_NAMES = {
     "v": "server_name",
     "V": "host",
 }
+# The status before a redirect, and a proxy's address. These names rank below those above.
+_APACHE_SECOND_BEST = {"%<s": "status_code", "%{c}a": "ip_address"}
 _APACHE_HEADERS = {"i": "http_", "o": "sent_http_"}
 _APACHE_OTHERS = {*"ACDefHIklLnpPRStTuXx", "c", "w", "^ti", "^to", "^FB"}
 # nginx's $content_length is the request's, and must not be taken for the object's size.
@@ -88,22 +93,23 @@ def parse_layout(given: str) -> Layout:
 
 def _format_string(given: str, keyword: re.Match[str] | None) -> tuple[Text, str]:
     """Return the format without the directive and the quotes around it, and its escape."""
-    if keyword is None:
-        words = list(_words(given, 0, strict=False))
-        # Is it quoted as in a configuration? It may also have quotes of its own: `"%h" "%r"`.
-        if given.lstrip().startswith("'") and all(quoted for _, quoted in words):
-            return [char for word, _ in words for char in word], "default"
-        if words and words[0][1]:
-            inside = {char for char, _ in words[0][0]}
-            if '"' in inside or (len(words) == 1 and " " in inside):
-                return words[0][0], "default"
-        return _unescaped(given, 0), "default"
-    words = list(_words(given, keyword.end(), strict=True))
-    if keyword[1] != "log_format":
+    if keyword and keyword[1] != "log_format":
         # LogFormat FORMAT [NICKNAME], or CustomLog FILE FORMAT [CONDITION]
+        words = list(_words(given, keyword.end(), strict=True))
         formats = words[1:2] if keyword[1].lower() == "customlog" else words[:1]
         return [char for word, _ in formats for char in word], "default"
-    escape, parts = "default", [word for word, _ in words[1:]]  # The first word is its name.
+    if keyword:
+        _name, *parts = [word for word, _ in _words(given, keyword.end(), strict=True)] or [[]]
+    elif arguments := _NGINX_ARGUMENTS.match(given):
+        parts = [word for word, _ in _words(given, arguments.end(), strict=True)]
+    else:
+        # Is it quoted as in a configuration? It may also have quotes of its own: `"%h" "%r"`.
+        words = list(_words(given, 0, strict=False))
+        parts = [word for word, quoted in words if quoted]
+        inside = {char for part in parts for char, _ in part}
+        if not (words and words[0][1] and ('"' in inside or (len(words) == 1 and " " in inside))):
+            return _unescaped(given, 0), "default"
+    escape = "default"
     if parts and (first := "".join(char for char, _ in parts[0])).startswith("escape="):
         escape = first.removeprefix("escape=")
         if escape not in ("default", "json", "none"):
@@ -162,6 +168,8 @@ def _apache(text: str, places: list[int]) -> Iterator[str | Variable]:
         elif letter in _APACHE_HEADERS and argument:
             name = _APACHE_HEADERS[letter] + argument.lower().replace("-", "_")
             yield Variable(name, match[0], place)
+        elif match[0] in _APACHE_SECOND_BEST:
+            yield Variable(_APACHE_SECOND_BEST[match[0]], match[0], place)
         else:
             spaces = len(argument.split()) - 1 if letter == "t" and argument.strip() else 0
             yield Variable(_APACHE_NAMES.get(letter, match[0]), match[0], place, spaces)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from equicache._inputs.traces.batch import way_out
+from equicache._inputs.traces.batch import Remedy
 from equicache._model.arrays import Floats, Ints
 from equicache._model.demand import UNKNOWN_SIZE
 
@@ -30,17 +30,17 @@ class Doubts:
     def note_spread(self, nodes: Ints, times: Ints | None) -> None:
         self._load += np.bincount(nodes, times, len(self._load))
 
-    def warnings(self, named: bool | None) -> Iterator[str]:
-        if self._rows >= _FEWEST_ROWS and named is not None:
+    def warnings(self, remedy: Remedy) -> Iterator[str]:
+        if self._rows >= _FEWEST_ROWS and remedy is not Remedy.NONE:
             if len(self._objects) == 1:
                 yield (
                     "all requests are for one object, so another field was probably taken for the "
-                    f"target.{way_out(named, 'object')}"
+                    f"target.{remedy.advice('object')}"
                 )
             if self._largest == 0:
                 yield (
                     "all sizes are 0, so another field was probably taken for the size."
-                    f"{way_out(named, 'size')}"
+                    f"{remedy.advice('size')}"
                 )
         load: Floats = np.sort(self._load)[::-1]
         total = load.sum()
@@ -49,5 +49,5 @@ class Doubts:
             yield (
                 f"{load[:busy].sum() / total:.0%} of the requests land on {busy} of the "
                 f"{len(load)} nodes, as they come from one client or a few. Behind a load "
-                f"balancer, log the forwarded address.{way_out(named, 'client')}"
+                f"balancer, log the forwarded address.{remedy.advice('client')}"
             )

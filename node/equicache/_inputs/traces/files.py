@@ -8,7 +8,7 @@ from itertools import chain
 
 from equicache._inputs.source import Source, wide_encoding
 from equicache._inputs.traces import detect
-from equicache._inputs.traces.batch import Batch, Blocks, Found, ReadOptions, resolve
+from equicache._inputs.traces.batch import Batch, Blocks, Found, ReadOptions, Remedy, resolve
 from equicache._inputs.traces.memory import MemorySource
 from equicache._inputs.traces.oracle import is_oracle, read_oracle
 from equicache._inputs.traces.parquet import is_parquet, read_parquet
@@ -83,7 +83,7 @@ def read_batches(source: Source, options: ReadOptions, *, quietly: bool = False)
         log.log(level, "%s: read as %s", part.label, found.description)
         for batch in found.batches:
             idle_limit.rows += len(batch.lines) + len(batch.broken) + batch.other
-            batch.label, batch.named = part.label, found.named
+            batch.label, batch.remedy = part.label, found.remedy
             empty = False
             yield resolve(batch, options.ignored)
     if empty:
@@ -129,7 +129,7 @@ def _open(source: Source, options: ReadOptions, idle_limit: _IdleLimit) -> Found
                 "--log-format"
             )
         description = "an oracleGeneral trace: object, size"
-        return Found(description, read_oracle(source, chunks), named=None)
+        return Found(description, read_oracle(source, chunks), Remedy.NONE)
     encoding = options.encoding or wide_encoding(head)
     if encoding is None:
         if _PADDING.sub(b"", head.lstrip(b"\0")).count(b"\0", 0, 4096) > 3:

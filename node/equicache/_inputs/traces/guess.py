@@ -26,6 +26,8 @@ def assign(
 def field_for(name: str, sample: Values, *, by_words: bool = True) -> str | None:
     """Return what a column is, going by its name and its values together."""
     named = names.field_of(name)
+    if named in DEMAND_FIELDS:  # Outside a demand table, `remote` may be the client.
+        named = None
     if named in ("object", "request") and values.are_request_lines(sample):
         return "request"
     if named and values.may_be(named, sample):
@@ -45,6 +47,7 @@ class _Guess:
         self, header: Sequence[str], sample: Sample, options: ReadOptions, kind: str, envelope: str
     ) -> None:
         self._options, self._kind = options, kind
+        self._header, self._sample = header, sample
         self._names = [name.removeprefix(envelope) for name in header]
         self._outside = [not name.startswith(envelope) for name in header]
         self._values = [sample.get(name, ()) for name in header]
@@ -90,6 +93,8 @@ class _Guess:
         if name.lower() != field or self._kind != "table":  # Our own names need no evidence.
             if field == "client":
                 doubtful = not values.look_like("client", own)
+            elif field == "size":  # It may be that of the request's body.
+                doubtful = set(values.given(own)) <= {"0"}
             elif names.is_path(name):  # A shipper's `path` is that of the log file.
                 doubtful = len(set(values.given(own))) == 1
         return self._outside[at], doubtful, names.rank(name, field, self._kind)
@@ -110,8 +115,12 @@ class _Guess:
         name = self._names[taken["object"]]
         rivals = [*places[1:], *([taken["request"]] if "request" in taken else [])]
         better = []
-        if names.bare(name) != "object" and _is_path_without_query(self._of("object")):
-            better = [at for at in rivals if any("?" in value for value in self._values[at])]
+        targets = self._of("object")
+        if names.bare(name) != "object" and not values.have_queries(targets):
+            if values.look_like("object", targets):
+                better = [at for at in rivals if values.have_queries(self._values[at])]
+            others = [*rivals, *(at for at in range(len(self._names)) if at not in taken.values())]
+            better += [at for at in others if values.extend(self._values[at], targets)]
         if names.is_path(name):  # The sample may just have no query.
             better += [
                 at for at in rivals if at == taken.get("request") or names.is_whole(self._names[at])
@@ -122,13 +131,14 @@ class _Guess:
             taken["object"] = better[0]
 
     def _take_the_host_as_client(self) -> None:
-        """In old traces `host` is the remote one. One unchanging name is the server's."""
+        """`host` may be the remote one. In a table, as in old traces, it usually is."""
         taken, options = self.taken, self._options
-        if self._kind != "table" or "host" not in taken or "host" in options.columns:
+        if "host" not in taken or "host" in options.columns:
             return
         known = {*taken, *options.ignored} & {"client", "forwarded"}
         hosts = self._of("host")
-        is_remote = len(set(hosts)) > 1 or values.look_like("client", hosts)
+        signs = (len(set(hosts)) > 1, values.look_like("client", hosts))
+        is_remote = any(signs) if self._kind == "table" else all(signs)
         if not options.with_host and not known and is_remote:
             taken["client"] = taken.pop("host")
 
@@ -140,8 +150,10 @@ class _Guess:
         searches = (
             is_url and "query" in taken and names.bare(self._names[taken["query"]]) == "query"
         )
+        has_query = values.look_like("query", self._of("query"))
+        is_target = has_query and values.look_like("object", self._of("object"))
         useless = {
-            "query": not (is_url or names.is_path(target))
+            "query": not (is_url or names.is_path(target) or is_target)
             or (searches and not any("=" in value for value in self._of("query"))),
             "request": "object" in taken
             and ("method" in taken or not values.are_request_lines(self._of("request"))),
@@ -157,20 +169,26 @@ class _Guess:
 
     def _counts_something_else(self) -> bool:
         """Say whether each row is one request, or its count is a running total."""
-        taken, times, counts = self.taken, self._of("time"), self._of("count")
-        has_method = "method" in taken or "request" in taken
-        if "client" in taken and (values.have_clock(times) or (has_method and "status" in taken)):
+        counts = self._of("count")
+        is_detailed = "client" in self.taken or "status" in self.taken
+        # A cache's count of its hits begins at 0.
+        if values.are_moments(self._of("time")) and (is_detailed or "0" in counts):
             return True
-        if "status" in taken and values.are_moments(times):
+        if self._rows_repeat() and (is_detailed or values.only_rise_or_fall(counts)):
             return True
-        if times and "0" in counts:  # A cache's count of hits begins at 0.
-            return True
-        return values.only_rise(counts, self._of("object") or self._of("request"))
+        return values.creep(counts)
 
-
-def _is_path_without_query(targets: Values) -> bool:
-    is_path = any(target.startswith(("/", "http")) for target in targets)
-    return is_path and not any("?" in target for target in targets)
+    def _rows_repeat(self) -> bool:
+        """A report has one row for each combination of what it is grouped by. A log has more."""
+        known = {self._header[at]: field for field, at in self.taken.items()}
+        keys = []
+        for name, own in self._sample.items():
+            is_varied = 2 * len(set(own)) > len(own)  # such as an id, or a duration
+            is_moment = known.get(name) == "time" and values.are_moments(own)
+            if known.get(name) != "count" and not is_moment and (name in known or not is_varied):
+                keys.append(own)
+        rows = list(zip(*keys, strict=False))
+        return len(set(rows)) < len(rows)
 
 
 def _locate(header: Sequence[str], field: str, column: str, kind: str) -> int:
@@ -216,4 +234,9 @@ def describe(header: Sequence[str], taken: Mapping[str, int]) -> str:
     if unused:
         more = f" and {len(unused) - _SHOWN_UNUSED} more" if len(unused) > _SHOWN_UNUSED else ""
         parts.append(f"unused: {', '.join(unused[:_SHOWN_UNUSED])}{more}")
+    counts = [
+        n for at, n in enumerate(shown) if at not in taken.values() and names.field_of(n) == "count"
+    ]
+    if counts and not taken.keys() & {"count", "rate"}:
+        parts.append(f"each row is one request, unless you give --column count={counts[0]}")
     return "; ".join(parts)

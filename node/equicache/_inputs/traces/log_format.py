@@ -15,7 +15,11 @@ from equicache._inputs.traces.directives import APACHE_QUERY, Layout, Variable, 
 
 _NUMBER = r"\d++|-1?|"
 # What these variables must look like. A line where they do not has another layout.
-_STRICT = {"status": _NUMBER, "body_bytes_sent": _NUMBER, "bytes_sent": _NUMBER}
+_STRICT = {
+    **dict.fromkeys(("status", "body_bytes_sent", "bytes_sent"), _NUMBER),
+    **dict.fromkeys(("remote_addr", "remote_host", "request_method"), r"[^\s,]*?"),
+    **dict.fromkeys(("request_uri", "time_iso8601"), r"\S*?"),
+}
 # What these may look like, although the text after them occurs inside.
 _LIST = r"[^\s,]++(?:(?:, | : )[^\s,]++)*+"
 _LOOSE = {
@@ -60,6 +64,9 @@ class LogFormat:
             return tuple(map(_unescaped, match.groups()))
         return match.groups()
 
+    def matches(self, line: str) -> bool:
+        return self._match(line) is not None
+
     def mismatch(self, line: str) -> str:
         """Say where a line leaves the layout."""
         if not line.startswith(self._lead):
@@ -68,8 +75,8 @@ class LogFormat:
         for piece in self._pieces:
             if not (match := re.compile(piece.pattern).match(line, at)):
                 wanted = piece.variable.written
-                if piece.variable.name in _STRICT:
-                    wanted = f"a number for {wanted}"
+                if shape := _STRICT.get(piece.variable.name):
+                    wanted = f"{'a number' if shape == _NUMBER else 'one word'} for {wanted}"
                 after = f" and then {piece.after!r}" if piece.after else ""
                 rest = f"has {line[at : at + _SHOWN]!r}" if line[at:] else "ends"
                 return (
@@ -119,7 +126,11 @@ def _before_a_variable(layout: Layout, at: int) -> str:
         # The next may be empty, so the text after that ends this one too.
         literal = next((text[0] for text in layout.literals[at + 1 :] if text), "")
         stops = begins + (literal if literal in _NEVER_IN_A_PATH else "")
-        return rf"[^\s{re.escape(stops)}]*+"
+        char = rf"[^\s{re.escape(stops)}]"
+        if following.name == "is_args" and layout.escape == "default":
+            # Without a query, nginx writes a dash for the $args that follows.
+            return rf"(?>{char}*+(?=\?)|{char}*(?=-(?!{char}))|{char}*+)"
+        return f"{char}*+"
     if names.field_of(variable.name) or names.field_of(following.name):
         raise ValueError(
             f"at character {following.place}: nothing separates {following.written} "

@@ -28,7 +28,8 @@ _TABLE = {
     ),
     "forwarded": (
         "x-forwarded-for http_x_forwarded_for cs(X-Forwarded-For) request_X-Forwarded-For xff "
-        "forwarded_for fwd x-real-ip http_x_real_ip real_ip cf-connecting-ip true-client-ip"
+        "forwarded_for fwd x-real-ip http_x_real_ip real_ip cf-connecting-ip true-client-ip "
+        "http_cf_connecting_ip http_true_client_ip proxy_add_x_forwarded_for proxy_protocol_addr"
     ),
     "host": (
         "host x-host-header cs-host RequestHost ClientRequestHost http_host authority vhost "
@@ -37,7 +38,8 @@ _TABLE = {
     "size": (
         "size bytes body_bytes_sent obj_size DownstreamContentSize EdgeResponseBytes bytes_sent "
         "sc-bytes sent_bytes response_bytes response_body_size response_body_bytes body_bytes "
-        "httpRequest.responseSize bytes_out content_length object_size"
+        "httpRequest.responseSize bytes_out content_length object_size "
+        "sent_http_content_length"
     ),
     "method": "method request_method ClientRequestMethod cs-method http_method verb",
     "status": (
@@ -51,7 +53,7 @@ _TABLE = {
 # A nested name also counts without these in front: `request.uri`, but not `upstream.status`.
 _ENVELOPE = re.compile(
     "request|response|req|res|http|httprequest|headers|access|nginx|apache|fields|attributes|"
-    "properties|jsonpayload|data|event|message"
+    "properties|jsonpayload|data|event|message|network"
 )
 _NOT_THE_RESPONSES = re.compile(
     r"(?:^|\.)(?:request|req)\.(?:.*\.)?(?:size|bytes|content.?length)$", re.I
@@ -60,10 +62,15 @@ _NOT_THE_RESPONSES = re.compile(
 _WORDS = {
     "size": (
         "size bytes length len written",
-        "http response resp res body content object obj file value payload sent out",
+        "http response resp res body content object obj file value payload sent out transferred",
     ),
     "status": ("status code", "http response resp res return result"),
-    "client": ("client remote source src peer visitor", "http request req ip addr address host"),
+    "client": (
+        "client cli remote source src peer visitor ip addr address",
+        "http request req user",
+    ),
+    "object": ("uri url path", "http request req full raw original"),
+    "query": ("query args", "http request req uri url str string"),
     "count": ("count", "op ops request requests req access hit hits view views download downloads"),
 }
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
@@ -97,7 +104,10 @@ def field_of(name: str) -> str | None:
 
 def suggested_by(name: str) -> str | None:
     """Return the field that the words of a name suggest, as in `resp_body_size`."""
-    words = {word.lower() for word in _WORD.findall(name)}
+    parts = name.split(".")
+    while len(parts) > 1 and _ENVELOPE.fullmatch(parts[0]) and parts[0] not in ("request", "req"):
+        del parts[0]
+    words = {word.lower() for word in _WORD.findall(" ".join(parts))}
     for field, (needed, allowed) in _WORDS.items():
         if words & {*needed.split()} and words <= {*needed.split(), *allowed.split()}:
             return field

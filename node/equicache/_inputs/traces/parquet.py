@@ -8,7 +8,8 @@ from typing import IO, Any
 
 from equicache._inputs.source import Source
 from equicache._inputs.traces import detect, guess
-from equicache._inputs.traces.batch import Batch, Found, ReadOptions
+from equicache._inputs.traces.batch import Batch, Found, ReadOptions, Remedy
+from equicache._inputs.traces.log_format import LogFormat
 from equicache._inputs.traces.names import envelope_of
 from equicache._inputs.traces.wrappers import is_log_line
 from equicache._model.cells import to_cell
@@ -44,7 +45,8 @@ def read_parquet(source: Source, chunks: Iterator[bytes], options: ReadOptions) 
     except ValueError as error:
         raise source.error(str(error)) from None
     has_target = bool(taken.keys() & {"object", "request"})
-    whole_lines = [name for name in header if any(map(is_log_line, sample[name]))]
+    is_line = is_log_line if options.log_format is None else LogFormat(options.log_format).matches
+    whole_lines = [name for name in header if any(map(is_line, sample[name]))]
     is_request = has_target and (options.columns or taken.keys() & {"method", "status"})
     if options.log_format or (whole_lines and not is_request):
         wanted.append(name := (whole_lines or header)[0])
@@ -60,7 +62,7 @@ def read_parquet(source: Source, chunks: Iterator[bytes], options: ReadOptions) 
         Batch({field: _cells(field, block[header[at]], taken) for field, at in taken.items()}, rows)
         for rows, block in _numbered(blocks)
     )
-    return Found(f"Parquet: {guess.describe(header, taken)}", batches, named=True)
+    return Found(f"Parquet: {guess.describe(header, taken)}", batches, Remedy.COLUMN)
 
 
 def _cells(field: str, cells: list[str], taken: dict[str, int]) -> list[str]:
@@ -108,6 +110,8 @@ def _text(column: Any) -> list[str]:
         cells: list[str] = column.cast(pa.large_string()).fill_null("").to_pylist()
     except pa.ArrowException:  # lists, maps, and bytes that are not UTF-8
         cells = [cell.hex() if isinstance(cell, bytes) else "" for cell in column.to_pylist()]
+    if pa.types.is_floating(column.type):  # A data frame has NaN where a value is missing.
+        return ["" if cell == "nan" else cell for cell in cells]
     return cells
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from equicache._inputs.traces import guess, names
+from equicache._inputs.traces import guess, names, values
 from equicache._inputs.traces.batch import ReadOptions
 from equicache._inputs.traces.log_format import LogFormat
 from equicache._inputs.traces.rows import FIELDS, NOT_A_REQUEST, Format, Row
@@ -41,8 +41,8 @@ def flattened(nested: dict[str, Any], prefix: str = "", depth: int = MAX_DEPTH) 
         elif isinstance(value, dict):
             record |= flattened(value, f"{prefix}{key}.", depth - 1) if depth else {}
         elif isinstance(value, list):  # of a header's lines, say
-            if value and isinstance(value[0], str):
-                record[prefix + key] = value[0]
+            if value and isinstance(value[0], str | int):
+                record[prefix + key] = str(value[0])
         elif value is not None:
             record[prefix + key] = str(value)
     return record
@@ -121,7 +121,7 @@ class Records:
             present = {*map(names.bare, shape)}
             chosen = {f: c for f, c in self._options.columns.items() if names.bare(c) in present}
             options = replace(self._options, columns=chosen)
-            sample = {name: self._sample.get(name) or [record[name]] for name in shape}
+            sample = {name: [record[name]] for name in shape} | self._sample
             taken = self._assign(shape, sample, options)
             named = (
                 taken.keys() & {"object", "request"}
@@ -136,8 +136,12 @@ class Records:
         if (matters := self._matters.get(name)) is None:
             if len(self._matters) >= 16 * _MAX_SHAPES:
                 self._matters.clear()
-            guessed = guess.field_for(name.removeprefix(self._envelope), self._sample.get(name, ()))
-            matters = self._matters[name] = bool(guessed) or names.bare(name) in self._chosen
+            sample = self._sample.get(name, ())
+            matters = self._matters[name] = (
+                guess.field_for(name.removeprefix(self._envelope), sample) is not None
+                or values.have_queries(sample)
+                or names.bare(name) in self._chosen
+            )
         return matters
 
     def _field_of(self, name: str) -> str | None:
@@ -208,8 +212,10 @@ def stated_format(layout: LogFormat, lines: Iterable[str], options: ReadOptions)
     for line in lines:
         with suppress(ValueError):
             rows.append(layout.cells(line))
-    # A variable that is logged twice has the same value both times.
-    header = [n if n not in layout.names[:at] else "" for at, n in enumerate(layout.names)]
+    # Of a variable that is logged twice the last counts, as it must in `%s %>s`.
+    header = [
+        f"{n} (again)" if n in layout.names[at:] else n for at, n in enumerate(layout.names, 1)
+    ]
     numbers = {written: str(at) for at, written in reversed([*enumerate(layout.written, 1)])}
     options = replace(options, columns={f: numbers.get(c, c) for f, c in options.columns.items()})
     taken = guess.assign(header, _by_name(header, rows), options, kind="stated")

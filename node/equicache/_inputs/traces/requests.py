@@ -10,7 +10,7 @@ import numpy as np
 from equicache._inputs import numbers
 from equicache._inputs.source import Source
 from equicache._inputs.traces.addresses import client_of
-from equicache._inputs.traces.batch import Batch, way_out
+from equicache._inputs.traces.batch import Batch
 from equicache._inputs.traces.catalogue import BAD, Catalogue
 from equicache._inputs.traces.doubts import Doubts
 from equicache._model.arrays import Bools, Floats, Ints, where
@@ -44,7 +44,7 @@ class _Memo(dict[str, int]):
 
 def _status(cell: str) -> int:
     try:
-        return cell != "-" and numbers.amount(cell, whole=True) in (200, 206, 304)
+        return cell != "-" and numbers.amount(cell.partition(" ")[0], whole=True) in (200, 206, 304)
     except ValueError:
         return BAD
 
@@ -152,16 +152,16 @@ class RequestReader:
             lines = ", ".join(str(line) for line, _ in self._examples)
             file = f" of {self._examples_in}" if source.earlier else ""
             text += f" (first at line {lines}{file}: {self._examples[0][1]})"
-        named = self._batch.named
+        remedy = self._batch.remedy
         if 2 * self._unreadable > self._rows:
-            raise source.error(f"mostly unreadable: {text}.{way_out(named)}")
+            raise source.error(f"mostly unreadable: {text}.{remedy.advice()}")
         if not self.counted:
-            remedy = way_out(named) if self._rows else ""
-            raise source.error(f"the trace is empty of cacheable requests: {text}.{remedy}")
+            advice = remedy.advice() if self._rows else ""
+            raise source.error(f"the trace is empty of cacheable requests: {text}.{advice}")
         if self._unreadable > _DOUBTFUL_SHARE * self._rows:
-            text += f".{way_out(named)}"
+            text += f".{remedy.advice()}"
         log.log(logging.WARNING if self._examples else logging.INFO, "%s: %s", source.label, text)
-        for doubt in self._doubts.warnings(named):
+        for doubt in self._doubts.warnings(remedy):
             log.warning("%s: %s", source.label, doubt)
         if len(self._hosts) > 1:
             hosts = ", ".join(map(repr, sorted(self._hosts)[:3]))

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from statistics import median
 
+from equicache._inputs import numbers
 from equicache._inputs.traces.addresses import is_address
 
 Values = Sequence[str]
@@ -14,12 +14,21 @@ _METHOD = (
     "COPY|MOVE|LOCK|UNLOCK|GETS|SET|ADD|REPLACE|CAS|APPEND|PREPEND|INCR|DECR|DEL|TOUCH"
 )
 _is_method = re.compile(rf"(?:{_METHOD})(?:_[A-Z]+)?", re.IGNORECASE).fullmatch
-_is_number = re.compile(r"[\d., ']+|-1").fullmatch
-_is_status = re.compile(r"[1-5]\d\d(\.0)?").fullmatch
+_is_status = re.compile(r"[1-5]\d\d(\.0| \D.*)?").fullmatch  # perhaps with its reason
 _is_request_line = re.compile(rf"[A-Z]+ \S+ HTTP/[\d.]+|(?:{_METHOD}) (?:/|https?:)\S*").fullmatch
 _starts_as_request = re.compile(r"[A-Z]+ \S|/|http").match
-_CLOCK = re.compile(r"\d\d:\d\d|^\d{9}")  # a time of day, or seconds since 1970
+# The seconds of a time of day, or those since 1970.
 _SECONDS = re.compile(r"\d\d:\d\d:(\d\d(?:\.\d+)?)(?![\d:])|^(\d{9,19}(?:\.\d+)?)$")
+
+
+def _is_number(value: str) -> bool:
+    try:
+        numbers.amount(value.removeprefix("-"), semicolons=True)
+    except ValueError:
+        return bool(re.fullmatch(r"[\d.,]+", value))  # ambiguous, such as 1,234
+    return True
+
+
 _TESTS: dict[str, Callable[[str], object]] = {
     "request": _starts_as_request,  # Some shippers put only the target there.
     "method": _is_method,
@@ -27,9 +36,12 @@ _TESTS: dict[str, Callable[[str], object]] = {
     "size": _is_number,
     "count": _is_number,
     "client": is_address,
+    "object": lambda value: value.startswith(("/", "http")),
+    "query": lambda value: "=" in value,
 }
-_MOSTLY_RISING = 0.8  # of the steps; a busy server logs its requests slightly out of order
+_MOSTLY = 0.8  # of the steps; a busy server logs its requests slightly out of order
 _FEWEST_STEPS = 3
+_LITTLE = 1.2  # the factor between the greatest and the least of numbers that hardly differ
 
 
 def given(values: Values) -> list[str]:
@@ -46,13 +58,16 @@ def may_be(field: str, values: Values) -> bool:
     """Say whether nothing in these values speaks against a column's name."""
     if field == "method":  # A server may know methods that we do not.
         return _mostly(str.isalpha, values) if any(map(_is_method, values)) else not given(values)
-    return field not in _TESTS or field == "client" or _mostly(_TESTS[field], values)
+    if field == "status":  # A request without a response may have the status 0.
+        return _mostly(_is_status, [value for value in values if value.strip("0 ")])
+    return field not in ("request", "size", "count") or _mostly(_TESTS[field], values)
 
 
 def look_like(field: str, values: Values) -> bool:
     """Say whether these values are evidence for a field, and not just compatible with it."""
     present = given(values)
-    return 2 * len(present) >= max(1, len(values)) and _mostly(_TESTS[field], present)
+    is_filled = 2 * len(present) >= len(values) or field == "query"
+    return bool(present) and is_filled and _mostly(_TESTS[field], present)
 
 
 def are_methods(values: Values) -> bool:
@@ -67,9 +82,15 @@ def are_request_lines(values: Values, *, with_version: bool = False) -> bool:
     return bool(given(values)) and _mostly(test, values)
 
 
-def have_clock(times: Values) -> bool:
-    """Say whether these are times of day, and not only dates."""
-    return any(map(_CLOCK.search, times))
+def have_queries(values: Values) -> bool:
+    return any("?" in value for value in values)
+
+
+def extend(wholes: Values, paths: Values) -> bool:
+    """Say whether these are the same targets, row by row, but with their queries."""
+    pairs = [(whole, path) for whole, path in zip(wholes, paths, strict=False) if "?" in whole]
+    same = sum(1 for whole, path in pairs if path and whole.partition("?")[0].endswith(path))
+    return bool(pairs) and same >= _MOSTLY * len(pairs)
 
 
 def are_moments(times: Values) -> bool:
@@ -78,14 +99,24 @@ def are_moments(times: Values) -> bool:
     return any(float(seconds[1] or seconds[2]) % 60 for seconds in found)
 
 
-def only_rise(counts: Values, objects: Values) -> bool:
-    """Say whether a number is a running total.
+def _whole(counts: Values) -> list[int]:
+    return [int(value) for value in given(counts) if value.isdecimal() and len(value) < 20]
 
-    A report that is sorted by its counts rises too, but lists each object once, and skips numbers.
+
+def only_rise_or_fall(counts: Values) -> bool:
+    """A running total falls in an export that has the newest row first."""
+    steps = [after - before for before, after in pairwise(_whole(counts))]
+    most = max(sum(step > 0 for step in steps), sum(step < 0 for step in steps))
+    return len(steps) > 1 and most >= _MOSTLY * len(steps)
+
+
+def creep(counts: Values) -> bool:
+    """Say whether a number moves as only a running total does: by 1, or by little for its size.
+
+    The counts of a sorted report also only rise or fall, but by much.
     """
-    numbers = [int(value) for value in given(counts) if value.isdecimal() and len(value) < 20]
-    steps = [after - before for before, after in pairwise(numbers)]
-    if not steps or sum(step > 0 for step in steps) < _MOSTLY_RISING * len(steps):
+    whole = _whole(counts)
+    steps = [after - before for before, after in pairwise(whole)]
+    if len(steps) < _FEWEST_STEPS or not only_rise_or_fall(counts):
         return False
-    repeats = len(set(objects)) < len(objects)
-    return (repeats and len(steps) > 1) or (median(steps) == 1 and len(steps) >= _FEWEST_STEPS)
+    return steps.count(1) >= _MOSTLY * len(steps) or max(whole) < _LITTLE * min(whole)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 import msgspec
@@ -10,7 +10,7 @@ import msgspec
 from equicache._inputs.source import MAX_LINE_CHARS, Source
 from equicache._inputs.traces.batch import Blocks, Lines
 from equicache._inputs.traces.delimited import DELIMITERS, split
-from equicache._inputs.traces.names import describe_a_request
+from equicache._inputs.traces.names import bare, describe_a_request
 from equicache._inputs.traces.records import Record, flattened, pairs_record
 
 _STAMP = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[\d.,]*(?:Z|[+-]\d\d:?\d\d)?"
@@ -22,13 +22,17 @@ _PREFIXES = {
         r"(?:\S+ )?[^\s:\"]+: "
     ),
     "Compose": r"[\w.@-]+ +\| ",
+    "a table": r'(?:[^\t{]*+\t)++(?=\{")',
     "a timestamp": rf"{_STAMP}\s+",
 }
 _PATTERNS = {name: re.compile(pattern) for name, pattern in _PREFIXES.items()}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
-# A quoted request, or Squid's result and status; and, less surely, a record of its own.
-_REQUEST_INSIDE = re.compile(r'"[A-Z]+ \S|^[\d.]+ +-?\d+ \S+ \w+/\d{3} ')
-_RECORD = re.compile(r'\{\s*"|(?<!\S)(?:path|uri|url|request)=\S+ +\w+=')
+# What shows that a value is a log line, the surest first.
+_SIGNS = (
+    re.compile(r'"[A-Z]+ \S+ HTTP/|^[\d.]+ +-?\d+ \S+ \w+/\d{3} '),  # a request, or Squid's result
+    re.compile(r'"[A-Z]+ (?:/|http)'),
+    re.compile(r'\{\s*"|(?<!\S)(?:path|uri|url|request)=\S++ +\w+='),  # a record of its own
+)
 STRUCTURED = ("JSON", "key=value pairs", "a table")  # the envelopes that have fields of their own
 _MAX_LAYERS = 4
 _DOCKER_SPLIT_CHARS = 2**14  # Docker splits longer lines.
@@ -41,14 +45,18 @@ class Unwrapper:
     If a wrapper has split a long line, the earlier pieces give "", and the last the whole line.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, wanted: Callable[[str], bool] | None = None) -> None:
+        """`wanted` knows the lines inside, if the user has stated their layout."""
+        self._wanted = wanted
         self.seen: dict[str, None] = {}  # the wrappers, outermost first
         self._pending = ""
 
     def __call__(self, line: str) -> str:
         line = _COLOUR.sub("", line) if "\x1b" in line else line
         for _ in range(_MAX_LAYERS):
-            name, inner, cut = _peel(line)
+            if self._wanted and self._wanted(line):
+                break
+            name, inner, cut = _peel(line, self._wanted)
             if name is None:
                 break
             self.seen[name] = None
@@ -59,7 +67,7 @@ class Unwrapper:
         return line
 
 
-def _peel(line: str) -> tuple[str | None, str, bool]:
+def _peel(line: str, wanted: Callable[[str], bool] | None) -> tuple[str | None, str, bool]:
     """Return the outer wrapper's name, what is inside, and whether more of that will follow."""
     if line.startswith("{"):
         try:
@@ -68,17 +76,20 @@ def _peel(line: str) -> tuple[str | None, str, bool]:
             return None, line, False
         if isinstance(body := record.get("log"), str) and "stream" in record:
             return "Docker", body, len(body) >= _DOCKER_SPLIT_CHARS and body[-1] != "\n"
-        inner = _inside(flattened(record))
+        inner = _inside(flattened(record), wanted)
         return ("JSON", inner, False) if inner else (None, line, False)
     # A table doubles the quotes of a line that it holds, and key=value pairs escape them.
-    if '""' in line:
+    if '""' in line or wanted:
         for delimiter in DELIMITERS:
-            cells = [cell for cell in split(line, delimiter) if '"' in cell]
-            if inner := _log_line([c for c in cells if '"' + c.replace('"', '""') in line]):
+            cells = [cell for cell in split(line, delimiter) if cell != line]
+            inner = _log_line(cells, wanted)
+            if inner and inner.replace('"', '""') in line:
                 return "a table", inner, False
     if '\\"' in line:
         with suppress(ValueError):
-            if inner := _inside({k: v.replace('\\"', '"') for k, v in pairs_record(line).items()}):
+            if inner := _inside(
+                {k: v.replace('\\"', '"') for k, v in pairs_record(line).items()}, wanted
+            ):
                 return "key=value pairs", inner, False
     for name, pattern in _PATTERNS.items():
         if match := pattern.match(line):
@@ -86,13 +97,22 @@ def _peel(line: str) -> tuple[str | None, str, bool]:
     return None, line, False
 
 
-def _inside(record: Record) -> str | None:
+def _inside(record: Record, wanted: Callable[[str], bool] | None) -> str | None:
     """Return the log line in a record, whatever its key, unless the record is itself a request."""
-    return None if describe_a_request(record) else _log_line(record.values())
+    inner = _log_line(record.values(), wanted)
+    if inner is None or wanted:
+        return inner
+    # A `path` that a logged request does not have is that of the log file.
+    is_logged = _SIGNS[0].search(inner)
+    own = (n for n, v in record.items() if not (is_logged and bare(n) == "path" and v not in inner))
+    return None if describe_a_request(own) else inner
 
 
-def _log_line(values: Collection[str]) -> str | None:
-    return next(filter(_REQUEST_INSIDE.search, values), next(filter(_RECORD.search, values), None))
+def _log_line(values: Collection[str], wanted: Callable[[str], bool] | None = None) -> str | None:
+    tests: list[Callable[[str], object]] = [sign.search for sign in _SIGNS]
+    if wanted:
+        tests.insert(0, wanted)
+    return next((value for test in tests for value in values if test(value)), None)
 
 
 def is_log_line(value: str) -> bool:
