@@ -140,7 +140,9 @@ def test_a_hot_object_that_fits_nowhere_and_is_not_drawn_widens_the_margin():
     rows = [{"object": f"/o{n % 401}", "size": 100} for n in range(4000)]
     rows[::3] = [{"object": "/huge", "size": 10**9}] * 1334
     seed = next(s for s in range(9) if not in_sample(Sampling(0.5, s).ranks(["/huge"]), 0.5)[0])
-    scenario = equicache.load_scenario({}, demand=rows, nodes=2, capacity="60kB", seed=seed)
+    scenario = equicache.load_scenario(
+        {}, demand=rows, nodes=2, capacity="60kB", costs=(1, 2, 10), seed=seed
+    )
     exact, found = (equicache.compare(scenario, sample=share) for share in (None, 0.5))
     ours, true = (each.strategies["equicache"].cost for each in (found, exact))
     assert 1.5 * ours < true < ours * (1 + found.margin)
