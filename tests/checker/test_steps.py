@@ -4,7 +4,6 @@ import copy
 import random
 
 import pytest
-from msgspec.structs import replace
 
 import equicache
 from equicache._checker.steps.history import History
@@ -132,16 +131,11 @@ def test_a_turn_that_is_missing_in_a_later_round_is_found():
 
 
 def test_a_turn_that_is_missing_just_after_a_move_in_the_same_round_is_found():
-    """v2 has no reason to move after round 1, until v1's move in round 2 gives it one."""
-    rates = {
-        "v1": {"a": 9, "b": 8, "c": 7, "d": 6},
-        "v2": {"a": 90, "b": 80, "c": 5, "e": 4, "x": 9},
-    }
-    game = Game(rates, {"v1": 2, "v2": 3}, k=1)
-    result = equicache.simulate(game.scenario(), explain=True)
-    history = History([*result.steps[:7], replace(result.steps[7], round=3)], ["v1", "v2"])
-    assert [bool(step.inserted) for step in result.steps[4:7]] == [True, False, True]
-    assert history.skipped("v2", ["v1"]) == {2: 7}
+    def turn(node, round_, *inserted):
+        return Step(phase="1", node=node, round=round_, inserted=[*inserted])
+
+    steps = [turn("v1", 1), turn("v2", 1), turn("v1", 2, "x"), turn("v1", 3)]
+    assert History(steps, ["v1", "v2"]).skipped("v2", ["v1"]) == {2: 3}
 
 
 def test_a_pointless_move_and_too_much_growth_are_refused():

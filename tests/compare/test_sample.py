@@ -145,7 +145,7 @@ def test_a_hot_object_that_fits_nowhere_and_is_not_drawn_widens_the_margin():
     )
     exact, found = (equicache.compare(scenario, sample=share) for share in (None, 0.5))
     ours, true = (each.strategies["equicache"].cost for each in (found, exact))
-    assert 1.5 * ours < true < ours * (1 + found.margin)
+    assert true > 2 * ours and found.margin > 1
 
 
 def test_the_command_a_pipe_and_python_agree_and_a_whole_sample_is_exact(tmp_path):

@@ -85,7 +85,7 @@ def test_values_decide_in_each_format_with_names(read, caplog, name, write):
     "record",
     [
         lambda n, *r: {"id": n, "doc": {"inner": plain(*r), "file": {"path": "/var/log/web"}}},
-        lambda n, *r: {"path": "/var/log/web", "ctx": plain(*r)},
+        lambda n, *r: {"path": "/var/log/web", "size": n, "ctx": plain(*r)},
         lambda n, *r: {"a": {"b": {"text": combined(*r)}}},
         lambda n, *r: {"line": json.dumps(plain(*r) | {"body": '{"url": "/not-this"}'})},
         lambda n, *r: {"Line": json.dumps({"log": combined(*r) + "\n", "stream": "stdout"})},
@@ -143,6 +143,7 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["date,url,views", "2026-03-05,/a,4", "2026-03-05,/b,0", "2026-03-06,/a,2"], 6),
         (["url,hits", "/a,4", "/b,3", "/c,2", "/d,1"], 10),
         (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
+        (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.2,9"], 3),
         (["url,count", "/a,101", "/b,102", "/c,103", "/d,104"], 4),
         (["url,count", "/a,10", "/b,25", "/a,70"], 3),
         (["time,url,status,hits", "10:00:07,/a,200,4", "10:00:09,/a,200,2"], 2),
@@ -163,6 +164,7 @@ def test_an_empty_column_option_undoes_any_guess(read, tmp_path):
     log = [combined(*request) for request in REQUESTS]
     assert ("x", "/gone") in read(log, "x", columns={"status": ""})
     assert ("x", "/login") in read(log, "x", columns={"method": ""})
+    assert ("x", "/login") in read(["request", "POST /login HTTP/1.1"], "x", columns={"method": ""})
     assert read(log[:2], "xy", columns={"client": ""}).keys() == {(n, "/a.css?v=1") for n in "xy"}
     (tmp_path / "t.csv").write_text("url,hits\n/a,7\n")
     (tmp_path / "s.toml").write_text('demand = { file = "t.csv", columns = { count = "" } }')

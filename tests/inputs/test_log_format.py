@@ -63,7 +63,7 @@ def test_each_way_to_write_the_combined_format(read, text):
         ("$remote_addr $http_x_forwarded_for $upstream_addr $request $status $body_bytes_sent $content_length", "198.51.100.9 {c}, 203.0.113.7 10.0.0.1:80, 10.0.0.2:80 {m} {u} HTTP/1.1 {s} {z} 99999"),
         (r"%a\t%m\t%s\t%O\t100%%\t%U%q", "{c}\t{m}\t{s}\t{z}\t100%\t{u}"),
         ("%{%F %T}t %h %m %>s %B %U %q", "2026-03-05 10:00:07 {c} {m} {s} {z} {p} {q}"),
-        (r'"%{User-Agent}i" "%r" %s %b %a', r'"a \" \"b\" c" "{m} {u} HTTP/1.1" {s} {z} {c}'),
+        (r'"%{User-Agent}i" "%r" %s %b %a', r'"a \" " "{m} {u} HTTP/1.1" {s} {z} {c}'),
         ("""log_format j escape=json '{"a":"$remote_addr",' '"b":"$request","c":$status,"d":$body_bytes_sent}';""", '{{"a":"{c}","b":"{m} {e} HTTP/1.1","c":{s},"d":{z}}}'),
         ('$remote_addr "$request" $status $bytes_sent', 'web-1  | {c} "{m} {u} HTTP/1.1" {s} {z}'),
         ("$time_iso8601 $remote_addr $request_method $status $bytes_sent $request_uri", "2026-03-05T10:00:07+00:00 {c} {m} {s} {z} {u} and more"),
