@@ -47,8 +47,9 @@ def test_columns_of_any_type_in_several_row_groups(file, monkeypatch, record):
 def test_a_demand_table_nulls_and_the_column_option(file, caplog):
     table = {"node": ["a", "b"], "object": ["'=x", "7"], "rate": [1.5, 2], "size": [None, 2**40]}
     assert rows(file(pa.table(table))) == {("a", "'=x"): (1.5, -1), ("b", "7"): (2, 2**40)}
-    assert rows(file(pa.table({"url": ["/a"], "size": [float("nan")]}))) == {
-        ("node-1", "/a"): (1, -1)
+    assert rows(file(pa.table({"url": ["/a", "/b", "/b"], "size": [float("nan"), 5, 5]}))) == {
+        ("node-1", "/a"): (1, -1),
+        ("node-1", "/b"): (2, 5),
     }
     path = file(pa.table({"thing": pa.array(["a", None, "a", "b"]).dictionary_encode()}))
     with pytest.raises(InputError, match="--column object=NAME"):

@@ -98,6 +98,7 @@ def known_as(name: str) -> str | None:
     return None if _NOT_THE_RESPONSES.search(name) else bare("".join(parts))
 
 
+@lru_cache(maxsize=4096)
 def field_of(name: str) -> str | None:
     return _KNOWN[known][0] if (known := known_as(name)) else None
 

@@ -10,7 +10,7 @@ import msgspec
 from equicache._inputs.source import MAX_LINE_CHARS, Source
 from equicache._inputs.traces.batch import Blocks, Lines
 from equicache._inputs.traces.delimited import DELIMITERS, split
-from equicache._inputs.traces.names import bare, describe_a_request
+from equicache._inputs.traces.names import describe_a_request
 from equicache._inputs.traces.records import Record, flattened, pairs_record
 
 _STAMP = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[\d.,]*(?:Z|[+-]\d\d:?\d\d)?"
@@ -28,10 +28,11 @@ _PREFIXES = {
 _PATTERNS = {name: re.compile(pattern) for name, pattern in _PREFIXES.items()}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 # What shows that a value is a log line, the surest first.
-_SIGNS = (
-    re.compile(r'"[A-Z]+ \S+ HTTP/|^[\d.]+ +-?\d+ \S+ \w+/\d{3} '),  # a request, or Squid's result
-    re.compile(r'"[A-Z]+ (?:/|http)'),
-    re.compile(r'\{\s*"|(?<!\S)(?:path|uri|url|request)=\S++ +\w+='),  # a record of its own
+_SIGNS: tuple[Callable[[str], object], ...] = (
+    re.compile(r'"[A-Z]+ \S+ HTTP/').search,
+    re.compile(r"[\d.]+ +-?\d+ \S+ \w+/\d{3} ").match,  # Squid's result and status
+    re.compile(r'"[A-Z]+ (?:/|http)').search,
+    re.compile(r'\{\s*"|(?<!\S)(?:path|uri|url|request)=\S++ +\w+=').search,  # a record of its own
 )
 STRUCTURED = ("JSON", "key=value pairs", "a table")  # the envelopes that have fields of their own
 _MAX_LAYERS = 4
@@ -103,16 +104,18 @@ def _inside(record: Record, wanted: Callable[[str], bool] | None) -> str | None:
     if inner is None or wanted:
         return inner
     # A `path` that a logged request does not have is that of the log file.
-    is_logged = _SIGNS[0].search(inner)
-    own = (n for n, v in record.items() if not (is_logged and bare(n) == "path" and v not in inner))
+    is_logged = _SIGNS[0](inner)
+    own = (
+        n for n, v in record.items() if not (is_logged and n.lower() == "path" and v not in inner)
+    )
     return None if describe_a_request(own) else inner
 
 
 def _log_line(values: Collection[str], wanted: Callable[[str], bool] | None = None) -> str | None:
-    tests: list[Callable[[str], object]] = [sign.search for sign in _SIGNS]
-    if wanted:
-        tests.insert(0, wanted)
-    return next((value for test in tests for value in values if test(value)), None)
+    for test in (wanted, *_SIGNS) if wanted else _SIGNS:
+        for value in filter(test, values):
+            return value
+    return None
 
 
 def is_log_line(value: str) -> bool:
