@@ -143,6 +143,7 @@ def compare(
     return found
 
 
+# With `Result | Comparison`, programs that read a Result's fields would fail their type check.
 def load_result(path: str | os.PathLike[str]) -> Result | Any:
     """Read what `--json` or `to_json` wrote: a Result, or the Comparison of `compare`."""
     saved = read_result(_file(path, "a path"))

@@ -97,6 +97,12 @@ def test_an_envelope_may_have_any_keys(read, record):
     assert read(as_json(each(record))) == expected()
 
 
+@pytest.mark.parametrize("write", [as_json, as_csv, as_pairs])
+def test_a_named_column_beats_a_log_line_beside_it(read, write):
+    lines = write(each(RECORDS["log line beside a path"]))
+    assert read(lines, "x", columns={"object": "path"}) == {("x", "/var/log/web"): (8, -1)}
+
+
 def test_other_programs_in_an_envelope_are_left_out(read, caplog):
     others = [{"path": "/var/log/app", "text": "all is well"}] * 30
     assert read(as_json(others + each(RECORDS["log line beside a path"]))) == expected()

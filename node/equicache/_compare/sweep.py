@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 from numbers import Integral, Real
 
 from msgspec import structs
@@ -21,6 +21,7 @@ from equicache._model.setup import Setup
 
 # Where several scales round to the same capacities, only the first of them is compared.
 SCALES = (1.0, 0.5, 2.0, 0.25, 4.0)
+_KEPT_READINGS = 8  # of the trace, or of a sample for each seed, which other capacities use again
 _COMPARISONS: dict[Protocol, Callable[[Job], Comparison]] = {
     "tsls": compare_caches,
     "graph": compare_caches,
@@ -33,7 +34,7 @@ def compare(job: Job, *, sweep: bool) -> Comparison:
     _check(job)
     setup = job.setup
     if setup.replay is not None:
-        setup = replace(setup, replay=cache(setup.replay))  # Read each trace or sample only once.
+        setup = replace(setup, replay=lru_cache(_KEPT_READINGS)(setup.replay))
     if not sweep:
         return _compare_over_seeds(replace(job, setup=setup))
     if setup.rules.protocol == "d2d":

@@ -25,6 +25,7 @@ from equicache._inputs.traces.wrappers import STRUCTURED, Unwrapper
 
 SAMPLE_LINES, SAMPLE_CHARS = 1000, 2**20
 _SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
+_RECORDS = {"JSON": records.json_record, "key=value pairs": records.pairs_record}
 _HAS_REQUEST = re.compile(r'"[A-Z]+ ')
 
 T = TypeVar("T")
@@ -72,7 +73,7 @@ def from_blocks(source: Source, blocks: Blocks, options: ReadOptions) -> Found |
     if any(records.is_directive(line.strip()) for line in lines):
         w3c = _checked(source, lambda: records.W3c(options).format([*map(str.strip, lines)]))
         return Found(f"{w3c.name}: {w3c.fields}", read_lines(numbered, w3c.parse), Remedy.COLUMN)
-    best = _best(sample, lambda lines: _guessed_formats(lines, options))
+    best = _guessed(sample, options)
     by_names = best is not None and bool(best.format.fields) and "a table" not in best.wrappers
     if not by_names and skipped <= 1000 and not (sample and sample[0].startswith("{")):
         layout = find_layout(source, lines, options, set(best.requests if best else ()))
@@ -111,7 +112,7 @@ def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | No
     if options.log_format is not None:
         best: _Candidate | None = _stated(source, sample, first[0][0], options)
     else:
-        best = _best(sample, lambda lines: _guessed_formats(lines, options))
+        best = _guessed(sample, options)
     return _read(
         source, best or _last_resort(source, sample, options), chain([first], lines), options
     )
@@ -143,15 +144,20 @@ def _best(
     return max((own for own in found if own.count), key=lambda own: own.count, default=None)
 
 
-def _guessed_formats(sample: list[str], options: ReadOptions) -> list[Format]:
-    """Named fields come first, so that in a tie a record's own beat the text of its message."""
-    named = []
-    for name, read in (("JSON", records.json_record), ("key=value pairs", records.pairs_record)):
-        own = records.Records(read, sample, options)
-        with suppress(ValueError):  # `_read` or `_last_resort` will say what is missing.
-            if len(own):
-                named.append(own.format(name))
-    return [*named, *logs.FORMATS]
+def _guessed(sample: list[str], options: ReadOptions) -> _Candidate | None:
+    def named(lines: list[str]) -> list[Format]:
+        found = []
+        for name, read in _RECORDS.items():
+            own = records.Records(read, lines, options)
+            with suppress(ValueError):  # `_read` or `_last_resort` will say what is missing.
+                if len(own):
+                    found.append(own.format(name))
+        return found
+
+    # The columns that the user has named count, even if another holds a whole log line.
+    chosen = _best(sample, named) if options.columns else None
+    # Named fields come first, so that in a tie a record's own beat the text of its message.
+    return chosen or _best(sample, lambda lines: [*named(lines), *logs.FORMATS])
 
 
 def _try(format_: Format, sample: list[str]) -> _Candidate:
