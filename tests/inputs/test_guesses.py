@@ -150,6 +150,7 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["url,hits", "/a,4", "/b,3", "/c,2", "/d,1"], 10),
         (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
         (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.2,9"], 3),
+        (["url,status", "/a,2.00E+02", "/b,4.04E+02"], 1),  # as a spreadsheet may save them
         (["url,count", "/a,101", "/b,102", "/c,103", "/d,104"], 4),
         (["url,count", "/a,10", "/b,25", "/a,70"], 3),
         (["time,url,status,hits", "10:00:07,/a,200,4", "10:00:09,/a,200,2"], 2),

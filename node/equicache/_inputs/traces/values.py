@@ -14,7 +14,6 @@ _METHOD = (
     "COPY|MOVE|LOCK|UNLOCK|GETS|SET|ADD|REPLACE|CAS|APPEND|PREPEND|INCR|DECR|DEL|TOUCH"
 )
 _is_method = re.compile(rf"(?:{_METHOD})(?:_[A-Z]+)?", re.IGNORECASE).fullmatch
-_is_status = re.compile(r"[1-5]\d\d(\.0| \D.*)?").fullmatch  # perhaps with its reason
 _is_request_line = re.compile(rf"[A-Z]+ \S+ HTTP/[\d.]+|(?:{_METHOD}) (?:/|https?:)\S*").fullmatch
 _starts_as_request = re.compile(r"[A-Z]+ \S|/|http").match
 # The seconds of a time of day, or those since 1970.
@@ -27,6 +26,13 @@ def _is_number(value: str) -> bool:
     except ValueError:
         return bool(re.fullmatch(r"[\d.,]+", value))  # ambiguous, such as 1,234
     return True
+
+
+def _is_status(value: str) -> bool:
+    try:  # Its reason may follow, as in "200 OK".
+        return 100 <= numbers.amount(value.partition(" ")[0], whole=True) < 600
+    except ValueError:
+        return False
 
 
 _TESTS: dict[str, Callable[[str], object]] = {
