@@ -24,8 +24,9 @@ from equicache._model.demand import Demand
 from equicache._model.errors import GroupError, InputError
 from equicache._model.hosts import join_address, parse_listen
 from equicache._model.result import Result
+from equicache._model.wording import listed
 from equicache._protocols.group.delivery import deliver
-from equicache._protocols.group.operator import Reports, listed
+from equicache._protocols.group.operator import Reports
 from equicache._protocols.group.purge import deliver_purge, order_for
 from equicache._protocols.group.survey import roll_call, survey
 from equicache._reports import page, summary, traffic

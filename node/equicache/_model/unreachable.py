@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
-from equicache._model.wording import some
+from equicache._model.wording import listed
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -47,7 +47,7 @@ def explain_unreachable(
         new_links = ", ".join(f"[{vertex}, {_toml(servers[0])}, COST]" for vertex in shown)
         remedies.insert(0, f"add to links (also beside a file): {new_links}{more}")
     return (
-        f"{', and '.join(causes)}. Cut off: {some(cut_off)} "
+        f"{', and '.join(causes)}. Cut off: {listed(cut_off)} "
         f"({len(cut_off):,} of {len(usable):,} vertices). In [graph], {'; or '.join(remedies)}"
     )
 

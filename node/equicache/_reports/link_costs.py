@@ -4,7 +4,7 @@ from collections import Counter
 
 from equicache._model.link_costs import CostBasis
 from equicache._model.setup import Setup
-from equicache._model.wording import some
+from equicache._model.wording import listed
 
 MADE_UP = (CostBasis.ESTIMATE, CostBasis.DEFAULT)
 _WORDS = {
@@ -25,6 +25,6 @@ def notes(setup: Setup) -> list[str]:
     for basis in filter(counts.__contains__, CostBasis):
         which = "1 link" if counts[basis] == 1 else f"{counts[basis]:,} links"
         if basis in MADE_UP:
-            which += f" ({some(f'{a} ↔ {b}' for a, b, own in links if own is basis)})"
+            which += f" ({listed(f'{a} ↔ {b}' for a, b, own in links if own is basis)})"
         sentences.append(f"The cost of {which} is {_WORDS[basis]}")
     return sentences

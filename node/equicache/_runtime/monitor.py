@@ -9,10 +9,8 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from equicache._model.errors import GroupError
-from equicache._model.hosts import join_address
-from equicache._model.listening import to_bind
 from equicache._protocols.group.member import Member
+from equicache._runtime.web import listening
 from equicache._wire.endpoint import Traffic
 
 Histogram = tuple[list[tuple[str, float]], float]  # counts up to each bound, and the sum
@@ -96,14 +94,5 @@ async def monitoring(
         problem = health_error()
         return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
 
-    runner = web.ServerRunner(web.Server(handle, access_log=None), shutdown_timeout=0.5)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, *to_bind(host, port)).start()
-        except OSError as error:
-            address = join_address(host, port)
-            raise GroupError(f"cannot listen on {address}: {error.strerror}") from None
+    async with listening(web.Server(handle, access_log=None), host, port):
         yield
-    finally:
-        await runner.cleanup()

@@ -9,9 +9,7 @@ from math import inf
 
 from aiohttp import web
 
-from equicache._model.errors import GroupError
-from equicache._model.hosts import join_address
-from equicache._model.listening import to_bind
+from equicache._runtime.web import listening
 from equicache._watch.link import WatchLink
 from equicache._watch.page.document import CONTENT_SECURITY_POLICY, render
 from equicache._watch.state.watcher import Watcher
@@ -94,14 +92,5 @@ class _BoundedServer(web.Server):
 @contextlib.asynccontextmanager
 async def serving(host: str, port: int, watcher: Watcher, link: WatchLink) -> AsyncIterator[int]:
     """Serve the page, and yield its port."""
-    runner = web.ServerRunner(_BoundedServer(_Page(watcher, link)), shutdown_timeout=0.5)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, *to_bind(host, port)).start()
-        except OSError as error:
-            address = join_address(host, port)
-            raise GroupError(f"cannot listen on {address}: {error.strerror}") from None
-        yield runner.addresses[0][1]
-    finally:
-        await runner.cleanup()
+    async with listening(_BoundedServer(_Page(watcher, link)), host, port) as bound:
+        yield bound

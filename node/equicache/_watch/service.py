@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 from equicache._model.errors import InputError
 from equicache._model.hosts import Address, join_address
+from equicache._model.wording import counted
 from equicache._runtime.address import Broker
 from equicache._runtime.tasks import until_one_ends
 from equicache._watch.link import WatchLink
 from equicache._watch.printer import Printer
-from equicache._watch.state.event import Event, counted
+from equicache._watch.state.event import Event
 from equicache._watch.state.watcher import Watcher
 
 WARNING_S = 1.0  # the least time between two warnings with a count

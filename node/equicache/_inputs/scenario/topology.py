@@ -14,7 +14,7 @@ from equicache._inputs.source import Source
 from equicache._model.demand import MAX_VALUE
 from equicache._model.link_costs import CostBasis
 from equicache._model.rules import MAX_NAME_BYTES, name_problem
-from equicache._model.wording import some
+from equicache._model.wording import listed
 
 log = logging.getLogger("equicache")
 
@@ -62,7 +62,7 @@ def topology_of(source: Source, parsed: GraphFile, mentioned: Collection[str] = 
             "%s: %d vertices have no coordinates, and are placed among their neighbours: %s",
             source.label,
             len(guessed),
-            some(names[id_] for id_ in guessed),
+            listed(names[id_] for id_ in guessed),
         )
     places = known | placed
     links: Links = {}
@@ -125,7 +125,7 @@ def _names(
                 renamed[name] = names[id_]
         seen.add(name)
     if renamed:
-        pairs = some(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
+        pairs = listed(f"{old[:60]!r} is {new!r}" for old, new in renamed.items())
         log.warning("%s: some labels cannot be a node's name, so %s", source.label, pairs)
     return names, renamed
 

@@ -12,8 +12,9 @@ from typing import Any
 
 from equicache._model.demand import Demand
 from equicache._model.errors import GroupError, InputError
+from equicache._model.wording import listed
 from equicache._protocols.group.member import UNASKED
-from equicache._protocols.group.operator import PATIENCE_S, Operator, Script, listed
+from equicache._protocols.group.operator import PATIENCE_S, Operator, Script
 from equicache._wire import messages as m
 from equicache._wire.endpoint import DEFAULT_MAX_PAYLOAD, split
 from equicache._wire.window import Window

@@ -3,7 +3,7 @@
 None of them sees a placement before it is final, or tells a node what to hold.
 """
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from math import inf
 from typing import Generic, TypeVar
 
@@ -17,7 +17,6 @@ Script = Generator[None, None, T]
 Reports = dict[str, m.Report]
 
 PATIENCE_S = 60.0  # how long a run or an injection may go without any progress
-_MAX_LISTED = 5
 
 
 class Operator(Generic[T]):
@@ -93,12 +92,3 @@ class Operator(Generic[T]):
         if message is not None and isinstance(message.body, m.Report):
             return message.sender, message.body
         return None
-
-
-def listed(names: Iterable[str]) -> str:
-    """Join names for a message, and shorten a long list."""
-    names = sorted(names)
-    text = ", ".join(names[:_MAX_LISTED])
-    if len(names) > _MAX_LISTED:
-        text += f" and {len(names) - _MAX_LISTED} more"
-    return text

@@ -5,8 +5,9 @@ from typing import Any
 
 from equicache._model.demand import Demand
 from equicache._model.errors import GroupError
+from equicache._model.wording import listed
 from equicache._protocols.group.delivery import deliver
-from equicache._protocols.group.operator import PATIENCE_S, Operator, Reports, Script, listed
+from equicache._protocols.group.operator import PATIENCE_S, Operator, Reports, Script
 from equicache._wire import messages as m
 from equicache._wire.endpoint import DEFAULT_MAX_PAYLOAD
 

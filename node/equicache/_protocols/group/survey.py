@@ -6,8 +6,9 @@ from math import inf
 from typing import Any
 
 from equicache._model.errors import GroupError
+from equicache._model.wording import listed
 from equicache._protocols.group.coordinator import describe_stuck
-from equicache._protocols.group.operator import Operator, Reports, Script, listed
+from equicache._protocols.group.operator import Operator, Reports, Script
 from equicache._wire import messages as m
 from equicache._wire.endpoint import WIRE_VERSION
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from equicache._model.arrays import Floats
 from equicache._model.result import Step
+from equicache._model.wording import counted
 from equicache._reports import charts
 from equicache._reports.layout import paragraphs
 from equicache._reports.steps import words
@@ -77,7 +78,7 @@ def _caption(title: str, moves: list[Step]) -> str:
         return f"{title}: {words.digest(moves, 'move')}"
     action = words.action(moves[0])
     if len(action) > _LONGEST_CAPTION:
-        action = words.action(moves[0], lambda names: words.counted(len(names), "object"))
+        action = words.action(moves[0], lambda names: counted(len(names), "object"))
     return f"{title}, {words.span(moves)}: {action}."
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 
 from equicache._model.result import Result, Step
 from equicache._model.setup import Setup
+from equicache._model.wording import counted
 from equicache._reports.steps import words
-from equicache._reports.steps.words import counted
 from equicache._reports.summary import number
 
 T = TypeVar("T")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from equicache._model.arrays import FINGERPRINT_BYTES
 from equicache._model.result import Step
+from equicache._model.wording import counted
 from equicache._reports.charts import short
 from equicache._reports.summary import number
 
@@ -11,10 +12,6 @@ _NAMED = 4  # objects or ranges in a set; the rest are counted
 _LONGEST_NAME = 60
 _SHORTEST_RANGE = 3
 _MAX_DIGITS = 18
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def objects(names: Sequence[str]) -> str:

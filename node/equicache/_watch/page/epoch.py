@@ -3,11 +3,10 @@
 import time
 from html import escape
 
-from equicache._protocols.group.operator import listed
+from equicache._model.wording import counted, listed
 from equicache._reports.layout import paragraphs, section, table
 from equicache._reports.summary import Grid, number
 from equicache._watch.state.course import MAX_PLAYERS, MAX_TURNS, Course, Opened, Sent, Taken
-from equicache._watch.state.event import counted
 from equicache._watch.state.roster import Member
 from equicache._watch.state.schedule import order_of, whose_turn
 

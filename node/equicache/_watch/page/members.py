@@ -4,7 +4,7 @@ from collections import Counter
 from html import escape
 from typing import Literal
 
-from equicache._protocols.group.operator import listed
+from equicache._model.wording import listed
 from equicache._reports.layout import paragraphs, scrolled, section
 from equicache._watch.state.roster import Member, Roster
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeVar
 
+from equicache._model.arrays import FINGERPRINT_BYTES
 from equicache._wire import messages as m
 from equicache._wire.summaries import Summary
 
@@ -9,7 +10,6 @@ T = TypeVar("T")
 MAX_PLAYERS = 128  # Of a larger group, only the epoch's number and the latest turns are followed.
 MAX_TURNS = 256  # the latest ones of the game, and as many moves of the pact
 _STEPS_BEFORE_TURNS = 5  # of the pact: the pledges, and four of the masked sum
-FINGERPRINT_BYTES = 8
 
 
 class Sent(NamedTuple):

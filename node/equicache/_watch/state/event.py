@@ -1,15 +1,15 @@
 """What a watcher tells its reader."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-Phase = Literal["DT", "0", "1", "pact"]
+from equicache._model.result import StepPhase
 
 
 class Line(NamedTuple):
     """What a node did, as the rest of a sentence that begins with its name."""
 
     text: str
-    phase: Phase | None = None
+    phase: StepPhase | None = None
     private: str = ""  # follows the text; it may name objects, so the page leaves it out
 
 
@@ -19,7 +19,7 @@ class Event(NamedTuple):
     time: float  # Unix seconds
     node: str
     text: str
-    phase: Phase | None = None
+    phase: StepPhase | None = None
     private: str = ""
 
     @property
@@ -29,7 +29,3 @@ class Event(NamedTuple):
     @property
     def phase_name(self) -> str:
         return f"phase {self.phase}" if self.phase in ("0", "1") else self.phase or ""
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

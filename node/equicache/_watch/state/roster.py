@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Literal
 
+from equicache._model.wording import listed
 from equicache._protocols.group.blame import REASONS
 from equicache._protocols.group.membership import MAX_COMPUTING_S, SILENT_ECHOES
-from equicache._protocols.group.operator import listed
 from equicache._wire import messages as m
 
 MAX_MEMBERS = 1024  # Beyond that, the one that was heard longest ago is forgotten.

@@ -6,10 +6,11 @@ from collections.abc import Hashable
 import msgspec
 import xxhash
 
+from equicache._model.wording import counted
 from equicache._protocols.group.survey import Survey
 from equicache._watch.state import wording
 from equicache._watch.state.course import Course
-from equicache._watch.state.event import Event, Line, counted
+from equicache._watch.state.event import Event, Line
 from equicache._watch.state.figures import MAX_REPORTS, Figures
 from equicache._watch.state.recent import Recent
 from equicache._watch.state.roster import Roster

@@ -2,10 +2,12 @@
 
 from typing import assert_never
 
-from equicache._protocols.group.operator import listed
+from equicache._model.arrays import FINGERPRINT_BYTES
+from equicache._model.result import StepPhase
+from equicache._model.wording import counted, listed
 from equicache._reports.summary import number
-from equicache._watch.state.course import FINGERPRINT_BYTES, Course, Sent, Taken
-from equicache._watch.state.event import Line, Phase, counted
+from equicache._watch.state.course import Course, Sent, Taken
+from equicache._watch.state.event import Line
 from equicache._wire import messages as m
 
 _MAX_PRIVATE_CHARS = 200
@@ -108,7 +110,7 @@ def _name(body: m.Epoch | m.Opening | m.Turn | m.Pledge | m.Vote, course: Course
     return f"its {type(body).__name__.lower()}"
 
 
-def _phase(body: m.Epoch | m.Opening | m.Turn | m.Pledge | m.Vote) -> Phase | None:
+def _phase(body: m.Epoch | m.Opening | m.Turn | m.Pledge | m.Vote) -> StepPhase | None:
     if isinstance(body, m.Epoch | m.Opening):  # An Opening belongs to both DT and phase 0.
         return None
     return "pact" if body.index >= m.PACT_INDEX else "1"
@@ -128,7 +130,7 @@ def _of_exchange(
     body: m.Ask | m.Answer | m.Need | m.Meet | m.Share, recipient: str | None, course: Course
 ) -> Line:
     peer = recipient or "all"
-    phase: Phase | None = "1" if course.openings or course.turns else None  # PSEPHOS has none.
+    phase: StepPhase | None = "1" if course.openings or course.turns else None  # PSEPHOS has none.
     match body:
         case m.Ask():
             count = counted(len(body.low) // body.width, "object")
