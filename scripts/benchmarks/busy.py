@@ -73,38 +73,35 @@ def stall(lab):
         lab.folder / "a" / "objects", edge.origin.url, {f"/{n}": 10 for n in range(STORED)}
     )
     os.sync()
-    for label, env in (("the release", release.environment()), ("today", None)):
-        node = edge.node("a", capacity=STORED, env=env, wait=False)
-        while not listening(node.port):
-            time.sleep(0.5)
-        settled(edge.broker.url, "a")
-        waits, done = [], threading.Event()
+    node = edge.node("a", capacity=STORED, wait=False)
+    while not listening(node.port):  # It converts the store first.
+        time.sleep(0.5)
+    settled(edge.broker.url, "a")
+    waits, done = [], threading.Event()
 
-        def hit(node=node, waits=waits, done=done):
-            connection = connect(node.port)
-            while not done.wait(0.002):
-                started = time.perf_counter()
-                connection.request("GET", f"/{len(waits) % 100}")
-                connection.getresponse().read()
-                waits.append(time.perf_counter() - started)
+    def hit():
+        connection = connect(node.port)
+        while not done.wait(0.002):
+            started = time.perf_counter()
+            connection.request("GET", f"/{len(waits) % 100}")
+            connection.getresponse().read()
+            waits.append(time.perf_counter() - started)
 
-        client = threading.Thread(target=hit)
-        client.start()
-        first = metrics(node)["epoch"]
-        for _ in range(3):
-            peer = edge.node("b", env=env)
-            time.sleep(4)
-            demand = ["inject", "-", "--node", "a", "--broker", edge.broker.url]
-            cli(*demand, input="/1\n", check=None)
-            time.sleep(2)
-            peer.stop(signal.SIGTERM)
-        epochs = metrics(node)["epoch"] - first
-        during = max(waits)
-        cli("status", "--broker", edge.broker.url, check=None)
-        done.set()
-        client.join()
-        print(
-            f"{label}: {STORED:,} objects, {epochs:.0f} epochs: the slowest of {len(waits):,} hits "
-            f"took {during:.3f} s; with a status, {max(waits):.3f} s"
-        )
-        node.stop()
+    client = threading.Thread(target=hit)
+    client.start()
+    first = metrics(node)["epoch"]
+    for _ in range(3):
+        peer = edge.node("b")
+        time.sleep(4)
+        cli("inject", "-", "--node", "a", "--broker", edge.broker.url, input="/1\n", check=None)
+        time.sleep(2)
+        peer.stop(signal.SIGTERM)
+    epochs = metrics(node)["epoch"] - first
+    during = max(waits)
+    cli("status", "--broker", edge.broker.url, check=None)
+    done.set()
+    client.join()
+    print(
+        f"{STORED:,} objects, {epochs:.0f} epochs: the slowest of {len(waits):,} hits "
+        f"took {during:.3f} s; with a status, {max(waits):.3f} s"
+    )

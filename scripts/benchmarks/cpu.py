@@ -1,4 +1,4 @@
-"""Processor time for a hit, a miss and a peer hit: today's code, the second release and nginx.
+"""Processor time for a hit, a miss and a peer hit, beside nginx's.
 
 Each contender is a pair of caches, the holder and the asker. A trial takes one body size, and
 sends the same targets through three cases:
@@ -12,13 +12,11 @@ from the start of a case until shortly after its end, which includes its backgro
 little that it uses while idle. The client, the origin and the MQTT brokers are not counted.
 """
 
-import compileall
 import contextlib
 import ctypes
 import itertools
 import os
 import re
-import shutil
 import signal
 import socket
 import statistics
@@ -32,12 +30,12 @@ from pathlib import Path
 
 import psutil
 
-from support import ROOT, release, tool
+from support import tool
 from support.processes import COMMAND, Lab, eventually, free_port, listening, settled
 
-TODAY, RELEASE, NGINX = "today", release.SECOND, "nginx"
+EQUICACHE, NGINX = "equicache", "nginx"
 # Each round has a trial for each size, with new servers: two processes of one program can differ
-# in speed. In six rounds, the three contenders start in each possible order.
+# in speed. The contenders take turns to go first.
 ROUNDS = 6
 ATTEMPTS = 3  # at each trial
 BACKGROUND_S = 0.6  # after a case, for housekeeping and checkpoints to finish
@@ -75,7 +73,7 @@ class Workload:
     connections: int
 
 
-# All six caches store every target, which takes at most 3 GiB of disk.
+# All four caches store every target, which takes at most 2 GiB of disk.
 WORKLOADS = [
     Workload("4 KiB", 4 * 2**10, targets=2000, hits_per_target=4, batch=40, connections=4),
     Workload("200 KiB", 200 * 2**10, targets=2000, hits_per_target=1, batch=20, connections=4),
@@ -168,13 +166,6 @@ class Connection:
             left -= received
 
 
-def compiled_copy(source, folder):
-    """Copy a version of the package, so that both versions are loaded in the same way."""
-    shutil.copytree(source, folder / "equicache", ignore=shutil.ignore_patterns("__pycache__"))
-    assert compileall.compile_dir(folder, quiet=1)
-    return folder
-
-
 def start_nginx(lab, cleanup, name, settings, location, core):
     """`settings` go in the `http` block, and `location` says how every path is answered."""
     home, port = lab.folder / name, free_port()
@@ -232,7 +223,7 @@ def start_nginx_pair(lab, cleanup, origin, core):
     return Contender(NGINX, holder, start_cache("nginx-asker", holder), NGINX_SOURCES)
 
 
-def start_equicache_pair(lab, name, environment, origin, core):
+def start_equicache_pair(lab, environment, origin, core):
     broker, scenario = lab.broker("mosquitto"), lab.scenario("")
 
     def start_node(node):
@@ -241,14 +232,14 @@ def start_equicache_pair(lab, name, environment, origin, core):
             *("taskset", "-c", core, *COMMAND, "node", node),
             *("--scenario", scenario, "--broker", broker.url, "--capacity", "4GiB"),
             *("--origin", f"http://127.0.0.1:{origin.port}", "--listen", f"127.0.0.1:{port}"),
-            *("--state", lab.folder / f"{name}-{node}"),
+            *("--state", lab.folder / node),
             env=environment,
         )
         return Server(process.popen.pid, port)
 
     holder, asker = start_node("holder"), start_node("asker")
     settled(broker.url, ["holder", "asker"])
-    return Contender(name, holder, asker, EQUICACHE_SOURCES)
+    return Contender(EQUICACHE, holder, asker, EQUICACHE_SOURCES)
 
 
 def measure_case(contenders, case, workload, targets):
@@ -279,18 +270,18 @@ def measure_case(contenders, case, workload, targets):
         return per_request
 
 
-def trial(folder, packages, workload, round_number, cores):
+def trial(folder, workload, round_number, cores):
     """Start new servers, and return the seconds per request by case and contender."""
     cache_core, client_core = cores
     with contextlib.ExitStack() as cleanup:
         lab = Lab(Path(cleanup.enter_context(tempfile.TemporaryDirectory(dir=folder))), fork=False)
         cleanup.callback(lab.close)
         origin = start_origin(lab, cleanup, workload.body_bytes, client_core)
-        contenders = [start_nginx_pair(lab, cleanup, origin, cache_core)]
-        for name in rotated(list(packages), round_number):
-            settings = {"PYTHONPATH": str(packages[name]), "PYTHONHASHSEED": str(round_number)}
-            pair = start_equicache_pair(lab, name, os.environ | settings, origin, cache_core)
-            contenders.append(pair)
+        environment = os.environ | {"PYTHONHASHSEED": str(round_number)}
+        contenders = [
+            start_nginx_pair(lab, cleanup, origin, cache_core),
+            start_equicache_pair(lab, environment, origin, cache_core),
+        ]
         contenders = rotated(contenders, round_number)
 
         # One batch that is not counted loads the code of each case, and connects the servers.
@@ -321,24 +312,18 @@ def valid_trial(*arguments):
 def print_table(results):
     """`results` has, for each case and size, a list of each round's seconds by contender."""
     print("microseconds of processor time per request; ratios are median (range) over the rounds")
-    row = "{:<18}{:>10}{:>10}{:>10}   {:<25}{}".format
-    print(row("case", TODAY, RELEASE, NGINX, f"{TODAY} / {RELEASE}", f"{TODAY} / {NGINX}"))
+    row = "{:<18}{:>10}{:>10}   {}".format
+    print(row("case", EQUICACHE, NGINX, f"{EQUICACHE} / {NGINX}"))
     for case, workload in itertools.product(("hit", "miss", "peer hit"), WORKLOADS):
         rounds, cells = results[case, workload], []
-        for name in (TODAY, RELEASE, NGINX):
+        for name in (EQUICACHE, NGINX):
             cells.append(f"{1e6 * statistics.median(seconds[name] for seconds in rounds):,.1f}")
-        for baseline in (RELEASE, NGINX):
-            ratios = sorted(seconds[TODAY] / seconds[baseline] for seconds in rounds)
-            cells.append(f"{statistics.median(ratios):.3f} ({ratios[0]:.3f} to {ratios[-1]:.3f})")
+        ratios = sorted(seconds[EQUICACHE] / seconds[NGINX] for seconds in rounds)
+        cells.append(f"{statistics.median(ratios):.3f} ({ratios[0]:.3f} to {ratios[-1]:.3f})")
         print(row(f"{case}, {workload.label}", *cells))
 
 
 def cpu(lab, rounds=ROUNDS):
-    released = release.checkout(release.SECOND) / "node" / "equicache"
-    packages = {
-        TODAY: compiled_copy(ROOT / "node" / "equicache", lab.folder / "new"),
-        RELEASE: compiled_copy(released, lab.folder / "old"),
-    }
     # The caches share one core. The client, the origin and the brokers get another.
     allowed = os.sched_getaffinity(0)
     cache_core, client_core = min(allowed), max(allowed)
@@ -347,7 +332,7 @@ def cpu(lab, rounds=ROUNDS):
     try:
         for round_number, workload in itertools.product(range(rounds), WORKLOADS):
             cores = (cache_core, client_core)
-            cases = valid_trial(lab.folder, packages, workload, round_number, cores)
+            cases = valid_trial(lab.folder, workload, round_number, cores)
             for case, seconds in cases.items():
                 results[case, workload].append(seconds)
     finally:

@@ -12,7 +12,7 @@ from equicache._compare.rivals import Hashed, Siblings, Standalone
 from equicache._inputs.scenario.load import load_setup
 from equicache._inputs.scenario.overrides import Overrides
 from equicache._inputs.source import Source
-from support import APACHE, BLOG, BOSTON, NASA, SHOP, public_trace
+from support import APACHE, BLOG, BOSTON, NASA, SCARAB, SHOP, public_trace
 
 CAPACITIES = {NASA: 50, APACHE: 50, BOSTON: 200, BLOG: 50, SHOP: 200}
 BYTES = {NASA: "2MiB", BOSTON: "2MiB", BLOG: "4MiB"}
@@ -50,7 +50,7 @@ def judge(case):
 
 
 def table(title, cases):
-    for name in CAPACITIES:
+    for name, *_ in cases:
         public_trace(name)  # Skip here, not in a worker.
     print(title)
     with ProcessPoolExecutor(2) as pool:
@@ -66,6 +66,11 @@ def table(title, cases):
 def policy(lab):
     table("8 nodes", [(name, capacity, 8, "request") for name, capacity in CAPACITIES.items()])
     table("costs per byte", [(name, capacity, 8, "byte") for name, capacity in BYTES.items()])
+
+
+def blind(lab):
+    """A trace that played no part in designing or tuning the policy."""
+    table("8 nodes", [(SCARAB, capacity, 8, "request") for capacity in (1000, 5000)])
 
 
 def frozen(lab):

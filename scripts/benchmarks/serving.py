@@ -12,7 +12,7 @@ import psutil
 import equicache
 from benchmarks import rivals
 from benchmarks.measure import peak_bytes
-from support import NASA, public_trace, release, tool
+from support import NASA, public_trace, tool
 from support.edge import Edge
 from support.processes import metrics, settled
 from support.web import Reply, body_of, connect, get
@@ -105,10 +105,8 @@ def hits(lab):
     edge = Edge(lab)
     edge.origin.routes["/4k"] = lambda request: request.reply(bytes(4096))
     node = edge.node("a")
-    released = edge.node("b", env=release.environment())
-    settled(edge.broker.url, "ab")
-    for server in (node, released):
-        psutil.Process(server.popen.pid).cpu_affinity([0])
+    settled(edge.broker.url, "a")
+    psutil.Process(node.popen.pid).cpu_affinity([0])
     process, _, [rival] = rivals.nginx(
         lab, edge.origin.url, 1, 2**20, routed=False, prefix=("taskset", "-c", 0)
     )
@@ -130,13 +128,12 @@ def hits(lab):
         return float(re.search(r"Requests/sec:\s+([\d.]+)", text)[1])
 
     try:
-        rounds = [(rate(node), rate(released), rate(rival)) for _ in range(9)]
+        rounds = [(rate(node), rate(rival)) for _ in range(9)]
     finally:
         process.stop(signal.SIGTERM)
-    print(f"equicache: {statistics.median(ours for ours, _, _ in rounds):,.0f} hits/s")
-    for column, label in ((1, "the release"), (2, "nginx")):
-        shares = sorted(row[0] / row[column] for row in rounds)
-        print(f"{statistics.median(shares):.2f} of {label} ({shares[0]:.2f} to {shares[-1]:.2f})")
+    print(f"equicache: {statistics.median(ours for ours, _ in rounds):,.0f} hits/s")
+    shares = sorted(ours / theirs for ours, theirs in rounds)
+    print(f"{statistics.median(shares):.2f} of nginx ({shares[0]:.2f} to {shares[-1]:.2f})")
 
 
 def stream(lab):

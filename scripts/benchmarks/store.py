@@ -5,9 +5,13 @@ import signal
 import statistics
 import subprocess
 import time
+import tracemalloc
 
 from benchmarks.busy import STORED, loaded
 from benchmarks.measure import peak_bytes
+from equicache._cache.policy.ledger import ORIGIN
+from equicache._cache.policy.policy import Policy
+from equicache._model.rules import Costs, Entry
 from support import release
 from support.edge import Edge
 from support.processes import listening, metrics, settled
@@ -31,9 +35,9 @@ def start(lab):
     release.fill_store(folder, edge.origin.url, sizes)
     os.sync()
 
-    def timed(name, env=None):
+    def timed(name):
         started = time.perf_counter()
-        node = edge.node(name, capacity=f"{capacity}B", env=env, wait=False)
+        node = edge.node(name, capacity=f"{capacity}B", wait=False)
         while not listening(node.port):
             time.sleep(0.005)
         return node, time.perf_counter() - started
@@ -46,13 +50,12 @@ def start(lab):
         )
         node.stop(signal.SIGTERM)
 
-    report("the release", *timed("full", release.environment()))
     node, seconds = timed("full")
     (script := lab.folder / "any.lua").write_text(ANY_STORED)
     with loaded(node, "/", 32, "-s", script):  # so that there is demand to remember
         while metrics(node).get('responses_total{source="local"}', 0) < STORED:
             time.sleep(1)
-    report(f"migrating, and {STORED:,} hits", node, seconds)
+    report(f"converting a version 1 store, and {STORED:,} hits", node, seconds)
     rounds = []
     for _ in range(5):
         rounds.append([])
@@ -68,3 +71,20 @@ def start(lab):
     with loaded(node, "/", 32, "-s", script):
         time.sleep(10)
     report("restarted, and 10 s of hits", node, seconds)
+
+
+def tracking(lab):
+    """The policy's memory for objects that a node has heard of, but does not store."""
+    for objects in (1_000_000, 4_000_000):
+        tracemalloc.start()
+        policy = Policy(Entry("a", 100_000), Costs(), lambda keys: [False] * len(keys))
+        for number in range(objects):
+            # As many again are requested only at its peers.
+            policy.note_request(2**63 + number, SIZE, ORIGIN)
+            policy.peer_stored(2**62 + number)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"{objects:,} objects requested here, and as many at peers: "
+            f"at most {peak / 2**20:,.0f} MiB, or {peak / (2 * objects):.0f} bytes for each"
+        )
