@@ -1,4 +1,4 @@
-"""A cooperative cache whose members negotiate a Nash equilibrium. See docs/commands.md."""
+"""A cooperative cache whose members negotiate a Nash equilibrium. See docs/python.md."""
 
 from typing import TYPE_CHECKING
 

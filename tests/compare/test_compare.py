@@ -156,6 +156,7 @@ def test_no_node_pays_much_more_than_with_its_best_cache_alone(tmp_path, kind):
         (BOSTON, 200, [1.0896, 0.9431], "digest-lru", 0.99),
     ],
 )
+@pytest.mark.slow
 def test_public_logs(name, capacity, legacy, rival, share):
     found = cli_json("compare", public_trace(name), "--nodes", 8, "--capacity", capacity)
     paid = {name: strategy["cost_per_request"] for name, strategy in found["strategies"].items()}

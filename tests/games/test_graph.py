@@ -168,6 +168,7 @@ def test_link_costs_come_from_weights_then_positions_then_one(tmp_path, encoding
     ("topology", "server", "count"),
     [("Abilene.graphml", "Washington DC", 11), ("Geant2012.gml", "DE", 40)],
 )
+@pytest.mark.slow
 def test_real_topologies_end_in_a_verified_equilibrium_over_mqtt(tmp_path, topology, server, count):
     (scenario := tmp_path / "s.toml").write_text(
         f"protocol = 'graph'\ndemand.file = '{public_trace(NASA)}'\n"

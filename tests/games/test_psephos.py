@@ -67,6 +67,7 @@ def test_the_gradient_matches_finite_differences(utility, slotted):
 @pytest.mark.parametrize(
     ("utility", "slotted"), [*((u, False) for u in UTILITIES), ("linear", True)], ids=str
 )
+@pytest.mark.slow
 def test_the_mean_vote_approaches_the_gradient_and_requests_see_the_welfare(
     utility, slotted, monkeypatch, skip_best_known
 ):

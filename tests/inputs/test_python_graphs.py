@@ -21,8 +21,8 @@ def rules(graph, **more):
 
 
 def test_the_example_of_the_manual_runs(capsys):
-    page = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
-    exec(re.search(r"### Graphs from Python.*?```python\n(.*?)```", page, re.DOTALL)[1], {})
+    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    exec(re.search(r"## Graphs from networkx.*?```python\n(.*?)```", page, re.DOTALL)[1], {})
     assert re.fullmatch(r"\['\d+', '\d+'\]\n", capsys.readouterr().out)
 
 

@@ -65,6 +65,7 @@ def test_the_papers_two_nodes(tmp_path):
     ],
     ids=["k", "graph", "pact", "psephos"],
 )
+@pytest.mark.slow
 def test_processes_and_the_simulation_give_the_same_steps(given):
     real, simulated = (
         cli_json("run", *given, "--explain", *mode, check=None) for mode in ([], ["--simulate"])

@@ -20,6 +20,8 @@ from support import release
 from support.processes import cli, eventually, metrics, settled
 from support.web import body_of, get
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["campuses", "graph", "d2d", "compose-psephos"])
 @pytest.mark.parametrize("commit", release.COMMITS)

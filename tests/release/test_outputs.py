@@ -12,6 +12,8 @@ from support import release
 from support.processes import cli_json, eventually, settled
 from support.web import connect, get
 
+pytestmark = pytest.mark.slow
+
 
 def ask_monitor(node, path):
     """Return the status, the content type and the text that the `--metrics` port answers."""

@@ -19,6 +19,8 @@ from support.processes import cli, eventually, metrics, settled
 from support.relay import publications
 from support.web import begin, body_of, get
 
+pytestmark = pytest.mark.slow
+
 SIZES = (1000, 3_000_000)  # one body that is stored in the index, and one with its own file
 TARGETS = (f"/object-{number}" for number in itertools.count())
 

@@ -7,9 +7,13 @@ import contextlib
 import signal
 import sqlite3
 
+import pytest
+
 from support import release
 from support.processes import cli, eventually, metrics, settled
 from support.web import begin, body_of, get
+
+pytestmark = pytest.mark.slow
 
 LARGE = 700_000  # A body of this size has a file of its own, with several checksums.
 

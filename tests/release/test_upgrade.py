@@ -11,6 +11,8 @@ from support.processes import cli, eventually, held, metrics, settled, write_tab
 from support.relay import publications, tag_of
 from support.web import body_of, get
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("commit", release.COMMITS)
 def test_a_mixed_group_reaches_the_same_equilibrium_under_either_operator(lab, commit):

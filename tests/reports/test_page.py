@@ -203,6 +203,7 @@ def test_the_picture_shows_the_papers_move(show, browser):
     ],
     ids=["k", "graph", "pact", "many nodes", "psephos", "no demand"],
 )
+@pytest.mark.slow
 def test_each_game_has_its_steps_on_the_page(show, browser, given, frames):
     assert "Phase 0: the initial placements" in show("run", *given, "--simulate", "--explain")
     assert len(browser.find_elements(By.TAG_NAME, "figure")) == frames

@@ -4,11 +4,15 @@ import json
 import urllib.error
 import urllib.request
 
+import pytest
+
 from support import release
 from support.games import random_game
 from support.processes import cli, cli_json, eventually, held, settled, write_table
 from support.relay import publications, tag_of
 from support.simulated import TAGS
+
+pytestmark = pytest.mark.slow
 
 GAME = random_game(11, (3, 3), (300, 300), (40, 40), costs=(0, 1, 10), turns="hybrid")
 

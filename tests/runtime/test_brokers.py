@@ -12,6 +12,7 @@ from support.processes import cli, cli_json, eventually, held, settled, write_ta
 GAME = random_game(11, (3, 3), (300, 300), (40, 40), costs=(0, 1, 10), turns="hybrid")
 
 
+@pytest.mark.slow
 def test_a_group_outlives_one_member_of_a_nats_cluster(lab):
     servers, scenario = lab.nats(members=3), lab.scenario("")
     # One address for all, as a load balancer gives it: each node's relay moves on to a survivor.
@@ -76,6 +77,7 @@ LIMITS = pytest.mark.parametrize("limit", ["max_packet_size 3000", "message_size
 
 
 @LIMITS
+@pytest.mark.slow
 def test_a_size_limit_is_named_by_inject_and_by_a_node_which_then_keeps_within_it(lab, limit):
     url = lab.broker("mosquitto", f"allow_anonymous true\n{limit}").url
     scenario = lab.scenario(

@@ -17,6 +17,8 @@ from support import ROOT, tool
 from support.processes import COMMAND, cli, eventually, free_port, settled
 from support.web import body_of
 
+pytestmark = pytest.mark.slow
+
 LOOPBACKS = ("127.0.0.1", "::1")
 
 

@@ -44,6 +44,7 @@ def assert_recovered(url, names, injections=1, game=GAME):
     return result
 
 
+@pytest.mark.slow
 def test_a_group_survives_each_fault(lab, broker):
     relay = lab.relay(broker)
     nodes = start(lab, [relay.url, broker.url, broker.url])
@@ -78,6 +79,7 @@ def test_a_group_survives_each_fault(lab, broker):
     assert "n0 left" in nodes["n1"].log
 
 
+@pytest.mark.slow
 async def test_a_node_killed_in_any_phase_loses_nothing(lab, broker):
     """One swap a turn makes the epoch long enough for the kill to land inside it."""
     games = [random_game(s, (3, 3), (500, 500), (100, 100), costs=(0, 1, 10)) for s in range(3)]
@@ -179,6 +181,7 @@ def test_state_is_locked_and_a_damaged_file_is_reported_and_kept(lab):
         file.write_bytes(intact)
 
 
+@pytest.mark.slow
 def test_three_kinds_of_group_share_one_broker(lab):
     url = lab.broker("mosquitto").url
     groups = {

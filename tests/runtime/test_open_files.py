@@ -12,6 +12,8 @@ from equicache._runtime import open_files
 from support.processes import COMMAND, PATIENCE_S, eventually, free_port, listening
 from support.web import begin, body_of, finish, get
 
+pytestmark = pytest.mark.slow
+
 WARNING = "raise the hard limit"
 
 

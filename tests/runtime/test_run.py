@@ -86,6 +86,7 @@ def test_run_works_in_a_script_without_a_main_guard(tmp_path):
 
 
 @pytest.mark.parametrize("name", [NASA, APACHE])
+@pytest.mark.slow
 def test_public_logs_end_in_a_verified_equilibrium(name, tmp_path):
     given, saved = [public_trace(name), "--nodes", 8, "--capacity", 50], tmp_path / "result.json"
     assert "Nash equilibrium" in cli("run", *given, "--json", saved).stdout
@@ -148,6 +149,7 @@ nodes = [{ name = "n", count = 3, capacity = 1, access_rate = 1 }]
         ("broker", signal.SIGKILL, 3),
     ],
 )
+@pytest.mark.slow
 def test_no_process_is_left_behind(lab, victim, number, status):
     def interruptible():
         signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -17,6 +17,8 @@ from support.standins.npm import ABBREVIATED
 from support.standins.oci import INDEX, MANIFEST
 from support.web import get, raw
 
+pytestmark = pytest.mark.slow
+
 MOST_BYTES = 1.05  # times those of one direct fetch
 HTPASSWD = f"{USER}:$2b$04$IHswJdCxgDIVyAw5L5Ro2O75yvxX4eHbON8sp2LO2yuANapF2vc2.\n"  # of PASSWORD
 NUMBERS = itertools.count()

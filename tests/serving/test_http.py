@@ -234,6 +234,7 @@ def test_targets_reach_the_origin_byte_for_byte_and_nothing_else(edge):
     assert all(re.fullmatch(r"[0-9a-f]+\.object", p.name) for p in edge.front.bodies.iterdir())
 
 
+@pytest.mark.slow
 def test_a_gigabyte_streams_through(edge):
     """The node may not map enough memory to hold the body, so it passes only by streaming."""
     node, piece = edge.node("big", capacity="2GiB"), body_of("big", 2**20)

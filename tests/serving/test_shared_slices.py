@@ -230,6 +230,7 @@ def cramped(tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_any_sequence_of_events_gives_each_client_the_bytes_of_one_version(cramped, seed):
     """Only a response that begins with a copy of an older version may break off."""
     rng = random.Random(seed)

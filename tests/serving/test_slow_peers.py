@@ -13,6 +13,8 @@ from support.line import Line
 from support.processes import cli, eventually, free_port, metrics, settled
 from support.web import begin, connect, get
 
+pytestmark = pytest.mark.slow
+
 TRUE_GRACE = os.environ | {"TRUE_GRACE": "1"}
 MBIT = 125_000
 PEER, ORIGIN = 1, 10

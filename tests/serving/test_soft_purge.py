@@ -13,6 +13,8 @@ from support.edge import shared_edge
 from support.processes import cli, eventually, listening, settled
 from support.web import arrived, begin, connect, finish, get
 
+pytestmark = pytest.mark.slow
+
 OLD, NEW = b"old", b"new"
 MAY_BE_STALE = "max-age=600, stale-if-error=600, stale-while-revalidate=600"
 REQUESTS = {

@@ -15,6 +15,8 @@ from support.standins import FileServer, PythonIndex
 from support.standins.base import sha256
 from support.web import get
 
+pytestmark = pytest.mark.slow
+
 MIB = 2**20
 SLICE_BYTES = 2 * MIB
 FILE_BYTES = 43_000_000  # Neither its end, its half nor an eighth falls on the edge of a slice.

@@ -138,6 +138,7 @@ def test_demand_and_the_ledger_outlast_a_restart_so_a_scan_flushes_nothing(edge,
 
 
 @pytest.mark.parametrize("size", [0, 200])
+@pytest.mark.slow
 def test_the_disk_stays_within_twice_the_capacity_and_a_little(edge, size):
     node, rng = edge.node("a", capacity="100KB"), random.Random(0)
     fill(edge, node, {"/hot": 1000})

@@ -10,6 +10,8 @@ from support.processes import eventually, metrics
 from support.syncs import Syncs
 from support.web import body_of, get
 
+pytestmark = pytest.mark.slow
+
 INDEX, LOG = "index.sqlite", "index.sqlite-wal"
 
 

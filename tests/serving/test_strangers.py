@@ -158,6 +158,7 @@ def wrong_headers(request, status, headers, body):
         (wrong_headers, 900, "peer", False),
     ],
 )
+@pytest.mark.slow
 def test_nothing_that_a_rogue_sends_reaches_a_client_or_the_store(
     edge, trick, size, source, accused
 ):
@@ -303,6 +304,7 @@ def test_apt_gets_verified_indexes_from_the_first_node(edge):
     assert (edge.origin.count(index), bodies_sent(edge, index)) == (2, 1)
 
 
+@pytest.mark.slow
 def test_a_large_body_is_verified_in_flat_memory(edge):
     """Neither node may map enough memory to hold the body. `scripts/benchmark` takes a gigabyte."""
     piece, count, hashed = body_of("big", 2**20), 300, hashlib.sha256()

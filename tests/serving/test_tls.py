@@ -59,6 +59,7 @@ def asked_in_vain(edge, holder, asker):
 
 
 @pytest.mark.parametrize("kind", ["plain", "legacy", "tls", "other certificate", "no tls"])
+@pytest.mark.slow
 def test_an_address_that_is_not_the_members_gets_nothing_of_a_clients(edge, kind):
     files, context = certificate(edge.lab.folder, "a", host="IP:127.0.0.1"), None
     if kind in ("tls", "other certificate"):

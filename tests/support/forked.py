@@ -10,6 +10,8 @@ import sys
 import time
 from pathlib import Path
 
+from support.patience import wait_longer_for_peers
+
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
     [
@@ -64,15 +66,10 @@ class Forked:
 
 
 def _main(arguments, streams, env):
-    from equicache._cache.peers import line
     from equicache._cli.main import main
-    from equicache._serving.upstream import peer_link, peer_links
+    from equicache._serving.upstream import peer_links
 
-    # A machine that is busy with tests can stall a peer for a second.
-    if "TRUE_HEAD_WAIT" not in env:
-        peer_link.PEER_WAIT_S = 3
-    if "TRUE_GRACE" not in env:
-        line.GRACE_S = 6
+    wait_longer_for_peers(env)
     peer_links.PACE_PROBE_S = float(env.get("PACE_PROBE_S", peer_links.PACE_PROBE_S))
     if "CLOCK_FILE" in env:  # It holds the seconds by which the wall clock is off.
         true_time, offset = time.time, Path(env["CLOCK_FILE"])

@@ -30,7 +30,7 @@ def run_page(result: Result, view: View, setup: Setup, mode: str, checks: Sequen
 
 def live_page(result: Result, view: View, terms: Terms | None) -> str:
     """Render a live group. Its demand and topology are known only to the nodes."""
-    rules = "Costs and seed: not known, as nodes of the first release do not report them."
+    rules = "Costs and seed: not known, as these nodes are too old to report them."
     if terms is not None:
         rules = f"Costs: {view.costs(Costs(*terms.costs, terms.per))}. Seed: {terms.seed}."
     top = [

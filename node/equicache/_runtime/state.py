@@ -1,4 +1,4 @@
-"""`--state DIR`: what a node must not lose. docs/operations.md describes the format."""
+"""`--state DIR`: what a node must not lose. docs/formats.md describes the format."""
 
 import os
 import sys

@@ -1,36 +1,37 @@
-"""The manual's examples do what it says."""
+"""The manual's pages agree with each other and with the code."""
 
 import re
-import shlex
+import zlib
 
 import pytest
 
 import equicache
+from equicache._serving.http.origin import Origin
+from equicache._serving.routing.router import UpstreamsRouter
 from support import EXAMPLES, ROOT
+from support.manual import PAGES, first_missing_line
 from support.processes import cli
+from support.release import COMMITS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMMANDS = re.findall(r"^equicache ((?:run|compare) .*)", PAGES[0].read_text("utf-8"), re.MULTILINE)
-
-
-@pytest.mark.parametrize("command", COMMANDS)
-def test_each_command_of_the_readme_runs_on_the_examples(command, tmp_path):
-    def located(word):
-        return ROOT / word if "/" in word else tmp_path / word if "." in word else word
-
-    done = cli(*map(located, shlex.split(command, comments=True)))
-    assert re.search(r"(?<![\d.])[1-9]\d?\.\d%|0\.\d{4}", done.stdout)  # Something was decided.
+DOCS = ROOT / "docs"
 
 
 def test_the_worked_example_is_what_the_nodes_do():
     scenario = equicache.load_scenario(EXAMPLES / "two-caches.toml", pact=True)
     north, south = equicache.simulate(scenario).nodes.values()
-    page = (ROOT / "docs" / "how-it-works.md").read_text("utf-8")
+    page = (DOCS / "how-it-works.md").read_text("utf-8")
     assert f"| Alone | A, B | A, B | {north.cost_alone:g} | {south.cost_alone:g} |" in page
     for stage, suffix in (("Equilibrium", "_equilibrium"), ("Pact", "")):
         cells = [", ".join(sorted(getattr(n, "placement" + suffix))) for n in (north, south)]
         cells += [f"{getattr(node, 'cost' + suffix):g}" for node in (north, south)]
         assert f"| {stage} | {' | '.join(cells)} |" in page
+
+
+def test_the_demo_prints_what_the_readme_shows():
+    shown = re.search(r"```\n(node .*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1]
+    options = re.search(r"--nodes \d+ --capacity \d+", (ROOT / "scripts/demo").read_text("utf-8"))
+    done = cli("run", EXAMPLES / "access.log.gz", *options[0].split())
+    assert first_missing_line(shown, done.stdout) is None
 
 
 def test_every_link_leads_somewhere():
@@ -47,8 +48,36 @@ def test_every_link_leads_somewhere():
             )
 
 
+def test_the_index_lists_every_page():
+    linked = re.findall(r"\]\(([\w/-]+\.md)\)", (DOCS / "README.md").read_text("utf-8"))
+    assert {DOCS / name for name in linked} == set(DOCS.rglob("*.md")) - {DOCS / "README.md"}
+
+
+def test_only_one_page_speaks_of_earlier_releases():
+    past = re.compile("|".join([r"(first|second|earlier) release", *COMMITS]), re.IGNORECASE)
+    assert [page.name for page in PAGES if past.search(page.read_text("utf-8"))] == ["upgrading.md"]
+    version = cli("--version").stdout.split()[1]
+    assert f"This is version {version}." in (DOCS / "upgrading.md").read_text("utf-8")
+
+
+def test_the_origin_checksum_is_what_the_protocol_states():
+    page = (DOCS / "protocol.md").read_text("utf-8")
+    rows = re.findall(
+        r"^\| `(--(?:origin|upstreams) .*)` \| `(.*)` \| (\d+) \|", page, re.MULTILINE
+    )
+    assert len(rows) == 4
+    for options, text, checksum in rows:
+        words = options.split()
+        given = dict(zip(words[::2], words[1::2], strict=True))
+        if "--upstreams" in given:
+            assert UpstreamsRouter.identity == text
+        else:
+            assert Origin.parse(given["--origin"], given.get("--origin-host")).identity == text
+        assert zlib.crc32(text.encode()) == int(checksum)
+
+
 def test_the_life_of_a_request_names_files_and_names_that_exist():
-    page, package = (ROOT / "docs" / "life-of-a-request.md").read_text("utf-8"), ROOT / "node"
+    page, package = (DOCS / "life-of-a-request.md").read_text("utf-8"), ROOT / "node"
     homes = {"_cache": package / "equicache", "tests": ROOT}
     paths = re.findall(r"(\w+)(/[\w/]+\.py)", page)
     for top, rest in paths:
@@ -69,7 +98,7 @@ def test_the_life_of_a_request_names_files_and_names_that_exist():
     ],
 )
 def test_the_python_examples_run(title, printed, monkeypatch, capsys):
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    page = (DOCS / "python.md").read_text("utf-8")
     monkeypatch.chdir(ROOT)
-    exec(re.search(rf"### {title}.*?```python\n(.*?)```", page, re.DOTALL)[1], {})
+    exec(re.search(rf"## {title}.*?```python\n(.*?)```", page, re.DOTALL)[1], {})
     assert printed in capsys.readouterr().out
