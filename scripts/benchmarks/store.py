@@ -77,7 +77,9 @@ def tracking(lab):
     """The policy's memory for objects that a node has heard of, but does not store."""
     for objects in (1_000_000, 4_000_000):
         tracemalloc.start()
-        policy = Policy(Entry("a", 100_000), Costs(), lambda keys: [False] * len(keys))
+        policy = Policy(
+            Entry("a", "a", capacity=100_000), Costs(), lambda keys: [False] * len(keys)
+        )
         for number in range(objects):
             # As many again are requested only at its peers.
             policy.note_request(2**63 + number, SIZE, ORIGIN)

@@ -40,6 +40,7 @@ def test_no_guide_is_forgotten():
     ("step", "complaint"),
     [
         (Step("false\necho fine\n", "fine\n"), "this step failed"),
+        (Step("mkdir a; echo Traceback > a/node.log; rm -r a\n"), "node.log"),
         (Step("echo miss\n", "hit\n"), "did not print: hit"),
     ],
 )

@@ -17,8 +17,8 @@ from support import ROOT, tool
 from support.processes import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-_BLOCK = re.compile(r"^(<!-- not tested.*?-->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-_PORT = re.compile(r"(?<=[: ])(?:1883|8000|8070|808\d|8883|910\d)\b")
+_BLOCK = re.compile(r"^(<!-- not tested[^\n]*-->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+_PORT = re.compile(r"(?<=[: ])(?:1883|8000|8070|808\d|8883|918\d)\b")
 TIMEOUT_S = 240
 
 # The real command, but as patient with its peers as the other tests' nodes are.
@@ -31,8 +31,11 @@ from equicache._cli.main import main
 
 main()
 """
-# A failed command ends the page. Pauses are doubled, since other tests keep the machine busy.
-_PREAMBLE = "set -e\nsleep() { command sleep $((2 * $1)); }\n"
+_PREAMBLE = """
+set -e  # A failed command ends the page.
+sleep() { for _ in 1 2 3; do command sleep "$1"; done; }  # Other tests keep the machine busy.
+rm() { :; }  # The logs are read afterwards.
+"""
 
 
 @dataclass
@@ -43,8 +46,9 @@ class Step:
 
 def steps_of(text):
     """Return the `sh` blocks that are to be run, each with the `text` block that follows it."""
-    steps, latest = [], Step("")
-    for left_out, language, content in _BLOCK.findall(text):
+    blocks, steps, latest = _BLOCK.findall(text), [], Step("")
+    assert text.count("<!-- not tested") == sum(bool(block[0]) for block in blocks)
+    for left_out, language, content in blocks:
         if language == "sh":
             latest = Step(content)
             if not left_out:
@@ -86,15 +90,16 @@ def follow(steps, folder):
     )
     status = _run(script, clone, programs)
 
-    logs = "".join(f"\n{log.name}:\n{log.read_text()[-2000:]}" for log in clone.glob("*/*.log"))
+    logs = "".join(f"\n{log.name}:\n{log.read_text()}" for log in clone.glob("*/*.log"))
     done = [
         (step, path.read_text()) for step, path in zip(steps, outputs, strict=True) if path.exists()
     ]
     assert status == 0, f"this step failed:\n{done[-1][0].commands}{done[-1][1]}{logs}"
     for step, output in done:
         lacking = first_missing_line(step.expected, output)
-        assert lacking is None, f"{step.commands}did not print: {lacking}\n{output}"
+        assert lacking is None, f"{step.commands}did not print: {lacking}\n{output}{logs}"
         assert "Traceback" not in output, output
+    assert "Traceback" not in logs, logs
 
 
 def _run(script, clone, programs):
@@ -115,6 +120,8 @@ def _run(script, clone, programs):
     )
     try:
         return shell.wait(TIMEOUT_S)
+    except subprocess.TimeoutExpired:
+        return None
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)  # what a failed page has left running
