@@ -35,6 +35,7 @@ def read(tmp_path):
         NGINX,
         f"'{NGINX}';",
         f"log_format main '{NGINX}';",
+        f"  # the usual one\n  log_format main '{NGINX}';",
         f"main escape=json '{NGINX}';",
         """    log_format  main  '$remote_addr - $remote_user [$time_local] "$request" '  # it's one
                       '$status ${body_bytes_sent} "$http_referer" '
@@ -48,7 +49,7 @@ def read(tmp_path):
         f'CustomLog logs/access_log \\\n "{APACHE}" env=!quiet',
         APACHE.replace("%{Referer}", "%!200,304{Referer}").replace("%t", "[%{%d/%b/%Y:%T %z}t]"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_each_way_to_write_the_combined_format(read, text):
     assert read((combined(*request) for request in REQUESTS), text) == expected()
@@ -83,6 +84,19 @@ def test_layouts_that_no_guess_would_find(read, text, line):
         return line.format(c=client, m=method, u=target, s=status, z=size, t=STAMP, **parts)
 
     assert read((written(*request) for request in REQUESTS), text) == expected()
+
+
+@pytest.mark.parametrize("text", [APACHE, NGINX.replace("remote_addr", "http_x_forwarded_for")])
+@pytest.mark.parametrize(
+    "wrapper", ["Mar  5 10:00:07 web httpd: ", "web-1  | ", "2026-03-05T10:00:07.5Z stdout F "]
+)
+def test_a_variable_does_not_take_in_a_wrapper(read, text, wrapper):
+    assert read((wrapper + combined(*request) for request in REQUESTS), text) == expected()
+
+
+def test_a_prefix_that_the_format_states_stays_on(read):
+    lines = ["2026-03-05T10:00:07Z alice /a some long agent"]
+    assert read(lines, "$time_iso8601 $remote_addr $uri $agent", "x") == {("x", "/a"): (1, -1)}
 
 
 def test_a_log_of_the_real_nginx(tmp_path):

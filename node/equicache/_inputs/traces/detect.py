@@ -178,7 +178,13 @@ def _stated(
     def formats(lines: list[str]) -> list[Format]:
         return [_checked(source, lambda: records.stated_format(layout, lines, options))]
 
-    if best := _best(sample, formats, layout.matches):
+    def addresses(wanted: Callable[[str], bool]) -> int:
+        return sum(map(layout.finds_an_address, map(Unwrapper(wanted), sample)))
+
+    # A line may match with its wrapper still on, as a variable can take in several words. Its
+    # client is then no address, so the wrappers come off until it is one.
+    swallows = addresses(layout.finds_an_address) > 2 * addresses(layout.matches)
+    if best := _best(sample, formats, layout.finds_an_address if swallows else layout.matches):
         return best
     first = sample[0] if sample else "#"
     raise source.error(

@@ -8,10 +8,9 @@ MAX_CHARS = 16_384
 MAX_VARIABLES = 256
 APACHE_QUERY = "url_query"  # %q, which has its own question mark
 
-_KEYWORD = re.compile(r"\s*(log_format|(?i:LogFormat|CustomLog))\s")
-_NGINX_ARGUMENTS = re.compile(
-    r"\s*+(?:\w++\s++)?(?=escape=|')"
-)  # the directive without its keyword
+_KEYWORD = re.compile(r"(?:\s|#[^\n]*+\n)*+(log_format|(?i:LogFormat|CustomLog))\s")
+# The directive without its keyword.
+_NGINX_ARGUMENTS = re.compile(r"\s*+(?:\w++\s++)?(?=escape=|')")
 # A quoted string, a comment, the end of the directive, or a bare word.
 _TOKEN = re.compile(
     r"""\s*+(?:(?P<quote>["'])(?P<quoted>(?:\\.|(?!(?P=quote))[^\\])*+)(?P<closed>(?P=quote))?"""

@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from equicache._inputs.traces import names
+from equicache._inputs.traces.addresses import is_address
 from equicache._inputs.traces.directives import APACHE_QUERY, Layout, Variable, parse_layout
 
 _NUMBER = r"\d++|-1?|"
@@ -51,6 +52,11 @@ class LogFormat:
         layout = parse_layout(text)
         self.names = [variable.name for variable in layout.variables]
         self.written = [variable.written for variable in layout.variables]
+        self._clients = [
+            at
+            for at, name in enumerate(self.names, 1)
+            if names.field_of(name) in ("client", "forwarded")
+        ]
         self._lead = layout.literals[0]
         self._is_json = layout.escape == "json"
         self._pieces = [_piece(layout, at) for at in range(len(layout.variables))]
@@ -66,6 +72,11 @@ class LogFormat:
 
     def matches(self, line: str) -> bool:
         return self._match(line) is not None
+
+    def finds_an_address(self, line: str) -> bool:
+        """Say whether a line matches, and has an address where the layout has a client."""
+        match = self._match(line)
+        return match is not None and any(is_address(match[at]) for at in self._clients)
 
     def mismatch(self, line: str) -> str:
         """Say where a line leaves the layout."""
