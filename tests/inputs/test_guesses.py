@@ -148,6 +148,11 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["url,status,hits", "/a,304,2", "/a,200,15", "/b,304,40", "/b,200,170"], 227),
         (["date,url,views", "2026-03-05,/a,4", "2026-03-05,/b,0", "2026-03-06,/a,2"], 6),
         (["url,hits", "/a,4", "/b,3", "/c,2", "/d,1"], 10),
+        (["url,hits", "/a,110", "/b,105", "/c,102", "/d,99"], 416),
+        (["land,url,status,hits", "DE,/a,200,40", "FR,/a,200,5", "US,/a,200,9", "DE,/b,200,3"], 57),
+        (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.13,9"], 3),
+        (["url,status,at,hits", "/a,200,10:00:01,4", "/a,200,10:00:02,1", "/b,200,10:00:02,9"], 3),
+        (["url,status,trace,hits", "/a,200,x,4", "/a,200,y,1", "/b,200,z,9"], 3),
         (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
         (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.2,9"], 3),
         (["url,status", "/a,2.00E+02", "/b,4.04E+02"], 1),  # as a spreadsheet may save them

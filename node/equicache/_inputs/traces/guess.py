@@ -176,16 +176,20 @@ class _Guess:
             return True
         if self._rows_repeat() and (is_detailed or values.only_rise_or_fall(counts)):
             return True
-        return values.creep(counts)
+        return values.creep(counts, may_fall=is_detailed)  # A top list may fall by little too.
 
     def _rows_repeat(self) -> bool:
         """A report has one row for each combination of what it is grouped by. A log has more."""
         known = {self._header[at]: field for field, at in self.taken.items()}
         keys = []
         for name, own in self._sample.items():
-            is_varied = 2 * len(set(own)) > len(own)  # such as an id, or a duration
-            is_moment = known.get(name) == "time" and values.are_moments(own)
-            if known.get(name) != "count" and not is_moment and (name in known or not is_varied):
+            if name not in known:
+                is_key = not values.are_per_request(own)
+            elif known[name] == "time":
+                is_key = not values.are_moments(own)
+            else:
+                is_key = known[name] != "count"
+            if is_key:
                 keys.append(own)
         rows = list(zip(*keys, strict=False))
         return len(set(rows)) < len(rows)

@@ -105,6 +105,14 @@ def are_moments(times: Values) -> bool:
     return any(float(seconds[1] or seconds[2]) % 60 for seconds in found)
 
 
+def are_per_request(values: Values) -> bool:
+    """Say whether these are ids, times or measurements, which no report is grouped by."""
+    distinct = len(set(values))
+    if 2 * distinct <= len(values):
+        return False
+    return distinct == len(values) or _mostly(_is_number, values) or are_moments(values)
+
+
 def _whole(counts: Values) -> list[int]:
     return [int(value) for value in given(counts) if value.isdecimal() and len(value) < 20]
 
@@ -116,13 +124,15 @@ def only_rise_or_fall(counts: Values) -> bool:
     return len(steps) > 1 and most >= _MOSTLY * len(steps)
 
 
-def creep(counts: Values) -> bool:
+def creep(counts: Values, *, may_fall: bool) -> bool:
     """Say whether a number moves as only a running total does: by 1, or by little for its size.
 
-    The counts of a sorted report also only rise or fall, but by much.
+    The counts of a sorted report also only rise or fall, but mostly by much.
     """
     whole = _whole(counts)
     steps = [after - before for before, after in pairwise(whole)]
     if len(steps) < _FEWEST_STEPS or not only_rise_or_fall(counts):
+        return False
+    if whole[-1] < whole[0] and not may_fall:
         return False
     return steps.count(1) >= _MOSTLY * len(steps) or max(whole) < _LITTLE * min(whole)
