@@ -66,6 +66,8 @@ RECORDS = {
     "log line beside a path and a status": lambda n, *r: {"path": "/var/log/web", "status": r[3], "cmd": 'run "MY APP"', "text": combined(*r)},
     "fields under a prefix": lambda n, *r: {"_id": n} | {f"_source.{k}": v for k, v in plain(*r).items()},
     "host that is the client": lambda n, c, m, t, s, z: {"host": c, "method": m, "path": t, "code": s, "content_length": 0, "Bytes_Transferred": z},
+    "host beside an empty forwarded address": lambda n, c, m, t, s, z: {"host": c, "xff": "-", "method": m, "url": t, "code": s, "size": z},
+    "log line beside some of its fields": lambda n, *r: {"raw": combined(*r), "status": r[3], "uri": r[2].partition("?")[0]},
     "running count": lambda n, *r: plain(*r) | {"requests": 900 + 7 * n},
     "hits of a cache": lambda n, *r: plain(*r) | {"time": 1772704800 + n, "hits": [5, 2, 9][n % 3]},
     "log line": lambda n, *r: {"when": n, "whatever": combined(*r)},
@@ -101,6 +103,31 @@ def test_an_envelope_may_have_any_keys(read, record):
 def test_a_named_column_beats_a_log_line_beside_it(read, write):
     lines = write(each(RECORDS["log line beside a path"]))
     assert read(lines, "x", columns={"object": "path"}) == {("x", "/var/log/web"): (8, -1)}
+
+
+@pytest.mark.parametrize("write", [as_json, as_csv])
+def test_a_request_line_may_keep_its_quotes(read, write):
+    def record(_, c, m, t, s, z):
+        return {"ip": c, "request_uri": f'"{m} {t} HTTP/1.1"', "status": s, "size": z}
+
+    assert read(write(each(record))) == expected()
+
+
+@pytest.mark.parametrize("write", [as_json, as_csv])
+def test_a_log_line_is_not_taken_for_a_target_with_its_query(read, write):
+    line = combined("192.0.2.1", "GET", "/a?b=c", 200, 5)
+    record = {"node": "x", "uri": "/a", "status": 200, "raw": line}
+    assert read(write([record])) == {("x", "/a"): (1, -1)}
+
+
+def test_methods_are_found_in_a_table_without_a_header(read):
+    lines = [f"7|REQUEST|{c}|{m}|{t}|{s}|{z}" for c, m, t, s, z in REQUESTS]
+    assert (
+        read(lines, columns={"client": "3", "object": "5", "status": "6", "size": "7"})
+        == expected()
+    )
+    with pytest.raises(InputError, match="the layout is not known"):
+        read(lines)
 
 
 def test_other_programs_in_an_envelope_are_left_out(read, caplog):
@@ -220,6 +247,7 @@ def test_a_doubt_names_its_cause_and_the_option_that_helps(read, caplog, lines, 
     ("lines", "option"),
     [
         (["it was a dark night"] * 3, "--log-format"),
+        (['web: [7, {"ip": "192.0.2.1", "path": "/", "code": 200}]'] * 3, "--log-format"),
         (["url,status", "/a,404"], "--column FIELD="),
         (["1 a 5", "no", "not at all"], "--log-format"),
     ],

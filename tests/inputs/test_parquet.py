@@ -44,6 +44,18 @@ def test_columns_of_any_type_in_several_row_groups(file, monkeypatch, record):
     assert rows(path, NODES) == expected()
 
 
+def test_a_column_of_log_lines_beats_a_path_with_labels(file):
+    def labelled(*request):
+        labels = {"method": request[1], "status": request[3], "path": request[2].partition("?")[0]}
+        return {"labels": labels, "line": combined(*request)}
+
+    assert rows(file([labelled(*request) for request in REQUESTS]), NODES) == expected()
+
+
+def test_a_column_of_other_json_is_no_log(file):
+    assert rows(file([{"url": "/a", "tags": '{"a": 1}'}])) == {("node-1", "/a"): (1, -1)}
+
+
 def test_a_demand_table_nulls_and_the_column_option(file, caplog):
     table = {"node": ["a", "b"], "object": ["'=x", "7"], "rate": [1.5, 2], "size": [None, 2**40]}
     assert rows(file(pa.table(table))) == {("a", "'=x"): (1.5, -1), ("b", "7"): (2, 2**40)}

@@ -97,9 +97,10 @@ def resolve(batch: Batch, ignored: Container[str]) -> Batch:
     """
     columns = {name: cells for name, cells in batch.columns.items() if name not in ignored}
     if (requests := columns.pop("request", None)) is not None:
-        # Some log shippers put only the target in this field. That counts as a GET.
+        # Some log shippers put only the target in this field. That counts as a GET. Some exports
+        # keep a request line's quotes, and the closing one goes with the version.
         pairs = [
-            ("GET", r) if r.startswith(("/", "http")) else split_request(r.strip())
+            ("GET", r) if r.startswith(("/", "http")) else split_request(r.strip().lstrip('"'))
             for r in requests
         ]
         columns["object"] = _either(columns.get("object"), [target for _, target in pairs])

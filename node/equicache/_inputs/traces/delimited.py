@@ -13,6 +13,7 @@ DELIMITERS = ",\t;|"
 MAX_TITLE_LINES = 30
 _MAX_RECORD_LINES = 20
 _DATA = re.compile(r"/|https?://|[\d.:-]+$")
+_JSON_MEMBER = re.compile(r'\{\s*"[^"]++"\s*:')
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ def find_layout(
             is_header = any(fields) and not any(map(_is_data, cells))
         else:
             by_id = "id" in map(names.bare, cells) and None not in fields
-            has_target = "object" in fields or ("request" in fields and len(cells) > 1)
+            # A row of data may have the word "request" too.
+            has_request = "request" in fields and len(cells) > 1 and not any(map(_is_data, cells))
+            has_target = "object" in fields or has_request
             may_have_one = any(fields) and (
                 "object" in map(names.suggested_by, cells)
                 or _has_request_lines(lines[number:], delimiter)
@@ -65,6 +68,8 @@ def find_layout(
             is_header = by_id or has_target or may_have_one
         if not is_header or line.strip() in requests or any(c.startswith("/") for c in cells[:1]):
             continue
+        if _JSON_MEMBER.search(line):
+            continue  # Between its commas, `"path": "/"` would pass for a column's name.
         if len(cells) == 1 and any(t and " " not in t for t in lines[: number - 1]):
             continue  # an id that happens to be spelt like a header
         return _layout(source, lines, number, delimiter, cells, options)
@@ -105,11 +110,10 @@ def _layout(
 ) -> Layout:
     """The data follow line `number`, which is the header unless `cells` are empty."""
     rows = [row for line in lines[number:] if len(row := split(line, delimiter)) == len(cells)]
-    sample = {name: [row[at] for row in rows] for at, name in enumerate(cells) if name}
+    own = cells if any(cells) else [f"column {at}" for at in range(1, len(cells) + 1)]
+    sample = {name: [row[at] for row in rows] for at, name in enumerate(own) if name}
     try:
-        columns = guess.assign(
-            cells, sample, options, kind="table", envelope=names.envelope_of(cells)
-        )
+        columns = guess.assign(own, sample, options, kind="table", envelope=names.envelope_of(own))
         if not columns.keys() & {"object", "request"}:
             raise ValueError("no column holds the object: name it with --column object=NAME")
     except ValueError as error:

@@ -19,7 +19,6 @@ from equicache._inputs.traces.delimited import (
     rows_explained,
 )
 from equicache._inputs.traces.log_format import LogFormat
-from equicache._inputs.traces.names import bare
 from equicache._inputs.traces.rows import NOT_A_REQUEST, Format, Parser, Row, columns_of, read_lines
 from equicache._inputs.traces.wrappers import STRUCTURED, Unwrapper
 
@@ -91,13 +90,14 @@ def _is_a_table(
     if not rival or (options.columns and all(map(str.isdecimal, options.columns.values()))):
         return True
     if "a table" in rival.wrappers and not options.columns:
-        # A column has whole log lines. They count, unless other columns tell the same. A `path`
-        # may be that of the log file, so it does not.
-        columns = layout.columns
-        is_path = "object" in columns and bare(layout.names[columns["object"]]) == "path"
-        tells_the_same = bool(columns.keys() & {"method", "status", "rate"}) and not is_path
-        return tells_the_same or not rival.tells_outcomes
+        return guess.outweigh_log_lines(layout.names, layout.columns) or not rival.tells_outcomes
     return rows_explained(layout, lines) >= 0.9 * rival.count
+
+
+def are_log_lines(cells: Sequence[str]) -> bool:
+    """Say whether a column has requests of its own, with a method or a status."""
+    best = _guessed([*cells], ReadOptions())
+    return best is not None and best.tells_outcomes
 
 
 def from_lines(source: Source, lines: Lines, options: ReadOptions) -> Found | None:

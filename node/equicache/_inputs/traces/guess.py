@@ -135,11 +135,11 @@ class _Guess:
         taken, options = self.taken, self._options
         if "host" not in taken or "host" in options.columns:
             return
-        known = {*taken, *options.ignored} & {"client", "forwarded"}
+        known = {*taken, *options.ignored}
         hosts = self._of("host")
         signs = (len(set(hosts)) > 1, values.look_like("client", hosts))
-        is_remote = any(signs) if self._kind == "table" else all(signs)
-        if not options.with_host and not known and is_remote:
+        is_remote = any(signs) if self._kind == "table" and "forwarded" not in known else all(signs)
+        if not options.with_host and "client" not in known and is_remote:
             taken["client"] = taken.pop("host")
 
     def _drop_what_misleads(self) -> None:
@@ -219,6 +219,17 @@ def tells_more(forwarded: Values, direct: Values) -> bool:
         for a, b in zip(forwarded, direct, strict=True)
     }
     return len(merged) >= len(set(map(client_of, direct)))
+
+
+def outweigh_log_lines(header: Sequence[str], taken: Mapping[str, int]) -> bool:
+    """Say whether a table's columns are to be used, although another has whole log lines."""
+    if "rate" in taken:
+        return True
+    target = header[taken["object"]] if "object" in taken else ""
+    # A `path` may be that of the log file, and lacks the query.
+    is_path = names.bare(target.rpartition(".")[2]) == "path" and "query" not in taken
+    has_outcome = bool(taken.keys() & {"method", "status"})
+    return has_outcome and not is_path and names.outweigh_a_log_line(taken)
 
 
 def describe(header: Sequence[str], taken: Mapping[str, int]) -> str:

@@ -5,7 +5,7 @@ Letter case and punctuation do not count. A name is only a guess: `guess.py` che
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from equicache._inputs.traces.batch import DEMAND_FIELDS
@@ -144,6 +144,12 @@ def describe_a_request(names: Iterable[str]) -> bool:
     """Say whether these are the names of a request's own record, and not of an envelope."""
     fields = {*map(field_of, names)}
     return bool(fields & {"object", "request"} and fields & {"method", "status"})
+
+
+def outweigh_a_log_line(fields: Collection[str | None]) -> bool:
+    """Say whether a record's own fields are to be used, although it also has a whole log line."""
+    has_outcome = "status" in fields and ("method" in fields or "request" in fields)
+    return has_outcome or "node" in fields
 
 
 def envelope_of(names: Iterable[str]) -> str:

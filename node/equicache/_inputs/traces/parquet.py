@@ -47,8 +47,12 @@ def read_parquet(source: Source, chunks: Iterator[bytes], options: ReadOptions) 
     has_target = bool(taken.keys() & {"object", "request"})
     is_line = is_log_line if options.log_format is None else LogFormat(options.log_format).matches
     whole_lines = [name for name in header if any(map(is_line, sample[name]))]
-    is_request = has_target and (options.columns or taken.keys() & {"method", "status"})
-    if options.log_format or (whole_lines and not is_request):
+    if has_target and not options.log_format:
+        use_columns = options.columns or guess.outweigh_log_lines(header, taken)
+        whole_lines = [
+            n for n in whole_lines if not use_columns and detect.are_log_lines(sample[n])
+        ]
+    if options.log_format or whole_lines:
         wanted.append(name := (whole_lines or header)[0])
         lines = (zip(rows, block[name], strict=True) for rows, block in _numbered(blocks))
         found = detect.from_lines(source, lines, options)

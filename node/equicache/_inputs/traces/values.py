@@ -14,8 +14,10 @@ _METHOD = (
     "COPY|MOVE|LOCK|UNLOCK|GETS|SET|ADD|REPLACE|CAS|APPEND|PREPEND|INCR|DECR|DEL|TOUCH"
 )
 _is_method = re.compile(rf"(?:{_METHOD})(?:_[A-Z]+)?", re.IGNORECASE).fullmatch
-_is_request_line = re.compile(rf"[A-Z]+ \S+ HTTP/[\d.]+|(?:{_METHOD}) (?:/|https?:)\S*").fullmatch
-_starts_as_request = re.compile(r"[A-Z]+ \S|/|http").match
+_is_request_line = re.compile(
+    rf'"?[A-Z]+ \S+ HTTP/[\d.]+"?|(?:{_METHOD}) (?:/|https?:)\S*'
+).fullmatch
+_starts_as_request = re.compile(r'"?[A-Z]+ \S|/|http').match
 # The seconds of a time of day, or those since 1970.
 _SECONDS = re.compile(r"\d\d:\d\d:(\d\d(?:\.\d+)?)(?![\d:])|^(\d{9,19}(?:\.\d+)?)$")
 
@@ -95,7 +97,13 @@ def have_queries(values: Values) -> bool:
 def extend(wholes: Values, paths: Values) -> bool:
     """Say whether these are the same targets, row by row, but with their queries."""
     pairs = [(whole, path) for whole, path in zip(wholes, paths, strict=False) if "?" in whole]
-    same = sum(1 for whole, path in pairs if path and whole.partition("?")[0].endswith(path))
+    # With a blank before it, the target is only part of a text, such as a log line.
+    heads = ((whole.partition("?")[0], path) for whole, path in pairs)
+    same = sum(
+        1
+        for head, path in heads
+        if path and head.endswith(path) and " " not in head.removesuffix(path)
+    )
     return bool(pairs) and same >= _MOSTLY * len(pairs)
 
 

@@ -10,7 +10,7 @@ import msgspec
 from equicache._inputs.source import MAX_LINE_CHARS, Source
 from equicache._inputs.traces.batch import Blocks, Lines
 from equicache._inputs.traces.delimited import DELIMITERS, split
-from equicache._inputs.traces.names import describe_a_request
+from equicache._inputs.traces.names import describe_a_request, field_of, outweigh_a_log_line
 from equicache._inputs.traces.records import Record, flattened, pairs_record
 
 _STAMP = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[\d.,]*(?:Z|[+-]\d\d:?\d\d)?"
@@ -105,9 +105,11 @@ def _inside(record: Record, wanted: Callable[[str], bool] | None) -> str | None:
         return inner
     # A `path` that a logged request does not have is that of the log file.
     is_logged = _SIGNS[0](inner)
-    own = (
+    own = [
         n for n, v in record.items() if not (is_logged and n.lower() == "path" and v not in inner)
-    )
+    ]
+    if is_logged and not outweigh_a_log_line({*map(field_of, own)}):
+        return inner
     return None if describe_a_request(own) else inner
 
 
