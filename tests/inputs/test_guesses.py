@@ -144,6 +144,7 @@ def test_other_programs_in_an_envelope_are_left_out(read, caplog):
         "198.51.100.9 {c} - [{t}]",
         "198.51.100.9 - - [{t}] {c}",
         "[{t}] {c} - -",
+        "2026-03-05 10:00:0{n} {c}",
         "198.51.100.9 - [{c}] - - [{t}]",
         "2026-03-05T10:00:07Z|{c}|example.org|",
         "[{t}] example.org {c}",
@@ -180,6 +181,8 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.13,9"], 3),
         (["url,status,at,hits", "/a,200,10:00:01,4", "/a,200,10:00:02,1", "/b,200,10:00:02,9"], 3),
         (["url,status,trace,hits", "/a,200,x,4", "/a,200,y,1", "/b,200,z,9"], 3),
+        (["time,url,hits", "10:00:07,/a,0", "10:00:09,/b,7"], 2),
+        (["url,response", "/a,12", "/b,7", "/c,950", "/d,1400", "/e,800"], 5),  # milliseconds
         (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
         (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.2,9"], 3),
         (["url,status", "/a,2.00E+02", "/b,4.04E+02"], 1),  # as a spreadsheet may save them
@@ -255,6 +258,11 @@ def test_a_doubt_names_its_cause_and_the_option_that_helps(read, caplog, lines, 
 def test_a_refusal_names_the_option_that_helps(read, lines, option):
     with pytest.raises(InputError, match=option):
         read(lines)
+
+
+def test_a_few_clients_for_many_nodes_get_a_warning(read, caplog):
+    read(["url,ip", *(f"/{n},192.0.2.{1 + n % 2}" for n in range(160))], "abcdefgh")
+    assert "land on 2 of the 8 nodes" in caplog.text
 
 
 def test_a_name_that_is_too_long_is_dropped_with_the_limit(read, caplog):

@@ -94,6 +94,15 @@ def test_a_variable_does_not_take_in_a_wrapper(read, text, wrapper):
     assert read((wrapper + combined(*request) for request in REQUESTS), text) == expected()
 
 
+def test_the_length_of_a_request_is_no_size(read):
+    assert read(["/a 7"], "$uri $content_length", "x") == {("x", "/a"): (1, -1)}
+
+
+def test_a_backslash_escapes_nothing_with_escape_none(read):
+    text = """escape=none '"$http_a" $uri "$http_b" $http_c'"""
+    assert read(['"x\\" /a " /b " "y" z'], text, "x") == {("x", "/a"): (1, -1)}
+
+
 def test_a_prefix_that_the_format_states_stays_on(read):
     lines = ["2026-03-05T10:00:07Z alice /a some long agent"]
     assert read(lines, "$time_iso8601 $remote_addr $uri $agent", "x") == {("x", "/a"): (1, -1)}

@@ -52,6 +52,11 @@ def test_a_column_of_log_lines_beats_a_path_with_labels(file):
     assert rows(file([labelled(*request) for request in REQUESTS]), NODES) == expected()
 
 
+def test_rows_are_numbered_across_row_groups(file, caplog):
+    rows(file(pa.table({"url": ["/a", "/b", "/c", None]}), row_group_size=2))
+    assert "first at line 4" in caplog.text
+
+
 def test_a_column_of_other_json_is_no_log(file):
     assert rows(file([{"url": "/a", "tags": '{"a": 1}'}])) == {("node-1", "/a"): (1, -1)}
 
