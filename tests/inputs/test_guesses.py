@@ -66,6 +66,8 @@ RECORDS = {
     "log line beside a path and a status": lambda n, *r: {"path": "/var/log/web", "status": r[3], "cmd": 'run "MY APP"', "text": combined(*r)},
     "fields under a prefix": lambda n, *r: {"_id": n} | {f"_source.{k}": v for k, v in plain(*r).items()},
     "host that is the client": lambda n, c, m, t, s, z: {"host": c, "method": m, "path": t, "code": s, "content_length": 0, "Bytes_Transferred": z},
+    "host beside an empty forwarded address": lambda n, c, m, t, s, z: {"host": c, "xff": "-", "method": m, "url": t, "code": s, "size": z},
+    "log line beside some of its fields": lambda n, *r: {"raw": combined(*r), "status": r[3], "uri": r[2].partition("?")[0]},
     "running count": lambda n, *r: plain(*r) | {"requests": 900 + 7 * n},
     "hits of a cache": lambda n, *r: plain(*r) | {"time": 1772704800 + n, "hits": [5, 2, 9][n % 3]},
     "log line": lambda n, *r: {"when": n, "whatever": combined(*r)},
@@ -103,6 +105,31 @@ def test_a_named_column_beats_a_log_line_beside_it(read, write):
     assert read(lines, "x", columns={"object": "path"}) == {("x", "/var/log/web"): (8, -1)}
 
 
+@pytest.mark.parametrize("write", [as_json, as_csv])
+def test_a_request_line_may_keep_its_quotes(read, write):
+    def record(_, c, m, t, s, z):
+        return {"ip": c, "request_uri": f'"{m} {t} HTTP/1.1"', "status": s, "size": z}
+
+    assert read(write(each(record))) == expected()
+
+
+@pytest.mark.parametrize("write", [as_json, as_csv])
+def test_a_log_line_is_not_taken_for_a_target_with_its_query(read, write):
+    line = combined("192.0.2.1", "GET", "/a?b=c", 200, 5)
+    record = {"node": "x", "uri": "/a", "status": 200, "raw": line}
+    assert read(write([record])) == {("x", "/a"): (1, -1)}
+
+
+def test_methods_are_found_in_a_table_without_a_header(read):
+    lines = [f"7|REQUEST|{c}|{m}|{t}|{s}|{z}" for c, m, t, s, z in REQUESTS]
+    assert (
+        read(lines, columns={"client": "3", "object": "5", "status": "6", "size": "7"})
+        == expected()
+    )
+    with pytest.raises(InputError, match="the layout is not known"):
+        read(lines)
+
+
 def test_other_programs_in_an_envelope_are_left_out(read, caplog):
     others = [{"path": "/var/log/app", "text": "all is well"}] * 30
     assert read(as_json(others + each(RECORDS["log line beside a path"]))) == expected()
@@ -117,6 +144,7 @@ def test_other_programs_in_an_envelope_are_left_out(read, caplog):
         "198.51.100.9 {c} - [{t}]",
         "198.51.100.9 - - [{t}] {c}",
         "[{t}] {c} - -",
+        "2026-03-05 10:00:0{n} {c}",
         "198.51.100.9 - [{c}] - - [{t}]",
         "2026-03-05T10:00:07Z|{c}|example.org|",
         "[{t}] example.org {c}",
@@ -148,6 +176,13 @@ def test_the_client_may_stand_anywhere_before_the_request(read, front):
         (["url,status,hits", "/a,304,2", "/a,200,15", "/b,304,40", "/b,200,170"], 227),
         (["date,url,views", "2026-03-05,/a,4", "2026-03-05,/b,0", "2026-03-06,/a,2"], 6),
         (["url,hits", "/a,4", "/b,3", "/c,2", "/d,1"], 10),
+        (["url,hits", "/a,110", "/b,105", "/c,102", "/d,99"], 416),
+        (["land,url,status,hits", "DE,/a,200,40", "FR,/a,200,5", "US,/a,200,9", "DE,/b,200,3"], 57),
+        (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.13,9"], 3),
+        (["url,status,at,hits", "/a,200,10:00:01,4", "/a,200,10:00:02,1", "/b,200,10:00:02,9"], 3),
+        (["url,status,trace,hits", "/a,200,x,4", "/a,200,y,1", "/b,200,z,9"], 3),
+        (["time,url,hits", "10:00:07,/a,0", "10:00:09,/b,7"], 2),
+        (["url,response", "/a,12", "/b,7", "/c,950", "/d,1400", "/e,800"], 5),  # milliseconds
         (["url,status", "/a,0", "/b,0", "/c,0", "/d,200", "/e,404"], 1),
         (["url,status,took,hits", "/a,200,0.13,4", "/a,200,0.72,1", "/b,200,0.2,9"], 3),
         (["url,status", "/a,2.00E+02", "/b,4.04E+02"], 1),  # as a spreadsheet may save them
@@ -215,6 +250,7 @@ def test_a_doubt_names_its_cause_and_the_option_that_helps(read, caplog, lines, 
     ("lines", "option"),
     [
         (["it was a dark night"] * 3, "--log-format"),
+        (['web: [7, {"ip": "192.0.2.1", "path": "/", "code": 200}]'] * 3, "--log-format"),
         (["url,status", "/a,404"], "--column FIELD="),
         (["1 a 5", "no", "not at all"], "--log-format"),
     ],
@@ -222,6 +258,11 @@ def test_a_doubt_names_its_cause_and_the_option_that_helps(read, caplog, lines, 
 def test_a_refusal_names_the_option_that_helps(read, lines, option):
     with pytest.raises(InputError, match=option):
         read(lines)
+
+
+def test_a_few_clients_for_many_nodes_get_a_warning(read, caplog):
+    read(["url,ip", *(f"/{n},192.0.2.{1 + n % 2}" for n in range(160))], "abcdefgh")
+    assert "land on 2 of the 8 nodes" in caplog.text
 
 
 def test_a_name_that_is_too_long_is_dropped_with_the_limit(read, caplog):

@@ -14,8 +14,10 @@ _METHOD = (
     "COPY|MOVE|LOCK|UNLOCK|GETS|SET|ADD|REPLACE|CAS|APPEND|PREPEND|INCR|DECR|DEL|TOUCH"
 )
 _is_method = re.compile(rf"(?:{_METHOD})(?:_[A-Z]+)?", re.IGNORECASE).fullmatch
-_is_request_line = re.compile(rf"[A-Z]+ \S+ HTTP/[\d.]+|(?:{_METHOD}) (?:/|https?:)\S*").fullmatch
-_starts_as_request = re.compile(r"[A-Z]+ \S|/|http").match
+_is_request_line = re.compile(
+    rf'"?[A-Z]+ \S+ HTTP/[\d.]+"?|(?:{_METHOD}) (?:/|https?:)\S*'
+).fullmatch
+_starts_as_request = re.compile(r'"?[A-Z]+ \S|/|http').match
 # The seconds of a time of day, or those since 1970.
 _SECONDS = re.compile(r"\d\d:\d\d:(\d\d(?:\.\d+)?)(?![\d:])|^(\d{9,19}(?:\.\d+)?)$")
 
@@ -95,7 +97,13 @@ def have_queries(values: Values) -> bool:
 def extend(wholes: Values, paths: Values) -> bool:
     """Say whether these are the same targets, row by row, but with their queries."""
     pairs = [(whole, path) for whole, path in zip(wholes, paths, strict=False) if "?" in whole]
-    same = sum(1 for whole, path in pairs if path and whole.partition("?")[0].endswith(path))
+    # With a blank before it, the target is only part of a text, such as a log line.
+    heads = ((whole.partition("?")[0], path) for whole, path in pairs)
+    same = sum(
+        1
+        for head, path in heads
+        if path and head.endswith(path) and " " not in head.removesuffix(path)
+    )
     return bool(pairs) and same >= _MOSTLY * len(pairs)
 
 
@@ -103,6 +111,14 @@ def are_moments(times: Values) -> bool:
     """Say whether these times are finer than the minutes or hours that a report would sum up."""
     found = filter(None, map(_SECONDS.search, given(times)))
     return any(float(seconds[1] or seconds[2]) % 60 for seconds in found)
+
+
+def are_per_request(values: Values) -> bool:
+    """Say whether these are ids, times or measurements, which no report is grouped by."""
+    distinct = len(set(values))
+    if 2 * distinct <= len(values):
+        return False
+    return distinct == len(values) or _mostly(_is_number, values) or are_moments(values)
 
 
 def _whole(counts: Values) -> list[int]:
@@ -116,13 +132,15 @@ def only_rise_or_fall(counts: Values) -> bool:
     return len(steps) > 1 and most >= _MOSTLY * len(steps)
 
 
-def creep(counts: Values) -> bool:
+def creep(counts: Values, *, may_fall: bool) -> bool:
     """Say whether a number moves as only a running total does: by 1, or by little for its size.
 
-    The counts of a sorted report also only rise or fall, but by much.
+    The counts of a sorted report also only rise or fall, but mostly by much.
     """
     whole = _whole(counts)
     steps = [after - before for before, after in pairwise(whole)]
     if len(steps) < _FEWEST_STEPS or not only_rise_or_fall(counts):
+        return False
+    if whole[-1] < whole[0] and not may_fall:
         return False
     return steps.count(1) >= _MOSTLY * len(steps) or max(whole) < _LITTLE * min(whole)
