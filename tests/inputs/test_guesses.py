@@ -59,6 +59,7 @@ RECORDS = {
     "status that is none": lambda n, c, m, t, s, z: plain(c, m, t, "HIT", z) | {"status_code": s},
     "size that is none": lambda n, c, m, t, s, z: plain(c, m, t, s, z) | {"size": "large"},
     "client that is a program": lambda n, c, m, t, s, z: {"clientHost": "curl", "remote_addr": c, "method": m, "url": t, "status": s, "size": z},
+    "client under any name": lambda n, c, m, t, s, z: {"at": "10.0.0.1", "who": c, "via": f"10.0.1.{n}:80", "method": m, "url": t, "code": s, "size": z, "to": f"10.0.2.{n}"},
     "query under any name": lambda n, c, m, t, s, z: plain(c, m, t.partition("?")[0], s, z) | {"referer": "/x?y=1", "asked": t},
     "query apart": lambda n, c, m, t, s, z: {"remote": c, "reqMethod": m, "reqPath": t.partition("?")[0], "queryStr": t.partition("?")[2], "status": s, "size": z},
     "status with its reason": lambda n, c, m, t, s, z: plain(c, m, t, f"{s} Fine", f"{z:.1E}" if z != 150 else z),
@@ -97,6 +98,17 @@ def test_values_decide_in_each_format_with_names(read, caplog, name, write):
 )
 def test_an_envelope_may_have_any_keys(read, record):
     assert read(as_json(each(record))) == expected()
+
+
+@pytest.mark.parametrize("write", [as_json, as_csv, as_pairs])
+def test_addresses_are_not_the_client_if_they_never_vary_or_the_user_says_so(read, write):
+    def lines(who):
+        return write([{"who": who(n), "url": "/a"} for n in range(6)])
+
+    in_turn = {(node, "/a"): (2, -1) for node in NODES}
+    assert read(lines(lambda n: "192.0.2.1")) == in_turn
+    assert read(lines(lambda n: f"192.0.2.{n % 2}"), columns={"client": ""}) == in_turn
+    assert read(lines(lambda n: f"192.0.2.{n % 2}")) != in_turn
 
 
 @pytest.mark.parametrize("write", [as_json, as_csv, as_pairs])

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from equicache._inputs.traces import guess
-from equicache._inputs.traces.addresses import ADDRESS, client_of, is_address
+from equicache._inputs.traces.addresses import ADDRESS, client_of, count_clients, is_address
 from equicache._inputs.traces.batch import split_request
 from equicache._inputs.traces.rows import NOT_A_REQUEST, Format, Parser, Row
 
@@ -18,7 +18,6 @@ _BRACKETS = re.compile(r"(?<!\S)\[([^][]*)\]")
 _CLOCK = re.compile(r"\d\d:\d\d:\d\d(?![\da-f:])|^\d{9,}(?:\.\d+)?$")
 _LIST = rf"{ADDRESS}(?:, ?{ADDRESS}){{0,20}}"
 _FORWARDED = re.compile(rf'(?:(?<!\S)|(?i:forwarded.for|xff)[=:])(?:"({_LIST})"|({_LIST})$)')
-_PORT = re.compile(r"(?:\.\d+|\]):(\d+)$")
 _BARE_CLIENT = re.compile(r'[\w:][^"()=]*')
 _HOST_NAME = re.compile(r"[\w-]+(?:\.[\w-]+)*\.[a-z]+(?::\d+)?", re.IGNORECASE)
 _MAX_WORDS = 32  # before the request that are looked at
@@ -111,18 +110,13 @@ def _fitted(requests: Sequence[str]) -> Parser:
     """Return a parser that takes the client from where the sample has the most different ones."""
     seen: dict[int | None, set[str]] = defaultdict(set)
     seen[None] = set()  # The usual place comes first, and so wins a tie.
-    ports: dict[int, set[str]] = defaultdict(set)
     for line in requests:
         front = _split(line)[0]
         if client := front.usual_client():
             seen[None].add(client_of(client))
         for at, address in front.addresses().items():
-            seen[at].add(client_of(address))
-            ports[at].update(_PORT.findall(address))
-    # A client's port changes from one connection to the next, and a server's does not.
-    for at in [at for at, own in ports.items() if 0 < len(own) < len(seen[at])]:
-        del seen[at]
-    place = max(seen, key=lambda at: len(seen[at]))
+            seen[at].add(address)
+    place = max(seen, key=lambda at: count_clients(seen[at]))
     rows = [row for line in requests if (row := _parse(line, place, forwarded=True))]
     clients, forwarded = [row[1] or "" for row in rows], [row[-1] or "" for row in rows]
     if any(forwarded) and guess.tells_more(forwarded, clients):

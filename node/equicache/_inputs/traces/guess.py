@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from equicache._inputs.traces import names, values
-from equicache._inputs.traces.addresses import client_of
+from equicache._inputs.traces.addresses import client_of, count_clients
 from equicache._inputs.traces.batch import DEMAND_FIELDS, ReadOptions
 from equicache._inputs.traces.values import Values
 
@@ -63,6 +63,7 @@ class _Guess:
         if "object" not in options.columns:
             self._choose_the_target(candidates.get("object", []))
         self._take_the_host_as_client()
+        self._find_the_client_by_its_values()
         self._drop_what_misleads()
 
     def _candidates(self) -> dict[str, list[int]]:
@@ -141,6 +142,24 @@ class _Guess:
         is_remote = any(signs) if self._kind == "table" and "forwarded" not in known else all(signs)
         if not options.with_host and "client" not in known and is_remote:
             taken["client"] = taken.pop("host")
+
+    def _find_the_client_by_its_values(self) -> None:
+        """If no name says where a request was made, take the most varied addresses before it."""
+        taken, options = self.taken, self._options
+        if self._kind == "stated" or options.numbers_columns or "client" in options.ignored:
+            return
+        if taken.keys() & {"client", "forwarded", "node", "rate"}:
+            return
+        target = taken.get("object", taken.get("request", 0))
+        clients = {
+            at: count_clients(values.given(own))
+            for at, own in enumerate(self._values[:target])
+            if not names.field_of(self._names[at])
+            and at not in taken.values()
+            and values.look_like("client", own)
+        }
+        if max(clients.values(), default=0) > 1:
+            taken["client"] = max(clients, key=clients.__getitem__)
 
     def _drop_what_misleads(self) -> None:
         taken, options = self.taken, self._options

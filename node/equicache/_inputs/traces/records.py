@@ -140,6 +140,7 @@ class Records:
             matters = self._matters[name] = (
                 guess.field_for(name.removeprefix(self._envelope), sample) is not None
                 or values.have_queries(sample)
+                or values.look_like("client", sample)
                 or names.bare(name) in self._chosen
             )
         return matters
