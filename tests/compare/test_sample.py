@@ -148,6 +148,13 @@ def test_a_hot_object_that_fits_nowhere_and_is_not_drawn_widens_the_margin():
     assert true > 2 * ours and found.margin > 1
 
 
+def test_a_sample_of_one_object_is_too_small_however_large_the_caches_are():
+    names = [f"/o{number}" for number in range(5)]
+    seed = next(s for s in range(50) if in_sample(Sampling(0.2, s).ranks(names), 0.2).sum() == 1)
+    scenario = equicache.load_scenario({}, demand=names * 40, nodes=2, capacity=10**6, seed=seed)
+    assert equicache.compare(scenario, sample=0.2, warmup=0).margin > 1
+
+
 def test_the_command_a_pipe_and_python_agree_and_a_whole_sample_is_exact(tmp_path):
     log, given = EXAMPLES / "access.log.gz", ("--nodes", 3, "--capacity", "4MB", "--seed", 7)
     scenario = equicache.load_scenario(log, nodes=3, capacity="4MB", seed=7)

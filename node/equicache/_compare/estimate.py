@@ -60,6 +60,8 @@ class Estimator:
         self._heat = _heat(self._objects)
         self._own_heat = [_heat(self._objects[rows]) for rows in self._rows]
         slots = min((self._slots(e) for e in setup.entries if e.capacity), default=math.inf)
+        # No cache holds more objects than the sample has, and a few may all happen to cost alike.
+        slots = min(slots, len(np.unique(self._objects)))
         self._small_cache_error = (1 - self._share) * _SMALL_CACHE_ERROR / slots
         self._unseen_cost = self._cost_of_unseen(setup.entries, trace.sample)
 
