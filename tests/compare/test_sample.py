@@ -192,6 +192,8 @@ def test_a_scenario_keeps_its_restrictions_and_loses_its_fixed_placements(tmp_pa
     nodes = found["strategies"]["alone-lru"]["nodes"]
     assert nodes["a"]["local_share"] > 0.05 and nodes["b"]["local_share"] == 0
     assert all(point["margin"] > 0 for point in found["sweep"])
+    row = next(line for line in done.stderr.splitlines() if line.startswith("(margin)"))
+    assert row.split()[1:] == [f"{point['margin']:.1%}" for point in found["sweep"]]
 
 
 @pytest.mark.parametrize(

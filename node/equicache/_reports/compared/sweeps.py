@@ -20,10 +20,11 @@ def grids(comparison: Comparison, view: ComparedView) -> list[Grid]:
         rows = [[n, *(cell(p.strategies[n]) for p in points)] for n in comparison.strategies]
         return Grid(f"{title}, by capacity", ["strategy", *_capacities(points)], rows)
 
-    return [
-        grid(view.measure, lambda own: number(own.cost_per_request)),
-        grid(_ORIGIN_SHARE, lambda own: f"{own.origin_share:.1%}"),
-    ]
+    costs = grid(view.measure, lambda own: number(own.cost_per_request))
+    if comparison.margin:
+        margins = ["(margin)", *(f"{point.margin or 0:.1%}" for point in points)]
+        costs = Grid(costs.title, costs.header, [*costs.rows, margins])
+    return [costs, grid(_ORIGIN_SHARE, lambda own: f"{own.origin_share:.1%}")]
 
 
 def sections(comparison: Comparison, view: ComparedView) -> list[str]:
