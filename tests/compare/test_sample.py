@@ -210,6 +210,22 @@ def test_what_cannot_be_sampled_is_refused(given, sample, message):
     assert message in cli("compare", *given, "--sample", sample, check=2).stderr
 
 
+def test_a_permanent_object_without_a_size_is_refused_if_the_sample_would_have_it(tmp_path):
+    zipf_log(tmp_path / "t.csv", 100)
+    (tmp_path / "s.toml").write_text(
+        '[demand]\nfile = "t.csv"\n[[nodes]]\nname = "a"\ncapacity = "9kB"\npermanent = ["/typo"]\n'
+        '[[nodes]]\nname = "b"\ncapacity = 1\n'
+    )
+    with pytest.raises(equicache.InputError, match="permanent object '/typo' has no size"):
+        load_setup(
+            [Source.of(str(tmp_path / "s.toml"))],
+            FORMS,
+            None,
+            None,
+            ReadOptions(sampling=Sampling(None)),
+        )
+
+
 def test_unreadable_rows_are_counted_in_a_sample_too(tmp_path):
     rows = [f"a, /o{number} " for number in range(200)] + ["a, ", "a," + "x" * 20_000]
     (tmp_path / "t.csv").write_text("node,object\n" + "\n".join(rows) + "\n")

@@ -263,8 +263,8 @@ def _finish(
             demand = Demand(numbered(demand.objects), np.broadcast_to(demand.rate, demand.objects))
         if problem := demand_problem(rules, entry, demand):
             raise source.error(f"node {entry.name!r}: {problem}")
-        if entry.in_bytes and len(demand) and only is None and not options.sampling:
-            for name in entry.permanent:
+        if entry.in_bytes and len(demand) and only is None:
+            for name in assigner.in_sample(entry.permanent):
                 if demand.sizes()[demand.locate([name])[0]] < 0:
                     raise source.error(
                         f"node {entry.name!r}: permanent object {name!r} has no size"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from equicache._inputs.traces.reader import Reading, read_demand
 from equicache._inputs.traces.replay import Feed
 from equicache._model.demand import MAX_OBJECTS, Demand, Zipf
 from equicache._model.rules import Costs, Entry
+from equicache._model.sampling import in_sample
 
 MAX_GENERATED = 10**9  # rates
 
@@ -111,6 +113,13 @@ class DemandAssigner:
                 demand = demands.get(entry.name, Demand.empty()).plus(fixed)
                 sizes = np.array([largest.get(name, -1) for name in demand.names], dtype=np.int64)
                 self.sources[entry.name] = replace(demand, size=sizes)
+
+    def in_sample(self, names: Sequence[str]) -> Sequence[str]:
+        """Return those of the objects whose rows were kept: all, unless a sample was read."""
+        for feed in self.feeds:
+            if (rows := feed.sample) and rows.sampling:
+                names = [*compress(names, in_sample(rows.sampling.ranks(names), rows.share))]
+        return names
 
     def _add_feed(
         self, reading: Reading, spread: list[str], recipients: Mapping[str, list[int]]
