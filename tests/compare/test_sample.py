@@ -186,9 +186,8 @@ def test_a_scenario_keeps_its_restrictions_and_loses_its_fixed_placements(tmp_pa
     )
     done = cli("compare", tmp_path / "s.toml", "--sample", 0.5, "--sweep", "--json", "-")
     found = json.loads(done.stdout)
-    assert (
-        "fixed placements are left out" in done.stderr and "equilibrium" not in found["strategies"]
-    )
+    assert done.stderr.count("fixed placements are left out") == 1
+    assert "equilibrium" not in found["strategies"]
     nodes = found["strategies"]["alone-lru"]["nodes"]
     assert nodes["a"]["local_share"] > 0.05 and nodes["b"]["local_share"] == 0
     assert all(point["margin"] > 0 for point in found["sweep"])

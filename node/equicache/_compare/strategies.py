@@ -1,8 +1,5 @@
 """`compare` for caches that stay in place: replays of a trace, and fixed placements."""
 
-import logging
-from collections.abc import Callable
-
 from equicache._catalogue import PROTOCOLS
 from equicache._checker.verify import audit
 from equicache._compare.figures import Outcome, strategy_of
@@ -17,7 +14,6 @@ from equicache._model.result import RESULT_VERSION, Comparison, Strategy
 from equicache._model.setup import Setup
 from equicache._reports.assemble import outcome_of, placements_of
 
-log = logging.getLogger("equicache")
 Placements = dict[str, list[str]]
 
 
@@ -36,9 +32,9 @@ def compare_caches(job: Job) -> Comparison:
     if setup.bare and not setup.rules.tsls.pact:
         return comparison
     if comparison.sample not in (None, 1):
-        log.warning("%s: the fixed placements are left out of a sample", setup.label)
+        job.warn(f"{setup.label}: the fixed placements are left out of a sample")
         return comparison
-    strategies |= _fixed_placements(setup, parts.stakes, _negotiate(job), job.progress)
+    strategies |= _fixed_placements(job, parts.stakes, _negotiate(job))
     # Scripts rely on the order of the strategies, so those that came later go last.
     for name in [n for n in strategies if n == "equilibrium-frozen" or _is_plugged(n, job)]:
         strategies[name] = strategies.pop(name)
@@ -57,9 +53,7 @@ def _add_on_path(comparison: Comparison, job: Job) -> None:
     setup = job.setup
     assert setup.replay is not None
     if comparison.strategies["greedy-local"].requests > MAX_REPLAY:
-        log.warning(
-            "%s: on-path-lru is left out beyond %s requests", setup.label, f"{MAX_REPLAY:,}"
-        )
+        job.warn(f"{setup.label}: on-path-lru is left out beyond {MAX_REPLAY:,} requests")
         return
     trace = with_permanent(setup.replay(None), setup)
     progress = time_left(job.progress, len(trace.node), suggest=False)
@@ -87,13 +81,11 @@ def _negotiate(job: Job) -> dict[str, Placements]:
 
 
 def _fixed_placements(
-    setup: Setup,
-    stakes_of: StakesOf,
-    negotiated: dict[str, Placements],
-    progress: Callable[[str], None],
+    job: Job, stakes_of: StakesOf, negotiated: dict[str, Placements]
 ) -> dict[str, Strategy]:
     from equicache._games import programme
 
+    setup = job.setup
     greedy = {}
     for entry in setup.entries:
         demand = setup.demand(entry.name)
@@ -105,16 +97,14 @@ def _fixed_placements(
     strategies = {"greedy-local": strategy_of(greedy)}
     strategies |= {name: _audited(setup, found) for name, found in negotiated.items()}
     if not programme.fits(setup):
-        log.warning(
-            "%s: the optima are left out beyond %s nodes x objects",
-            setup.label,
-            f"{programme.MAX_CELLS:,}",
+        job.warn(
+            f"{setup.label}: the optima are left out beyond {programme.MAX_CELLS:,} nodes x objects"
         )
         return strategies
     problem = programme.Programme(setup, stakes_of)
     known = min(negotiated, key=lambda name: strategies[name].cost)
     for name, floor in (("social-optimum", None), ("no-loser-optimum", negotiated["equilibrium"])):
-        progress(f"solving for the {name}")
+        job.progress(f"solving for the {name}")
         optimum = problem.optimum(floor)
         strategy = _audited(setup, optimum.placements if optimum else negotiated[known])
         exact = bool(optimum and optimum.exact)
