@@ -6,6 +6,7 @@ import random
 from collections import OrderedDict
 from html import unescape
 
+import numpy as np
 import pytest
 
 import equicache
@@ -215,6 +216,11 @@ def test_released_strategies_keep_their_figures_and_their_order(tmp_path):
     assert now["best_rival"] == then["best_rival"]
     for name, figures in then["strategies"].items():
         assert "equicache" in name or now["strategies"][name] == figures, name
+
+
+def test_a_warm_up_from_numpy_can_be_saved():
+    scenario = equicache.load_scenario({}, demand=random_trace(0, count=50), capacity=3)
+    assert '"warmup": 0.25' in equicache.compare(scenario, warmup=np.float64(0.25)).to_json()
 
 
 def test_results_are_short_in_a_repr_and_a_page_in_a_notebook(tmp_path):

@@ -32,6 +32,7 @@ _COMPARISONS: dict[Protocol, Callable[[Job], Comparison]] = {
 
 def compare(job: Job, *, sweep: bool) -> Comparison:
     _check(job)
+    job = replace(job, warmup=float(job.warmup))  # JSON cannot hold one of numpy's numbers.
     setup = job.setup
     if setup.replay is not None:
         setup = replace(setup, replay=lru_cache(_KEPT_READINGS)(setup.replay))
