@@ -175,6 +175,34 @@ def test_the_frozen_equilibrium_is_that_of_the_warm_up_priced_on_the_rest(capaci
         assert frozen.cost == 0
 
 
+def test_the_frozen_equilibrium_leaves_room_for_a_permanent_object_that_is_requested_later():
+    rows = [{"node": "a", "object": name, "size": 6} for name in ("early", "late")]
+    nodes = [{"name": "a", "capacity": "10B", "permanent": ["late"]}]
+    scenario = equicache.load_scenario({"nodes": nodes}, demand=rows)
+    assert placements(equicache.compare(scenario).strategies["equilibrium-frozen"]) == {
+        "a": {"late"}
+    }
+    assert equicache.evaluate(scenario, {}).nodes["a"].placement == ["late"]
+
+
+def test_the_frozen_equilibrium_is_no_rival_even_where_it_beats_them():
+    scenario = equicache.load_scenario({}, demand=random_trace(0), capacity=3)
+    found = equicache.compare(scenario)
+    frozen = found.strategies["equilibrium-frozen"]
+    assert frozen.cost < found.strategies[found.best_rival].cost
+    assert frozen.served_to_peers == pytest.approx(frozen.peer_share * frozen.requests)
+
+
+def test_on_path_lru_tells_a_nodes_own_hits_from_those_further_on():
+    graph = {"links": [["a", "b"], ["b", "s"]], "servers": {"s": ["*"]}}
+    rows = [("b", "x"), ("a", "x"), ("a", "x"), ("a", "x")]
+    scenario = equicache.load_scenario(
+        {"protocol": "graph", "graph": graph}, demand=rows, capacity=1
+    )
+    own = equicache.compare(scenario, warmup=0).strategies["on-path-lru"]
+    assert (own.local_share, own.peer_share, own.origin_share) == (0.5, 0.25, 0.25)
+
+
 def test_greedy_shared_is_the_greedy_placement_with_peers():
     found = equicache.compare(equicache.load_scenario(EXAMPLES / "campuses.toml")).strategies
     held = placements(found["greedy-local"])

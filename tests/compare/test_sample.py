@@ -131,6 +131,8 @@ def test_estimates_lie_within_the_margin_whether_or_not_the_hottest_object_is_dr
             assert own.nodes["b"].requests == pytest.approx(exact[name].nodes["b"].requests, abs=8)
             assert own.local_share == pytest.approx(exact[name].local_share, abs=0.06), name
             assert (own.nodes["a"].capacity, own.nodes["a"].placement) == (400, None)
+        served = exact["digest-lru"].served_to_peers
+        assert found.strategies["digest-lru"].served_to_peers == pytest.approx(served, rel=0.3)
         low, high = found.strategies["equicache"].saving_interval
         assert low < 1 - exact["equicache"].cost / exact[found.best_rival].cost < high
         assert high - low < 2 * found.margin
@@ -146,6 +148,27 @@ def test_a_hot_object_that_fits_nowhere_and_is_not_drawn_widens_the_margin():
     exact, found = (equicache.compare(scenario, sample=share) for share in (None, 0.5))
     ours, true = (each.strategies["equicache"].cost for each in (found, exact))
     assert true > 2 * ours and found.margin > 1
+
+
+def test_without_hits_the_estimate_and_its_margin_are_those_of_a_survey():
+    sizes = np.random.default_rng(0).integers(1, 1000, 4000)
+    names = [f"/o{number}" for number in range(len(sizes))]
+    given = {"object": names, "size": sizes}
+    scenario = equicache.load_scenario({}, demand=given, nodes=1, capacity=10**6, cost_per="byte")
+    found = equicache.compare(scenario, sample=0.25, warmup=0)
+    drawn = sizes[in_sample(Sampling(0.25).ranks(names), 0.25)]
+    assert found.strategies["equicache"].cost_per_request == pytest.approx(10 * drawn.mean())
+    error = np.sqrt(0.75 / len(drawn)) * drawn.std() / drawn.mean()
+    assert found.margin == pytest.approx(1.96 * error, rel=0.05)
+    assert "too small to tell whether equicache or alone-lru is cheaper" in found._repr_html_()
+
+
+def test_the_warm_up_ends_at_its_place_in_the_whole_trace():
+    names = np.array([f"/o{number}" for number in range(40)])
+    drawn_first = names[np.argsort(Sampling(0.2).ranks(names.tolist()))]
+    scenario = equicache.load_scenario({}, demand=drawn_first, nodes=1, capacity=5)
+    with pytest.raises(equicache.InputError, match="no request after the warm-up"):
+        equicache.compare(scenario, sample=0.2)
 
 
 def test_a_sample_of_one_object_is_too_small_however_large_the_caches_are():

@@ -64,6 +64,18 @@ def test_mobile_users_are_paired_with_the_rival_that_is_best_on_average(votes):
     assert mean.strategies["smooth"].mistreated == losers
 
 
+def test_add_swap_depends_on_the_seed_even_if_the_demand_does_not():
+    links = [["a", "b"], ["b", "a"], ["a", "s"], ["b", "s"]]
+    paths = [{"object": name, "via": [*via]} for name in "pq" for via in ("abs", "bas")]
+    graph = {"links": links, "servers": {"s": ["*"]}, "paths": paths, "method": "add-swap"}
+    rates = [("a", "p", 3), ("a", "q", 2), ("b", "p", 7), ("b", "q", 4)]
+    scenario = equicache.load_scenario(
+        {"protocol": "graph", "graph": graph}, demand=rates, capacity=1
+    )
+    low, high = equicache.compare(scenario, seeds=6).strategies["equilibrium"].interval
+    assert low < high
+
+
 def test_each_seed_takes_another_sample():
     def scenario(seed):
         return equicache.load_scenario(EXAMPLES / "access.log.gz", nodes=3, capacity=99, seed=seed)
