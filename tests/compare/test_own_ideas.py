@@ -6,6 +6,7 @@ import random
 from collections import OrderedDict
 from html import unescape
 
+import numpy as np
 import pytest
 
 import equicache
@@ -174,6 +175,34 @@ def test_the_frozen_equilibrium_is_that_of_the_warm_up_priced_on_the_rest(capaci
         assert frozen.cost == 0
 
 
+def test_the_frozen_equilibrium_leaves_room_for_a_permanent_object_that_is_requested_later():
+    rows = [{"node": "a", "object": name, "size": 6} for name in ("early", "late")]
+    nodes = [{"name": "a", "capacity": "10B", "permanent": ["late"]}]
+    scenario = equicache.load_scenario({"nodes": nodes}, demand=rows)
+    assert placements(equicache.compare(scenario).strategies["equilibrium-frozen"]) == {
+        "a": {"late"}
+    }
+    assert equicache.evaluate(scenario, {}).nodes["a"].placement == ["late"]
+
+
+def test_the_frozen_equilibrium_is_no_rival_even_where_it_beats_them():
+    scenario = equicache.load_scenario({}, demand=random_trace(0), capacity=3)
+    found = equicache.compare(scenario)
+    frozen = found.strategies["equilibrium-frozen"]
+    assert frozen.cost < found.strategies[found.best_rival].cost
+    assert frozen.served_to_peers == pytest.approx(frozen.peer_share * frozen.requests)
+
+
+def test_on_path_lru_tells_a_nodes_own_hits_from_those_further_on():
+    graph = {"links": [["a", "b"], ["b", "s"]], "servers": {"s": ["*"]}}
+    rows = [("b", "x"), ("a", "x"), ("a", "x"), ("a", "x")]
+    scenario = equicache.load_scenario(
+        {"protocol": "graph", "graph": graph}, demand=rows, capacity=1
+    )
+    own = equicache.compare(scenario, warmup=0).strategies["on-path-lru"]
+    assert (own.local_share, own.peer_share, own.origin_share) == (0.5, 0.25, 0.25)
+
+
 def test_greedy_shared_is_the_greedy_placement_with_peers():
     found = equicache.compare(equicache.load_scenario(EXAMPLES / "campuses.toml")).strategies
     held = placements(found["greedy-local"])
@@ -215,6 +244,11 @@ def test_released_strategies_keep_their_figures_and_their_order(tmp_path):
     assert now["best_rival"] == then["best_rival"]
     for name, figures in then["strategies"].items():
         assert "equicache" in name or now["strategies"][name] == figures, name
+
+
+def test_a_warm_up_from_numpy_can_be_saved():
+    scenario = equicache.load_scenario({}, demand=random_trace(0, count=50), capacity=3)
+    assert '"warmup": 0.25' in equicache.compare(scenario, warmup=np.float64(0.25)).to_json()
 
 
 def test_results_are_short_in_a_repr_and_a_page_in_a_notebook(tmp_path):

@@ -131,6 +131,8 @@ def test_estimates_lie_within_the_margin_whether_or_not_the_hottest_object_is_dr
             assert own.nodes["b"].requests == pytest.approx(exact[name].nodes["b"].requests, abs=8)
             assert own.local_share == pytest.approx(exact[name].local_share, abs=0.06), name
             assert (own.nodes["a"].capacity, own.nodes["a"].placement) == (400, None)
+        served = exact["digest-lru"].served_to_peers
+        assert found.strategies["digest-lru"].served_to_peers == pytest.approx(served, rel=0.3)
         low, high = found.strategies["equicache"].saving_interval
         assert low < 1 - exact["equicache"].cost / exact[found.best_rival].cost < high
         assert high - low < 2 * found.margin
@@ -146,6 +148,34 @@ def test_a_hot_object_that_fits_nowhere_and_is_not_drawn_widens_the_margin():
     exact, found = (equicache.compare(scenario, sample=share) for share in (None, 0.5))
     ours, true = (each.strategies["equicache"].cost for each in (found, exact))
     assert true > 2 * ours and found.margin > 1
+
+
+def test_without_hits_the_estimate_and_its_margin_are_those_of_a_survey():
+    sizes = np.random.default_rng(0).integers(1, 1000, 4000)
+    names = [f"/o{number}" for number in range(len(sizes))]
+    given = {"object": names, "size": sizes}
+    scenario = equicache.load_scenario({}, demand=given, nodes=1, capacity=10**6, cost_per="byte")
+    found = equicache.compare(scenario, sample=0.25, warmup=0)
+    drawn = sizes[in_sample(Sampling(0.25).ranks(names), 0.25)]
+    assert found.strategies["equicache"].cost_per_request == pytest.approx(10 * drawn.mean())
+    error = np.sqrt(0.75 / len(drawn)) * drawn.std() / drawn.mean()
+    assert found.margin == pytest.approx(1.96 * error, rel=0.05)
+    assert "too small to tell whether equicache or alone-lru is cheaper" in found._repr_html_()
+
+
+def test_the_warm_up_ends_at_its_place_in_the_whole_trace():
+    names = np.array([f"/o{number}" for number in range(40)])
+    drawn_first = names[np.argsort(Sampling(0.2).ranks(names.tolist()))]
+    scenario = equicache.load_scenario({}, demand=drawn_first, nodes=1, capacity=5)
+    with pytest.raises(equicache.InputError, match="no request after the warm-up"):
+        equicache.compare(scenario, sample=0.2)
+
+
+def test_a_sample_of_one_object_is_too_small_however_large_the_caches_are():
+    names = [f"/o{number}" for number in range(5)]
+    seed = next(s for s in range(50) if in_sample(Sampling(0.2, s).ranks(names), 0.2).sum() == 1)
+    scenario = equicache.load_scenario({}, demand=names * 40, nodes=2, capacity=10**6, seed=seed)
+    assert equicache.compare(scenario, sample=0.2, warmup=0).margin > 1
 
 
 def test_the_command_a_pipe_and_python_agree_and_a_whole_sample_is_exact(tmp_path):
@@ -179,12 +209,13 @@ def test_a_scenario_keeps_its_restrictions_and_loses_its_fixed_placements(tmp_pa
     )
     done = cli("compare", tmp_path / "s.toml", "--sample", 0.5, "--sweep", "--json", "-")
     found = json.loads(done.stdout)
-    assert (
-        "fixed placements are left out" in done.stderr and "equilibrium" not in found["strategies"]
-    )
+    assert done.stderr.count("fixed placements are left out") == 1
+    assert "equilibrium" not in found["strategies"]
     nodes = found["strategies"]["alone-lru"]["nodes"]
     assert nodes["a"]["local_share"] > 0.05 and nodes["b"]["local_share"] == 0
     assert all(point["margin"] > 0 for point in found["sweep"])
+    row = next(line for line in done.stderr.splitlines() if line.startswith("(margin)"))
+    assert row.split()[1:] == [f"{point['margin']:.1%}" for point in found["sweep"]]
 
 
 @pytest.mark.parametrize(
@@ -199,6 +230,22 @@ def test_a_scenario_keeps_its_restrictions_and_loses_its_fixed_placements(tmp_pa
 def test_what_cannot_be_sampled_is_refused(given, sample, message):
     given = given or [EXAMPLES / "access.log.gz", "--nodes", 2, "--capacity", 9]
     assert message in cli("compare", *given, "--sample", sample, check=2).stderr
+
+
+def test_a_permanent_object_without_a_size_is_refused_if_the_sample_would_have_it(tmp_path):
+    zipf_log(tmp_path / "t.csv", 100)
+    (tmp_path / "s.toml").write_text(
+        '[demand]\nfile = "t.csv"\n[[nodes]]\nname = "a"\ncapacity = "9kB"\npermanent = ["/typo"]\n'
+        '[[nodes]]\nname = "b"\ncapacity = 1\n'
+    )
+    with pytest.raises(equicache.InputError, match="permanent object '/typo' has no size"):
+        load_setup(
+            [Source.of(str(tmp_path / "s.toml"))],
+            FORMS,
+            None,
+            None,
+            ReadOptions(sampling=Sampling(None)),
+        )
 
 
 def test_unreadable_rows_are_counted_in_a_sample_too(tmp_path):
