@@ -394,3 +394,12 @@ def test_a_group_too_large_for_figures_is_neither_asked_nor_blamed(watcher):
     assert "No figures for a group of more than 256 members" in page_text(watcher)
     tell(watcher, "n0", m.Bye())
     assert watcher.queries() and "Asking the nodes" in page_text(watcher)
+
+
+def test_an_epoch_that_places_nothing_has_no_tables_even_without_figures(watcher):
+    tell(watcher, "a", epoch("a"))
+    tell(watcher, "a", opening(0, 0.0))
+    tell(watcher, "a", turn(0))
+    assert "bytes sent" not in page_text(watcher)
+    tell(watcher, "a", turn(1, 1))  # Under add-swap, a cache with demand begins empty too.
+    assert "Phase 1: the turns" in page_text(watcher)

@@ -39,7 +39,6 @@ class _Findings(NamedTuple):
     notes: str = ""  # HTML, as are the tables
     tables: tuple[str, ...] = ()
     serving: bool = False
-    no_demand: bool = False
 
 
 def render(watcher: Watcher, outage: str | None) -> str:
@@ -50,14 +49,7 @@ def render(watcher: Watcher, outage: str | None) -> str:
         members.members_section(roster, connected=outage is None),
     ]
     course = epoch.course_sections(watcher.course)
-    if found.serving:
-        # Without injected demand, a serving group's epochs place nothing.
-        played = watcher.course and any(
-            o.placement.objects for o in watcher.course.openings.values()
-        )
-        parts = [found.tables, group, course if played else []]
-    else:
-        parts = [group, [] if found.no_demand else course, found.tables]
+    parts = [found.tables, group, course] if found.serving else [group, course, found.tables]
     # The parts keep their places, so that a table that appears does not displace the later ones.
     main = "".join(f'<div class="part">{"".join(part)}</div>' for part in parts)
     main += _events_section(reversed(watcher.latest), watcher.unread)
@@ -94,7 +86,7 @@ def _findings(watcher: Watcher, outage: str | None) -> _Findings:
     view = PROTOCOLS[next(iter(survey.reports.values())).protocol].view
     result = status_result(view, survey)
     if lacks_demand(result):
-        return _Findings(NO_DEMAND, paragraphs([HOW_TO_INJECT], "verdict"), no_demand=True)
+        return _Findings(NO_DEMAND, paragraphs([HOW_TO_INJECT], "verdict"))
     result.wire = None  # The epoch has a section of its own.
     notes = (
         paragraphs([view.conclusion(result)], "verdict")

@@ -47,7 +47,7 @@ def _unannounced_section(course: Course, live: dict[str, Member], *, playing: bo
 
 
 def course_sections(course: Course | None) -> list[str]:
-    if course is None:
+    if course is None or course.places_nothing:
         return []
     position = {name: place for place, name in enumerate(order_of(course), 1)}
     names = sorted(course.openings, key=lambda name: (position.get(name, len(position) + 1), name))

@@ -89,6 +89,12 @@ class Course:
     def over(self) -> bool:
         return bool(self.seats) and self.committed >= self.seats.keys()
 
+    @property
+    def places_nothing(self) -> bool:
+        """Say whether all began empty and nobody has moved, as in a group without demand."""
+        stored = any(own.placement.objects for own in self.openings.values())
+        return bool(self.openings) and not (stored or self.moves)
+
     def round_of(self, index: int) -> int | None:
         """Return a Turn's round, from 1. Each attempt at the pact counts its own."""
         first = 0
