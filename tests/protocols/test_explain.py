@@ -238,6 +238,7 @@ def test_long_sets_many_nodes_and_many_rounds_are_summarised(tmp_path):
         (["1", "2", "3", "5", "7", "9", "11", "12", "13"], "objects 1 to 3, 5, 7, 9 and 3 more"),
         (["01", "2", "3"], "01, 2, 3"),
         (["²", "٣", "9" * 5000], f"², ٣, {'9' * 29}…{'9' * 30}"),
+        (["\u202eé", "é\\"], "\\u202eé, é\\"),
         (list("edcbaf"), "e, d, c, b and 2 more"),
     ],
 )

@@ -17,7 +17,7 @@ _MAX_DIGITS = 18
 def objects(names: Sequence[str]) -> str:
     """Name the first few of a set. Consecutive numbers are one range, such as "24 to 40"."""
     numbered = _ranges(names)
-    parts = numbered or [(short(name, _LONGEST_NAME), 1) for name in names[: _NAMED + 1]]
+    parts = numbered or [(_name(name), 1) for name in names[: _NAMED + 1]]
     if sum(count for _, count in parts[:_NAMED]) != len(names) - 1:  # Never say "and 1 more".
         parts = parts[:_NAMED]
     text = ", ".join(text for text, _ in parts) or "nothing"
@@ -25,6 +25,11 @@ def objects(names: Sequence[str]) -> str:
         text = f"{'object' if len(names) == 1 else 'objects'} {text}"
     rest = len(names) - sum(count for _, count in parts)
     return f"{text} and {rest:,} more" if rest else text
+
+
+def _name(name: str) -> str:
+    """Escape control characters: in a browser, U+202E would reverse the rest of the sentence."""
+    return short(name if name.isprintable() else repr(name)[1:-1], _LONGEST_NAME)
 
 
 def _ranges(names: Sequence[str]) -> list[tuple[str, int]]:
