@@ -100,6 +100,7 @@ def in_a_later_round(result):
         (in_two_moves, "step 5 (phase 1, round 1): v1 makes no best response"),
         (in_a_later_round, "v1 has no turn in round 1, where it could save 0.0542"),
         (lambda result: setattr(result, "moves", [18]), "the moves are not those of the steps"),
+        (lambda result: setattr(result, "rounds", 2), "the steps have moves in 1 rounds, not 2"),
     ],
 )
 def test_a_forged_step_is_named(forge, problem):
@@ -234,3 +235,22 @@ def test_a_wrong_order_in_the_solver_is_caught(monkeypatch, rule, path):
 def test_a_wrong_saving_in_the_solver_is_caught(monkeypatch):
     monkeypatch.setattr(Player, "saving", lambda *_: 1.0)
     assert "north saves 9, not 1" in refusal(*played(EXAMPLES / "two-caches.toml"))
+
+
+def test_a_blacklisted_or_missing_permanent_object_is_refused_in_any_step():
+    rates = {"a": {"x": 3, "y": 2, "z": 1}}
+    game = Game(rates, {"a": 2}, permanent={"a": ("z",)}, blacklist={"a": ("x",)})
+    for held, problem in (
+        (["x", "z"], "the blacklisted object 'x'"),
+        (["y"], "lacks its permanent"),
+    ):
+        result = equicache.simulate(game.scenario("exact"), explain=True)
+        change(1, inserted=held)(result)
+        assert problem in refusal(game.scenario("exact"), result)
+
+
+def test_a_retreat_must_lead_to_the_placement_chosen_alone():
+    scenario, result = played(CASES / "no-equilibrium.toml")
+    move = next(step for step in result.steps if step.phase == "1" and step.inserted)
+    move.retreat = True
+    assert "does not take the placement that is best alone" in refusal(scenario, result)

@@ -8,9 +8,11 @@ import pytest
 
 import equicache
 from equicache._games.replication.pact import Bargainer
+from equicache._model.result import Step
 from equicache._protocols import recorder
 from equicache._protocols.negotiation import pact
 from equicache._reports.steps.assemble import add_steps
+from equicache._reports.steps.picture import picture
 from equicache._reports.steps.words import objects
 from equicache._runtime.network import Faults, Network
 from equicache._runtime.simulation import simulate_group
@@ -244,6 +246,12 @@ def test_long_sets_many_nodes_and_many_rounds_are_summarised(tmp_path):
 )
 def test_a_set_in_words(names, text):
     assert objects(names) == text
+
+
+def test_the_picture_tells_an_insertion_from_an_eviction():
+    start = Step(phase="0", node="a", inserted=["x"])
+    html = picture([start, Step(phase="1", node="a", round=1, inserted=["y"])])
+    assert '<path class="inserted"' in html and '<path class="evicted"' not in html
 
 
 def test_names_stay_text_in_the_terminal(tmp_path):

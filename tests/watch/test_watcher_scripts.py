@@ -403,3 +403,58 @@ def test_an_epoch_that_places_nothing_has_no_tables_even_without_figures(watcher
     assert "bytes sent" not in page_text(watcher)
     tell(watcher, "a", turn(1, 1))  # Under add-swap, a cache with demand begins empty too.
     assert "Phase 1: the turns" in page_text(watcher)
+
+
+def ask_briefly(watcher, names):
+    """Pass a second, in which these nodes answer the brief Query. Return the full Queries."""
+    watcher.tick(0.0)
+    watcher.look()
+    brief, *full = watcher.queries()
+    for name in names:
+        tell(watcher, name, beat(watcher._ticks))
+        tell(watcher, name, report(brief.body.nonce), OPERATOR)
+    return full + watcher.queries()
+
+
+def test_only_a_few_full_reports_are_on_their_way_at_once(watcher):
+    asked = ask_briefly(watcher, [f"n{number}" for number in range(figures.MAX_COLLECTING + 2)])
+    assert len(asked) == figures.MAX_COLLECTING
+    name, query = asked[0]
+    tell(watcher, name, report(query.nonce, full=True), OPERATOR)
+    assert len(watcher.queries()) == 1
+
+
+def test_a_long_report_is_not_asked_for_again_while_its_pieces_arrive(watcher):
+    assert ask_briefly(watcher, "a")
+    for index in range(2 * figures.FRESH_TICKS):
+        tell(watcher, "a", m.Part(1, index, 100, b"piece"), OPERATOR)
+        assert ask_briefly(watcher, "a") == []
+
+
+def test_a_late_report_does_not_replace_a_newer_one(watcher):
+    [(_, query)] = ask_briefly(watcher, "a")
+    tell(watcher, "a", report(query.nonce, full=True), OPERATOR)
+    tell(watcher, "a", report(query.nonce - 1, committed=BALLOT - 1), OPERATOR)
+    assert watcher.survey().reports["a"].committed == BALLOT
+
+
+def test_a_repeat_is_news_again_after_a_silence(watcher):
+    for silence, is_news in (
+        (0, True),
+        (recent.RECENT_TICKS, False),
+        (recent.RECENT_TICKS + 1, True),
+    ):
+        ticks(watcher, silence)
+        assert bool(said(watcher, OPERATOR, m.Query(1, False))) == is_news
+
+
+def test_a_late_heartbeat_of_an_earlier_process_is_ignored(watcher):
+    tell(watcher, "a", beat(1), incarnation=2)
+    assert said(watcher, "a", beat(9), incarnation=1) == []
+
+
+def test_the_page_lists_messages_as_text_and_without_confirmations(watcher):
+    tell(watcher, "a", epoch(["<i>"]))
+    tell(watcher, "a", m.Ask(BALLOT, 0, 8, b"", bytes(24)), "b")
+    assert "announces epoch 1 for <i>" in page_text(watcher)
+    assert "to confirm" not in page_text(watcher)
