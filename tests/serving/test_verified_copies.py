@@ -4,6 +4,7 @@ import hashlib
 
 import pytest
 
+from equicache._serving.upstream.peer_protocol import ASKER, Role
 from support.edge import shared_edge
 from support.processes import settled
 from support.rogue import Rogue
@@ -60,7 +61,9 @@ def test_neither_the_head_request_nor_the_peer_gets_the_cookie_and_the_body_is_s
 def test_a_head_that_may_not_be_for_this_client_sends_it_to_the_origin(pair, told, asked):
     target = pair.route(at_the_peer(pair), BODY, **DIGEST, **told)
     assert get(pair.b, target, **asked).source == "origin"
-    assert pair.rogue.count(target) == 0
+    # A prefetch without the cookie may follow, and may well ask the peer.
+    roles = [headers[ASKER].split()[0] for headers in pair.rogue.requests_for(target)]
+    assert Role.MISS not in roles
 
 
 @pytest.mark.parametrize("answer", ["hang up", "405", "no length"])
